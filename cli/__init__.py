@@ -1,0 +1,1 @@
+"""The trackreco command: one module per subcommand."""

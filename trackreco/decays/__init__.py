@@ -1,0 +1,1 @@
+"""The decay stage: short-lived particles from their daughters."""

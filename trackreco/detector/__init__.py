@@ -1,0 +1,1 @@
+"""Planes, sensors, materials and fields, and the YAML that describes them."""

@@ -1,0 +1,164 @@
+"""The kinds of field that a geometry file can describe, and their tables for the kernels."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Annotated, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, model_validator
+
+from trackreco.detector.maps import FieldMap
+from trackreco.detector.planes import Placed
+from trackreco.documents import Document
+from trackreco.errors import InputError, unknown
+from trackreco.jit import Array, records
+from trackreco.schema import AnyCase, Length, Model, Positive, Tesla, Triple, key_error
+from trackreco.units import unit_factor
+
+
+class Shape(IntEnum):
+    UNIFORM = 0
+    DIPOLE = 1
+    SOLENOID = 2
+    MAP = 3
+
+
+FIELD = np.dtype(
+    [
+        ("shape", "i8"),
+        ("b", "f8", 3),  # of a uniform field
+        ("centre", "f8", 3),
+        ("axes", "f8", (3, 3)),
+        ("low", "f8", 3),  # in its own axes, the field is zero outside this box
+        ("high", "f8", 3),
+        ("counts", "i8", 3),  # of knots along each axis
+        ("inverse_width", "f8"),
+        ("feature", "f8"),  # a longer step could miss a part of the field
+    ]
+)
+
+
+class Magnet(NamedTuple):
+    """A field as kernels take it."""
+
+    header: Array  # one FIELD record
+    knots: Array  # a map's x, y and z one after another, or the knots of a profile
+    table: Array  # the field at each node of a map, or each cubic of a profile
+
+    @property
+    def is_uniform(self) -> bool:
+        return bool(self.header["shape"][0] == Shape.UNIFORM)
+
+    @property
+    def is_absent(self) -> bool:
+        return not (self.header["b"].any() or self.table.any())
+
+
+def _magnet(shape: Shape, knots: Array | None = None, table: Array | None = None, **fields: object) -> Magnet:
+    header = records(FIELD, 1)
+    for name, value in {"shape": shape, "feature": np.inf, **fields}.items():
+        header[name] = value
+    if knots is None or table is None:
+        return Magnet(header, np.zeros(0), np.zeros((0, 3)))
+    return Magnet(header, np.array(knots, float), np.array(table, float, order="C"))
+
+
+class NoField(Model):
+    kind: str = "none"
+
+    def magnet(self) -> Magnet:
+        return _magnet(Shape.UNIFORM)
+
+
+class Uniform(Model):
+    kind: str
+    b: Triple[Tesla]
+    scale: float = 1
+
+    def magnet(self) -> Magnet:
+        return _magnet(Shape.UNIFORM, b=np.array(self.b) * self.scale)
+
+
+class Profiled(Placed):
+    """A dipole along v or a solenoid along w, from its strength at points on the w axis."""
+
+    kind: AnyCase[Literal["dipole", "solenoid"]]
+    profile: Annotated[tuple[tuple[Length, Tesla], ...], Field(min_length=2)]
+    width: Positive[Length] | None = None
+    scale: float = 1
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (np.diff([w for w, _ in self.profile]) <= 0).any():
+            raise key_error("profile", "the positions must increase")
+        if self.width is not None and self.kind != "dipole":
+            raise key_error("width", "only a dipole has a width")
+        return self
+
+    def magnet(self) -> Magnet:
+        from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+
+        w, b = np.array(self.profile).T
+        return _magnet(
+            Shape[self.kind.upper()],
+            w,
+            CubicSpline(w, b * self.scale, bc_type="clamped").c[::-1].T,
+            centre=self.centre,
+            axes=self.axes,
+            low=(-np.inf, -np.inf, w[0]),
+            high=(np.inf, np.inf, w[-1]),
+            counts=(0, 0, len(w)),
+            inverse_width=1 / (self.width or np.inf),
+            feature=np.diff(w).min(),
+        )
+
+
+def _unit_of(dimension: str) -> AfterValidator:
+    return AfterValidator(lambda unit: unit_factor(unit, dimension) and unit)
+
+
+class Mapped(Placed):
+    kind: str
+    file: str
+    length_unit: Annotated[str, _unit_of("length")] = "mm"
+    field_unit: Annotated[str, _unit_of("field")] = "T"
+    scale: float = 1
+
+    def magnet(self, grid: FieldMap) -> Magnet:
+        knots = [k * unit_factor(self.length_unit, "length") for k in grid.knots]
+        return _magnet(
+            Shape.MAP,
+            np.concatenate(knots),
+            grid.values * (unit_factor(self.field_unit, "field") * self.scale),
+            centre=self.centre,
+            axes=self.axes,
+            low=[k[0] for k in knots],
+            high=[k[-1] for k in knots],
+            counts=[len(k) for k in knots],
+            feature=2 * min(np.median(np.diff(k)) for k in knots),
+        )
+
+
+_KINDS: dict[str, type[NoField | Uniform | Profiled | Mapped]] = {
+    "none": NoField,
+    "uniform": Uniform,
+    "dipole": Profiled,
+    "solenoid": Profiled,
+    "map": Mapped,
+}
+
+
+def read_field(
+    section: Document, fetch_map: Callable[[str], FieldMap]
+) -> tuple[Magnet, FieldMap | None]:
+    kind = section.part("kind").data if section.data else "none"
+    if str(kind).lower() not in _KINDS:
+        raise section.error(unknown("kind of field", kind or "", _KINDS), "kind")
+    description = _KINDS[kind.lower()].read(section)
+    if not isinstance(description, Mapped):
+        return description.magnet(), None
+    try:
+        grid = fetch_map(description.file)
+    except InputError as error:
+        raise section.error(str(error), "file") from None
+    return description.magnet(grid), grid

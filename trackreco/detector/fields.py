@@ -1,0 +1,149 @@
+"""The magnetic field and its gradient at a point."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.algebra import Matrix, Real, Vector, maximum, vector
+from trackreco.detector.field_kinds import Magnet, Shape
+from trackreco.detector.planes import to_local
+from trackreco.duals import differentiate
+from trackreco.formula import formula
+from trackreco.jit import Array, Record, kernel, routine
+
+ROUNDING = 1e-9  # mm; a point this close to a face of a map is inside it
+
+
+class FieldValue(NamedTuple):
+    b: Vector
+    gradient: Matrix  # ∂b_i/∂x_j
+
+
+@formula
+def _uniform(header: Record) -> FieldValue:
+    return FieldValue(header.b, np.zeros((3, 3)))
+
+
+def _turned_back(header: Record, b: Vector, gradient: Matrix) -> FieldValue:
+    return FieldValue(header.axes.T @ b, header.axes.T @ gradient @ header.axes)
+
+
+def _cubic(c: Vector, w: Real) -> tuple[Real, Real, Real]:
+    """A cubic and its first two derivatives."""
+    value = c[0] + w * (c[1] + w * (c[2] + w * c[3]))
+    return value, c[1] + w * (2 * c[2] + 3 * w * c[3]), 2 * c[2] + 6 * w * c[3]
+
+
+@formula
+def _dipole(header: Record, point: Vector, knot: Real, cubic: Vector) -> FieldValue:
+    """The mid-plane field f(w) g(u), continued to second order in v. It has no divergence."""
+
+    def field(x: Vector) -> Vector:
+        f, df, ddf = _cubic(cubic, x[2] - knot)
+        k = header.inverse_width**2
+        g = 1 / (1 + k * x[0] ** 2)
+        dg, ddg = -2 * k * x[0] * g**2, k * g**2 * (6 - 8 * g)
+        return vector(x[1] * f * dg, f * g - x[1] ** 2 / 2 * (f * ddg + ddf * g), x[1] * df * g)
+
+    return _turned_back(header, *differentiate(field, point))
+
+
+@formula
+def _solenoid(header: Record, point: Vector, knot: Real, cubic: Vector) -> FieldValue:
+    """The axial field f(w), and the radial field that cancels its divergence."""
+
+    def field(x: Vector) -> Vector:
+        f, df, _ = _cubic(cubic, x[2] - knot)
+        return vector(-x[0] / 2 * df, -x[1] / 2 * df, f)
+
+    return _turned_back(header, *differentiate(field, point))
+
+
+@formula
+def _trilinear(
+    header: Record, point: Vector, low: Vector, high: Vector, nodes: Matrix
+) -> FieldValue:
+    def field(x: Vector) -> Vector:
+        values = nodes
+        for fraction in (x - low) / (high - low):
+            values = values[0] + (values[1] - values[0]) * fraction
+        return values
+
+    return _turned_back(header, *differentiate(field, point))
+
+
+@formula
+def distance_outside(header: Record, point: Vector) -> Real:
+    """At least how far a point, in the field's axes, is from the region that has a field."""
+    beyond = [maximum(low - x, x - high) for low, x, high in zip(header.low, point, header.high)]
+    return maximum(maximum(beyond[0], beyond[1]), beyond[2])
+
+
+@routine
+def _interval(knots: Array, first: int, count: int, x: float) -> int:
+    """The knot that starts the interval of x. The first guess is right on an even grid."""
+    last = first + count - 2
+    guess = int((x - knots[first]) / (knots[last + 1] - knots[first]) * (count - 1))
+    i = min(max(first + guess, first), last)
+    while i > first and x < knots[i]:
+        i -= 1
+    while i < last and x > knots[i + 1]:
+        i += 1
+    return i
+
+
+@routine
+def _edge(table: Array, i: int) -> Matrix:
+    return (
+        (table[i, 0], table[i, 1], table[i, 2]),
+        (table[i + 1, 0], table[i + 1, 1], table[i + 1, 2]),
+    )
+
+
+@routine
+def _mapped(magnet: Magnet, point: Vector) -> FieldValue:
+    header, knots, table = magnet.header[0], magnet.knots, magnet.table
+    nx, ny, nz = header.counts[0], header.counts[1], header.counts[2]
+    i = _interval(knots, 0, nx, point[0])
+    j = _interval(knots, nx, ny, point[1])
+    k = _interval(knots, nx + ny, nz, point[2])
+    node = (i * ny + j - nx) * nz + k - nx - ny
+    near = _edge(table, node), _edge(table, node + nz)
+    far = _edge(table, node + ny * nz), _edge(table, node + ny * nz + nz)
+    low, high = (knots[i], knots[j], knots[k]), (knots[i + 1], knots[j + 1], knots[k + 1])
+    return _trilinear(header, point, low, high, (near, far))
+
+
+@routine
+def field_at(magnet: Magnet, position: Vector) -> FieldValue:
+    """Outside its map or profile, and at a position that is not finite, a field is zero."""
+    header = magnet.header[0]
+    if header.shape == Shape.UNIFORM:
+        return _uniform(header)
+    point = to_local(header, position)
+    if not np.isfinite(point[0] + point[1] + point[2]) or distance_outside(header, point) > ROUNDING:
+        return _uniform(header)
+    if header.shape == Shape.MAP:
+        return _mapped(magnet, point)
+    i, table = _interval(magnet.knots, 0, header.counts[2], point[2]), magnet.table
+    cubic = table[i, 0], table[i, 1], table[i, 2], table[i, 3]
+    if header.shape == Shape.DIPOLE:
+        return _dipole(header, point, magnet.knots[i], cubic)
+    return _solenoid(header, point, magnet.knots[i], cubic)
+
+
+@kernel
+def _sample(magnet: Magnet, points: Array, out: Array) -> None:
+    for i in range(len(points)):
+        b = field_at(magnet, (points[i, 0], points[i, 1], points[i, 2])).b
+        out[i, 0], out[i, 1], out[i, 2] = b
+
+
+def field_values(magnet: Magnet, points: Array) -> Array:
+    """The field at points of shape (..., 3)."""
+    out = np.empty(np.shape(points))
+    if magnet.is_uniform:
+        out[...] = magnet.header["b"][0]
+    else:
+        _sample(magnet, np.array(points, float, order="C").reshape(-1, 3), out.reshape(-1, 3))
+    return out

@@ -1,0 +1,158 @@
+"""A whole detector, from its YAML file or from the header of a ROOT file."""
+
+import os
+from collections.abc import Callable
+from functools import cached_property
+from importlib import resources
+from pathlib import Path
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+from pydantic import model_validator
+
+from trackreco.detector.boxes import box_tree
+from trackreco.detector.field_kinds import Magnet, read_field
+from trackreco.detector.fields import field_values
+from trackreco.detector.maps import FieldMap, read_map, restore_map
+from trackreco.detector.materials import MATERIAL, find_material, read_materials
+from trackreco.detector.planes import corners, read_planes
+from trackreco.detector.stack import Stack, find_stack
+from trackreco.documents import Document, parse_yaml, read_yaml
+from trackreco.errors import InputError, unknown
+from trackreco.jit import Array, records
+from trackreco.schema import Length, Model, NotNegative, Triple, key_error
+
+T = TypeVar("T")
+
+WORLD = np.dtype(
+    [
+        ("medium", MATERIAL),
+        ("centre", "f8", 3),
+        ("radius", "f8"),  # a particle that heads out of this sphere is gone
+    ]
+)
+
+
+class Detector(NamedTuple):
+    """A geometry as kernels take it, so that one compilation serves every detector."""
+
+    planes: Array
+    boxes: Array
+    world: Array  # one WORLD record
+    magnet: Magnet
+
+
+class Target(Model):
+    centre: Triple[Length] = (0, 0, 0)
+    sigma: Triple[NotNegative[Length]] = (0, 0, 0)
+
+
+class _Sections(Model):
+    name: str = "unnamed"
+    description: str = ""
+    field: dict[str, Any] | None = None
+    medium: str = "vacuum"
+    target: Target | None = None
+    beam: Triple[float] | None = None
+    materials: dict[str, Any] | None = None
+    sensors: dict[str, Any] | None = None
+    planes: list[Any]
+    presets: dict[str, Any] | None = None
+    defaults: dict[str, Any] | None = None
+
+    @model_validator(mode="after")
+    def _has_direction(self) -> Self:
+        if self.beam is not None and not any(self.beam):
+            raise key_error("beam", "a direction cannot have zero length")
+        return self
+
+
+class Geometry:
+    """A detector. `load_geometry` makes one."""
+
+    def __init__(self, document: Document, fetch_map: Callable[[str], FieldMap]) -> None:
+        sections = _Sections.read(document)
+        materials = read_materials(document.part("materials"))
+        self.document = document
+        self.name, self.description = sections.name, sections.description
+        self.target, self.beam, self.medium_name = sections.target, sections.beam, sections.medium
+        self.medium = find_material(materials, sections.medium, document.part("medium"))
+        self.planes = read_planes(document.part("planes"), document.part("sensors"), materials)
+        if not self.planes["coordinates"].any():
+            raise document.error("no plane has a sensor", "planes")
+        self.magnet, self.field_map = read_field(document.part("field"), fetch_map)
+        self._derived: dict[Any, Any] = {}
+
+    def __repr__(self) -> str:
+        return f"<Geometry '{self.name}' of {len(self.planes)} planes>"
+
+    def field(self, points: Any) -> Array:
+        """The magnetic field in tesla, at points of shape (..., 3)."""
+        return field_values(self.magnet, np.asarray(points, float))
+
+    @property
+    def has_field(self) -> bool:
+        return not self.magnet.is_absent
+
+    @property
+    def parameters(self) -> int:
+        """How many of a track's parameters can be measured."""
+        return 5 if self.has_field else 4
+
+    @cached_property
+    def stack(self) -> Stack | None:
+        target = np.array(self.target.centre, float) if self.target else None
+        return find_stack(self.planes, target, np.array(self.beam, float) if self.beam else None)
+
+    @cached_property
+    def source(self) -> Array:
+        """Where particles come from: the target, or the origin, or a point before a stack."""
+        if self.target or (stack := self.stack) is None:
+            return np.array(self.target.centre if self.target else (0, 0, 0), float)
+        if stack.to_local(np.zeros(3))[2] < stack.z[0] - 1e-6:
+            return np.zeros(3)
+        first, last = (stack.planes["centre"][stack.members[k]].mean(axis=0) for k in (0, -1))
+        return stack.to_global(first - (last - first) / 2)
+
+    @cached_property
+    def detector(self) -> Detector:
+        points = np.vstack([corners(self.planes).reshape(-1, 3), self.source])
+        world = records(WORLD, 1)
+        world["medium"] = self.medium.constants()
+        world["centre"] = (points.min(axis=0) + points.max(axis=0)) / 2
+        world["radius"] = 0.6 * np.linalg.norm(np.ptp(points, axis=0))
+        return Detector(self.planes, box_tree(self.planes), world, self.magnet)
+
+    def derived(self, build: Callable[..., T], *arguments: Any) -> T:
+        """`build(self, *arguments)`, worked out once and kept for later chunks."""
+        if (key := (build, *arguments)) not in self._derived:
+            self._derived[key] = build(self, *arguments)
+        result: T = self._derived[key]
+        return result
+
+    def stored(self) -> dict[str, Any]:
+        """The geometry as JSON, for the header of a ROOT file."""
+        field_map = self.field_map.stored() if self.field_map else None
+        return {"yaml": self.document.data, "field_map": field_map}
+
+
+def restore_geometry(stored: dict[str, Any], source: str) -> Geometry:
+    document = Document(stored["yaml"], f"the geometry in {source}")
+    return Geometry(document, lambda _: restore_map(stored["field_map"]))
+
+
+def built_in_geometries() -> dict[str, Any]:
+    files = sorted(resources.files("trackreco.geometries").iterdir(), key=lambda file: file.name)
+    return {file.name.removesuffix(".yaml"): file for file in files if file.name.endswith(".yaml")}
+
+
+def load_geometry(name: str | os.PathLike[str]) -> Geometry:
+    """A built-in detector by its name, or the detector in a YAML file."""
+    path, built_in = Path(name), built_in_geometries()
+    if isinstance(name, str) and name in built_in:
+        document = parse_yaml(built_in[name].read_text("utf-8"), f"built-in {name}.yaml")
+    elif path.exists():
+        document = read_yaml(path)
+    else:
+        raise InputError(f"{name}: no such file, and {unknown('built-in detector', name, built_in)}")
+    return Geometry(document, lambda file: read_map(path.parent / file))

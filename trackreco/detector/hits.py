@@ -1,0 +1,80 @@
+"""The hits of some events, checked against a geometry and flattened for the kernels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.detector.geometry import Geometry
+from trackreco.errors import unknown
+from trackreco.events import Collection
+from trackreco.jit import Array, routine
+
+LARGEST_TABLE = 1_000_000  # ids below this are looked up directly
+NO_SENSOR = -1
+
+
+class Hits(NamedTuple):
+    plane: Array  # an index into the geometry's planes
+    u: Array
+    v: Array
+    sigma_u: Array  # empty where the sensors' resolutions hold
+    sigma_v: Array
+    misalignment: float  # a variance that adds to every hit's
+
+
+@routine
+def variances(hits: Hits, planes: Array, hit: int) -> tuple[float, float]:
+    """Of u and v."""
+    plane = planes[hits.plane[hit]]
+    sigma_u = hits.sigma_u[hit] if len(hits.sigma_u) else plane.sigma[0]
+    sigma_v = hits.sigma_v[hit] if len(hits.sigma_v) else plane.sigma[1]
+    return sigma_u**2 + hits.misalignment, sigma_v**2 + hits.misalignment
+
+
+def plane_indices(rows: Collection, geometry: Geometry, skip: Array | None = None) -> Array:
+    """The `plane` column as indices into the geometry's planes. Rows to `skip` may lack one."""
+    wanted, (ids, indices) = rows.integers("plane"), geometry.derived(_sensor_ids)
+    if ids[-1] < LARGEST_TABLE:
+        table = np.full(ids[-1] + 3, NO_SENSOR, np.int32)
+        table[ids + 1] = indices
+        found = table.take(wanted + 1, mode="clip")
+    else:
+        place = np.searchsorted(ids, wanted).clip(max=len(ids) - 1)
+        found = np.where(ids[place] == wanted, indices[place], NO_SENSOR).astype(np.int32)
+    if (missing := found == NO_SENSOR if skip is None else (found == NO_SENSOR) & ~skip).any():
+        row = int(missing.argmax())
+        cause = unknown("sensor plane", int(wanted[row]), ids)
+        raise rows.error(row, f"{rows.name}_plane in the geometry '{geometry.name}': {cause}")
+    return found
+
+
+def _sensor_ids(geometry: Geometry) -> tuple[Array, Array]:
+    sensors = np.flatnonzero(geometry.planes["coordinates"])
+    sensors = sensors[np.argsort(geometry.planes["id"][sensors])]
+    return geometry.planes["id"][sensors], sensors
+
+
+def read_hits(rows: Collection, geometry: Geometry, alignment_error: float = 0.0) -> Hits:
+    plane = plane_indices(rows, geometry)
+    strips = geometry.planes["coordinates"] == 1
+    unmeasured = strips[plane] if strips.any() else np.False_
+
+    def column(name: str) -> Array:
+        values = rows.numbers(name)
+        if name.endswith("v") and unmeasured.any():
+            values = np.where(unmeasured, float(name != "v"), values)
+        rows.check(np.isfinite(values), name, "is not a finite number")
+        if name.startswith("sigma"):
+            rows.check(values > 0, name, "must be greater than 0")
+        return values
+
+    needs_v = "v" in rows or (len(rows) > 0 and not unmeasured.all())
+    u, v = column("u"), column("v") if needs_v else np.zeros(len(rows))
+    sigma_u, sigma_v = (column(n) if n in rows else np.zeros(0) for n in ("sigma_u", "sigma_v"))
+    return Hits(plane, u, v, sigma_u, sigma_v, float(alignment_error) ** 2)
+
+
+def positions(hits: Hits, planes: Array) -> Array:
+    """Where the hits are in space. A strip's hit is put at the middle of the strip."""
+    centre, axes = planes["centre"][hits.plane], planes["axes"][hits.plane]
+    return np.array(centre + hits.u[:, None] * axes[:, 0] + hits.v[:, None] * axes[:, 1])

@@ -1,0 +1,1 @@
+"""The evaluate stage: how good a reconstruction is."""

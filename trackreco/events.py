@@ -1,0 +1,173 @@
+"""Events as awkward arrays outside the stages, and as flat columns with offsets inside them."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import awkward as ak
+import numpy as np
+
+from trackreco.errors import InputError
+from trackreco.jit import Array
+
+Events: TypeAlias = Any  # an ak.Array with a record for each event, and a field for each branch
+Table: TypeAlias = tuple[Array, Mapping[str, Array]]  # offsets, and flat columns
+
+COLLECTIONS = (
+    *("hit", "mc", "mchit"),
+    *("track", "trackhit", "vertex", "vertextrack", "decay", "daughter"),
+)
+PARAMETERS = ("u", "v", "du", "dv", "qop")
+POSITION = ("x", "y", "z")
+MOMENTUM = ("px", "py", "pz")
+_MADE_BY = {"hit": "simulate' or 'import", "track": "find", "trackhit": "find", "vertex": "vertex"}
+
+
+def covariance_columns(names: tuple[str, ...]) -> tuple[str, ...]:
+    """The lower triangle, row by row."""
+    return tuple(f"cov_{a}_{b}" for i, a in enumerate(names) for b in names[: i + 1])
+
+
+def collection_of(branch: str) -> str | None:
+    prefix, separator, _ = branch.partition("_")
+    return prefix if separator and prefix in COLLECTIONS else None
+
+
+def offsets_of(counts: Array) -> Array:
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+
+
+def owners_of(offsets: Array) -> Array:
+    """For each row, the index of the list that holds it."""
+    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+def grouped(owners: Array, count: int) -> Array:
+    """The offsets of `count` lists, from the list of each row."""
+    return offsets_of(np.bincount(owners, minlength=count))
+
+
+class Collection:
+    """The rows of one collection through all events. It is empty if the events lack it."""
+
+    def __init__(self, events: Events, name: str) -> None:
+        self.events, self.name = events, name
+        self.columns = [f.partition("_")[2] for f in events.fields if collection_of(f) == name]
+        self.offsets: Array = np.zeros(len(events) + 1, np.int64)
+        if self.columns:
+            self.offsets = self._lists(self.columns[0])[0]
+
+    def __len__(self) -> int:
+        return int(self.offsets[-1])
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.columns
+
+    @cached_property
+    def event(self) -> Array:
+        """For each row, the position of its event."""
+        return owners_of(self.offsets)
+
+    def require(self, column: str, stage: str | None = None) -> None:
+        if column not in self:
+            stage = stage or _MADE_BY.get(self.name)
+            hint = f"; run '{stage}' first" if stage else ""
+            raise InputError(f"there is no branch {self.name}_{column}{hint}")
+
+    def numbers(self, column: str) -> Array:
+        """A column as float64. It may share memory with the events, so do not write to it."""
+        return np.require(self._flat(column), np.float64, "CW")
+
+    def integers(self, column: str) -> Array:
+        values = self._flat(column)
+        if values.dtype.kind == "f" or values.dtype == np.uint64:
+            whole = (values == np.floor(values)) & (np.abs(values) < 2.0**63)
+            self.check(whole, column, "is not a 64-bit whole number")
+        return np.require(values, np.int64, "CW")
+
+    def matrix(self, columns: Iterable[str]) -> Array:
+        return np.stack([self.numbers(column) for column in columns], axis=-1)
+
+    def covariances(self, names: tuple[str, ...]) -> Array:
+        rows, columns = np.tril_indices(len(names))
+        full = np.empty((len(self), len(names), len(names)))
+        full[:, rows, columns] = full[:, columns, rows] = self.matrix(covariance_columns(names))
+        return full
+
+    def links(self, column: str, target: "Collection", optional: bool = False) -> Array:
+        """An index column, as rows of `target` through all events. -1 stays, if `optional`."""
+        index, counts = self.integers(column), np.diff(self.offsets)
+        rows = index + np.repeat(target.offsets[:-1], counts)
+        valid = (index >= -int(optional)) & (rows < np.repeat(target.offsets[1:], counts))
+        self.check(valid, column, f"points to no {target.name} of its event")
+        return np.where(index < 0, -1, rows) if optional else rows
+
+    def local(self, rows: Array) -> Array:
+        """The inverse of `links`: rows of this collection, as indices within their events."""
+        index = np.full(len(rows), -1, np.int32)
+        linked = rows[rows >= 0]
+        index[rows >= 0] = linked - self.offsets[self.event[linked]]
+        return index
+
+    def check(self, good: Array, column: str, fault: str) -> None:
+        """Refuses the first row that is not `good`."""
+        if not good.all():
+            row = int(np.argmin(good))
+            raise self.error(row, f"{self.name}_{column} = {self._flat(column)[row]} {fault}")
+
+    def error(self, row: int, cause: str) -> InputError:
+        position = int(self.event[row])
+        number = self.events["event"][position] if "event" in self.events.fields else position
+        return InputError(f"event {number}, {self.name} {row - self.offsets[position]}: {cause}")
+
+    def _flat(self, column: str) -> Array:
+        self.require(column)
+        offsets, values = self._lists(column)
+        if not np.array_equal(offsets, self.offsets):
+            pair = f"{self.name}_{column} and {self.name}_{self.columns[0]}"
+            entry = np.argmax(offsets != self.offsets) - 1
+            raise InputError(f"{pair} differ in length in event {self.events['event'][entry]}")
+        return values
+
+    def _lists(self, column: str) -> tuple[Array, Array]:
+        layout = self.events.layout[f"{self.name}_{column}"].to_packed()
+        if layout.is_list:
+            layout = layout.to_ListOffsetArray64(True)
+            content = layout.content
+            if content.is_unknown or (content.is_numpy and content.data.ndim == 1):
+                values = np.empty(0) if content.is_unknown else np.asarray(content.data)
+                if values.dtype.kind in "biuf":
+                    return np.require(layout.offsets.data, np.int64, "CW"), values
+        raise InputError(f"{self.name}_{column} must hold one list of numbers for each event")
+
+
+def new_events(numbers: Array, **tables: Table) -> Events:
+    return extended(ak.Array({"event": numbers.astype(np.int64)}), **tables)
+
+
+def extended(events: Events, scalars: Mapping[str, Array] | None = None, **tables: Table) -> Events:
+    """The events with more branches. One that is there already is replaced."""
+    layouts = {field: events.layout[field] for field in events.fields}
+    layouts |= {name: ak.contents.NumpyArray(values) for name, values in (scalars or {}).items()}
+    for name, (offsets, columns) in tables.items():
+        index = ak.index.Index64(offsets)
+        for column, values in columns.items():
+            content = ak.contents.NumpyArray(np.ascontiguousarray(values))
+            layouts[f"{name}_{column}"] = ak.contents.ListOffsetArray(index, content)
+    return _assembled(events, layouts)
+
+
+def without(events: Events, branches: Iterable[str]) -> Events:
+    unwanted = set(branches)
+    return _assembled(events, {f: events.layout[f] for f in events.fields if f not in unwanted})
+
+
+def cleared_from(events: Events, collection: str) -> Events:
+    """The events without a collection, and without the later ones, which depend on it."""
+    stale = COLLECTIONS[COLLECTIONS.index(collection) :]
+    return without(events, (field for field in events.fields if collection_of(field) in stale))
+
+
+def _assembled(like: Events, layouts: dict[str, Any]) -> Events:
+    record = ak.contents.RecordArray(list(layouts.values()), list(layouts), length=len(like))
+    return ak.Array(record, attrs=dict(like.attrs))

@@ -1,0 +1,1 @@
+"""The find stage: groups hits into tracks."""

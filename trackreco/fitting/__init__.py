@@ -1,0 +1,1 @@
+"""The fit stage: track parameters and their errors."""

@@ -1,0 +1,60 @@
+"""A stack as the vector engine takes it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.detector.geometry import Geometry
+from trackreco.detector.materials import MATERIAL
+from trackreco.events import offsets_of
+from trackreco.fitting.polynomials import POLYNOMIAL, fit_polynomials
+from trackreco.jit import Array, records
+
+MOST_STATIONS = 64
+
+STATION = np.dtype(
+    [
+        ("z", "f8"),
+        ("material", MATERIAL),
+        ("field", POLYNOMIAL),
+        ("field_before", POLYNOMIAL),
+        ("first", "i8"),  # its range of Layout.members
+        ("stop", "i8"),
+    ]
+)
+
+
+class Layout(NamedTuple):
+    stations: Array
+    planes: Array  # in the stack's frame
+    station_of: Array  # for each plane
+    members: Array  # the planes, by station
+    world: Array
+    uniform: bool
+    field_error: float
+
+
+def obstacle(geometry: Geometry) -> str | None:
+    """Why the vector engine cannot take this geometry, or None if it can."""
+    if (stack := geometry.stack) is None:
+        return "its planes do not form a stack that particles cross in one direction"
+    if (stack.coordinates == 1).any():
+        return "it has single-sided strip sensors"
+    if len(stack.z) > MOST_STATIONS:
+        return f"it has {len(stack.z)} stations, and the limit is {MOST_STATIONS}"
+    if any(len(np.unique(stack.planes["material"][planes])) > 1 for planes in stack.members):
+        return "the planes of one station are of different materials"
+    return None
+
+
+def stack_layout(geometry: Geometry) -> Layout:
+    stack = geometry.stack
+    assert stack is not None
+    field, offsets = fit_polynomials(geometry, stack), offsets_of(np.bincount(stack.station_of))
+    members = np.concatenate(stack.members)
+    stations = records(STATION, len(stack.z))
+    stations["z"], stations["material"] = stack.z, stack.planes["material"][members[offsets[:-1]]]
+    stations["field"], stations["field_before"] = field.at, field.before
+    stations["first"], stations["stop"] = offsets[:-1], offsets[1:]
+    world, uniform = geometry.detector.world, geometry.magnet.is_uniform
+    return Layout(stations, stack.planes, stack.station_of, members, world, uniform, field.error)

@@ -1,0 +1,39 @@
+"""The settings of a fit."""
+
+from typing import Annotated, Literal
+
+from pydantic import WrapValidator
+
+from trackreco.detector.geometry import Geometry
+from trackreco.errors import InputError
+from trackreco.fitting.tables import Hypothesis
+from trackreco.particles import ChargedName, Particle
+from trackreco.schema import AnyCase, Length, Model, Momentum, NotNegative, Positive
+
+
+class TrackModel(Model):
+    """What finding and fitting both assume."""
+
+    momentum: Positive[Momentum] | None = None
+    """The momentum of every track, where there is no field to measure it."""
+    alignment_error: NotNegative[Length] = 0.0
+    """How far planes may be out of place. It adds in quadrature to the error of every hit."""
+
+    def check_momentum(self, geometry: Geometry) -> None:
+        if geometry.has_field and self.momentum is not None:
+            raise InputError(
+                f"the field of '{geometry.name}' measures each momentum, so none can be stated"
+            )
+
+    def hypothesis(self, particle: Particle) -> Hypothesis:
+        return Hypothesis(particle.species, particle.charge / self.momentum if self.momentum else 0.0)
+
+
+class FitSettings(TrackModel):
+    method: AnyCase[Literal["kalman"]] = "kalman"
+    engine: AnyCase[Literal["auto", "vector", "general"]] = "auto"
+    """`auto` takes the vector engine wherever that applies."""
+    particle: Annotated[ChargedName, WrapValidator(lambda name, check: name if name == "truth" else check(name))] = "pi"
+    """The mass hypothesis, or `truth` for that of the simulated particle."""
+    residuals: bool = False
+    """Whether to write unbiased residuals. They come from the general engine."""

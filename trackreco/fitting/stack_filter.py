@@ -1,0 +1,232 @@
+"""The vector engine's filter: x, y, dx/dz, dy/dz and q/p in a stack's frame, one step a gap.
+
+Everything here is a formula. A lane whose track has not begun, or has ended, takes steps of zero
+length through no material, which change nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.algebra import Matrix, Real, Vector, maximum, sandwich, sign, vector, where
+from trackreco.detector.planes import to_local
+from trackreco.duals import differentiate
+from trackreco.fitting.kinks import Chord, Estimate, chord, tangent, with_kink
+from trackreco.fitting.tables import Hypothesis, free_parameters
+from trackreco.formula import formula
+from trackreco.jit import Record
+from trackreco.kalman import filter as kalman
+from trackreco.particles import Species
+from trackreco.transport import material
+from trackreco.transport.flight import GAUSS_POINTS
+from trackreco.transport.propagation import through_slab
+from trackreco.transport.states import State
+from trackreco.units import CURVATURE
+
+# Each approximation may cost this share of an error. Past it, `doubt` exceeds 1.
+ALLOWED = 0.05
+EPSILON = 1e-7  # of float32
+STEP_ERROR = 0.01  # a step's error in position, over its length times the fourth power of its turn
+LARGEST_LOSS = 0.02  # of the kinetic energy, in one slab
+LEAST_MARGIN = 1e-4
+# The filter runs again if its seed was off by more than these.
+SETTLED_QOP = 0.02
+SETTLED_SIGNIFICANCE = 1e4
+
+
+class Sweep(NamedTuple):
+    """A seed in the making."""
+
+    count: Real
+    point: Vector
+    last: Chord
+    first: Chord
+    estimate: Estimate
+
+
+class Walk(NamedTuple):
+    """The filter on its way through the stack."""
+
+    filter: kalman.Filter
+    z: Real
+    b: Vector
+    step_error: Real
+    widest: Real  # the largest variance of a residual so far
+    doubt: Real
+
+
+class Outcome(NamedTuple):
+    seed: Vector  # for the next pass: unchanged if the lane has settled
+    settled: Real
+    doubt: Real
+    parameters: Vector
+    sense: Real
+    covariance: Matrix
+    chi2: Real
+
+
+@formula
+def begin_sweep(head: Record) -> Sweep:
+    nothing = Chord(vector(0.0, 0.0, 1.0), 1.0, head.b, head.b)
+    return Sweep(0.0, head.point, nothing, nothing, Estimate(0.0, 0.0))
+
+
+@formula
+def sweep_over(sweep: Sweep, slot: Record, head: Record) -> Sweep:
+    link = chord(sweep.point, sweep.last.b_end, slot.point, slot.b)
+    weight = (sweep.point[2] - head.point[2]) * (head.last_z - sweep.point[2])
+    estimate = with_kink(sweep.estimate, sweep.last, link, weight)
+    estimate = where(sweep.count > 1.5, estimate, sweep.estimate)
+    first = where(sweep.count < 1.5, link, sweep.first)
+    return where(slot.weight[0] > 0, Sweep(sweep.count + 1, slot.point, link, first, estimate), sweep)
+
+
+@formula
+def seed_of(sweep: Sweep, head: Record, hypothesis: Hypothesis) -> Vector:
+    turn, bend = sweep.estimate
+    qop = where(abs(hypothesis.stated_qop) > 0, hypothesis.stated_qop, turn / bend)
+    direction = tangent(sweep.first, qop, 0.0)
+    return vector(head.point[:2], direction[:2] / direction[2], qop)
+
+
+@formula
+def begin_walk(seed: Vector, head: Record) -> Walk:
+    return Walk(kalman.start(seed), head.point[2], head.b, 0.0, 0.0, 0.0)
+
+
+def _slope_change(slopes: Vector, b: Vector) -> Vector:
+    """d²x/dz² and d²y/dz² for a curvature of 1 in a field of 1. Gorbunov 2.12."""
+    tx, ty = slopes
+    along = tx * b[1] - ty * b[0]
+    force = vector(ty * b[2] - b[1] - tx * along, b[0] - tx * b[2] - ty * along)
+    return force * np.sqrt(1 + slopes @ slopes)
+
+
+def _depth(walk: Walk, slot: Record) -> Real:
+    return where(slot.active > 0, slot.point[2] - walk.z, 0.0)
+
+
+@formula
+def ahead(walk: Walk, z: Real) -> tuple[Vector, Vector]:
+    """Roughly where the track will be at z, and its direction there."""
+    state, h = walk.filter.state, z - walk.z
+    turn = _slope_change(state[2:4], walk.b) * (CURVATURE * state[4] * h)
+    return vector(state[:2] + (state[2:4] + turn / 2) * h, z), vector(state[2:4] + turn, 1.0)
+
+
+@formula
+def half_way(walk: Walk, slot: Record) -> Vector:
+    state, h = walk.filter.state, _depth(walk, slot)
+    return vector((state[:2] * 3 + slot.point[:2] + state[2:4] * h) / 4, walk.z + h / 2)
+
+
+@formula
+def to_station(walk: Walk, slot: Record, b_middle: Vector) -> Walk:
+    """One Runge-Kutta step in z."""
+    h = _depth(walk, slot)
+
+    def step(state: Vector) -> Vector:
+        slopes, bend = state[2:4], state[4] * (CURVATURE * h)
+        k1 = _slope_change(slopes, walk.b) * bend
+        k2 = _slope_change(slopes + k1 / 2, b_middle) * bend
+        k3 = _slope_change(slopes + k2 / 2, b_middle) * bend
+        k4 = _slope_change(slopes + k3, slot.b) * bend
+        position = state[:2] + (slopes + (k1 + k2 + k3) / 6) * h
+        return vector(position, slopes + (k1 + (k2 + k3) * 2 + k4) / 6, state[4])
+
+    state, jacobian = differentiate(step, walk.filter.state)
+    turn = state[2:4] - walk.filter.state[2:4]
+    return Walk(
+        kalman.predict(walk.filter, state, jacobian, np.zeros((5, 5))),
+        where(slot.active > 0, slot.point[2], walk.z),
+        where(slot.active > 0, slot.b, walk.b),
+        walk.step_error + STEP_ERROR * h * (turn @ turn) ** 2,
+        walk.widest,
+        where(h < 0, 2.0, walk.doubt),
+    )
+
+
+@formula
+def measure(walk: Walk, slot: Record) -> Walk:
+    """The state is at the hit's z. A track that misses the hit meets a tilted plane at another."""
+    f, widest, doubt = walk.filter, walk.widest, walk.doubt
+    tu, tv, tw = slot.axes @ vector(f.state[2:4], 1.0)
+    error2 = walk.step_error**2 + EPSILON**2 * (slot.point @ slot.point)
+    for axis, slope, weight in zip(slot.axes, (tu / tw, tv / tw), slot.weight):
+        row = vector(axis[:2] - slot.axes[2, :2] * slope, 0.0, 0.0, 0.0)
+        f, step = kalman.update(f, row, row[:2] @ slot.point[:2], weight)
+        doubt = maximum(doubt, (error2 + EPSILON * widest) * step.weight / ALLOWED**2)
+        widest = where(weight > 0, maximum(widest, 1 / step.weight), widest)
+    return Walk(f, walk.z, walk.b, where(slot.weight[0] > 0, 0.0, walk.step_error), widest, doubt)
+
+
+def _through(
+    walk: Walk, substance: Record, species: Species, path: Real, variance: Real, moved: Matrix
+) -> Walk:
+    """Crosses material. `moved` carries its noise from where it arises to where the state is."""
+    state = walk.filter.state
+    loss = material.thinly_slowed(substance, species, state[4], path)
+    slab = through_slab(state, path, loss._replace(by_path=0.0), variance)
+    share = material.loss_rate(substance, species, state[4]) * path
+    share /= material.motion(species, state[4]).kinetic
+    return walk._replace(
+        filter=kalman.predict(walk.filter, slab.parameters, slab.jacobian, sandwich(moved, slab.noise)),
+        doubt=maximum(walk.doubt, share / LARGEST_LOSS),
+    )
+
+
+@formula
+def cross_plane(walk: Walk, slot: Record, substance: Record, species: Species, k: Real, head: Record) -> Walk:
+    state = walk.filter.state
+    direction = vector(state[2:4], 1.0)
+    path = slot.thickness * np.sqrt(direction @ direction) / abs(slot.axes[2] @ direction)
+    path = where((slot.crossed > 0) & (k < head.last), path, 0.0)
+    variance = material.scattering_variance(substance, species, state[4], path)
+    return _through(walk, substance, species, path, variance, np.eye(5))
+
+
+@formula
+def gap_length(walk: Walk, slot: Record) -> tuple[Real, Real]:
+    """The gap before a station: along z, and along the track."""
+    h = _depth(walk, slot)
+    across = slot.point[:2] - walk.filter.state[:2]
+    return h, where(h > 0, np.sqrt(h * h + across @ across), 0.0)
+
+
+@formula
+def enter_gap(walk: Walk, medium: Record, species: Species, h: Real, path: Real) -> Walk:
+    return leave_gap(walk, medium, species, -h, path)
+
+
+@formula
+def leave_gap(walk: Walk, medium: Record, species: Species, h: Real, path: Real) -> Walk:
+    """Half of a gap's medium acts at the Gauss point that is nearer to each of its ends."""
+    state, lever = walk.filter.state, h * GAUSS_POINTS[0]
+    turn = _slope_change(state[2:4], walk.b) * (CURVATURE * lever)
+    moved = np.eye(5).astype(object)
+    moved[0, 2] = moved[1, 3] = lever
+    moved[:4, 4] = vector(turn * (lever / 2), turn)
+    variance = material.scattering_variance(medium, species, state[4], path) / 2
+    return _through(walk, medium, species, path / 2, variance, moved)
+
+
+@formula
+def conclude(
+    walk: Walk, seed: Vector, head: Record, hypothesis: Hypothesis, field_error: Real
+) -> Outcome:
+    """Solves for the start, and restates it in the axes of the first hit's plane."""
+    fit = kalman.solve(walk.filter, free_parameters(hypothesis))
+    start = seed + fit.shift
+
+    def on_plane(state: Vector) -> Vector:
+        u, v, w = to_local(head, vector(state[:2], head.point[2]))
+        tu, tv, tw = head.axes @ vector(state[2:4], 1.0)
+        return vector(u - w * tu / tw, v - w * tv / tw, tu / tw, tv / tw, state[4])
+
+    parameters, jacobian = differentiate(on_plane, start)
+    state = State(parameters, sign(head.axes[2] @ vector(start[2:4], 1.0)))
+    covariance = sandwich(jacobian, fit.covariance)
+    close = (abs(fit.shift[4]) <= SETTLED_QOP * abs(start[4])) & (fit.significance < SETTLED_SIGNIFICANCE)
+    sound = (fit.margin > LEAST_MARGIN) & (fit.chi2 > -1)
+    sound &= (field_error * start[4]) ** 2 <= (2 * ALLOWED) ** 2 * fit.covariance[4, 4]
+    return Outcome(where(close, seed, start), where(close, 1.0, 0.0), where(sound, walk.doubt, 2.0), *state, covariance, fit.chi2)

@@ -1,0 +1,58 @@
+"""The tracks of some events: their hits, and their fitted states."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.algebra import Matrix
+from trackreco.detector.geometry import Geometry
+from trackreco.detector.hits import plane_indices
+from trackreco.errors import Status
+from trackreco.events import PARAMETERS, Collection, Events, grouped, offsets_of
+from trackreco.jit import Array, records
+
+FITTED = np.dtype(
+    [
+        ("parameters", "f8", 5),
+        ("sense", "f8"),
+        ("covariance", "f8", (5, 5)),
+        ("plane", "i8"),
+        ("pdg", "i8"),
+        ("good", "?"),
+    ],
+    align=True,
+)
+
+
+class Membership(NamedTuple):
+    event_offsets: Array  # of the tracks of each event
+    offsets: Array  # of the hits of each track
+    members: Array  # rows of `hit`
+    rows: Array | slice  # for each member, its row of `trackhit`
+
+
+def read_membership(events: Events) -> Membership:
+    hits, tracks, links = (Collection(events, name) for name in ("hit", "track", "trackhit"))
+    if not tracks.columns:  # the links alone say how many tracks there are
+        counts = np.zeros(len(events), np.int64)
+        np.maximum.at(counts, links.event, links.integers("track") + 1)
+        links.check(links.integers("track") < np.diff(links.offsets)[links.event], "track", "skips tracks")
+        tracks.offsets = offsets_of(counts)
+    owners, members = links.links("track", tracks), links.links("hit", hits)
+    rows = slice(None) if (owners[1:] >= owners[:-1]).all() else np.argsort(owners, kind="stable")
+    return Membership(tracks.offsets, grouped(owners, len(tracks)), members[rows], rows)
+
+
+def read_fitted(tracks: Collection, geometry: Geometry) -> Array:
+    """FITTED records. An unmeasured q/p gets no variance: nothing that follows depends on it."""
+    tracks.require("chi2", "fit")
+    fitted = records(FITTED, len(tracks))
+    fitted["good"] = good = tracks.integers("status") == Status.GOOD
+    fitted["plane"] = plane_indices(tracks, geometry, skip=~good)
+    for column in PARAMETERS:
+        tracks.check(np.isfinite(tracks.numbers(column)) | ~good, column, "is not finite")
+    fitted["parameters"], fitted["sense"] = tracks.matrix(PARAMETERS), tracks.numbers("dir")
+    fitted["covariance"], fitted["pdg"] = tracks.covariances(PARAMETERS), tracks.integers("pdg")
+    variance: Matrix = fitted["covariance"][:, 4, 4]
+    variance[np.isinf(variance)] = 0
+    return fitted

@@ -1,0 +1,1 @@
+"""ROOT files, streams and importers."""

@@ -1,0 +1,98 @@
+"""How loops are compiled, and where the compiled code is kept."""
+
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Record: TypeAlias = Any  # one element of a structured array, with its fields as attributes
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Full fastmath would let NaN pass isfinite; Python's error model would raise on 1/0.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_IMPORT = re.compile(r"^from trackreco([\w.]*) import ([\w, ]*)", re.MULTILINE)
+_PACKAGE = Path(__file__).parent
+
+
+def routine(function: Function) -> Function:
+    """Compiles a part of a kernel. It may not allocate or return arrays, nor be called by Python.
+
+    In exchange it counts no references, which would cost more than its arithmetic.
+    """
+    compiler = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+    return cast(Function, compiler(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compiles a function that Python calls, releases the GIL in it, and keeps it on disk."""
+    compiled = numba.njit(nogil=True, _nrt=False, **_OPTIONS)(function)
+    if (root := cache_folder()) is not None:
+        # numba notices edits to the kernel's own file only, so the folder's name covers the rest.
+        users_folder = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(root / _digest(Path(function.__code__.co_filename)))
+        try:
+            compiled.enable_caching()
+        finally:
+            numba.config.CACHE_DIR = users_folder
+    return cast(Function, compiled)
+
+
+def records(dtype: np.dtype[Any], count: int) -> Array:
+    """Zeroed records whose fields are attributes in Python, as they are in kernels."""
+    return np.zeros(count, np.dtype((np.record, dtype)))
+
+
+def filled(dtype: np.dtype[Any], guess: int, fill: Callable[[Array], int]) -> Array:
+    """Runs a kernel whose output has an unknown size. It returns how many records it needs."""
+    out = np.empty(max(guess, 16), dtype)
+    while (needed := fill(out)) > len(out):
+        out = np.empty(max(needed, 2 * len(out)), dtype)
+    return out[:needed]
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first usable place for compiled code. Code is loaded from it, so it must be our own."""
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    if chosen := os.environ.get("TRACKRECO_CACHE"):
+        folders = [Path(chosen).absolute()]
+    else:
+        folders = [Path(home, "trackreco"), Path(tempfile.gettempdir(), f"trackreco-{user}")]
+    for folder in filter(Path.is_absolute, folders):
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK) and (chosen or folder.stat().st_uid == user):
+                return folder
+        except OSError:
+            continue
+    return None
+
+
+@cache
+def _digest(source: Path) -> str:
+    """A digest of a module and of all that it imports from this package, however indirectly."""
+    seen, waiting = set(), [source]
+    while waiting:
+        if (path := waiting.pop()) not in seen:
+            seen.add(path)
+            waiting += _imports(path)
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(seen))).hexdigest()[:16]
+
+
+@cache
+def _imports(source: Path) -> list[Path]:
+    paths = []
+    for module, names in _IMPORT.findall(source.read_text("utf-8")):
+        base = _PACKAGE.joinpath(*module.split("."))
+        paths += [base, *(base / name for name in re.findall(r"\w+", names))]
+    return [file for path in paths if (file := path.with_suffix(".py")).is_file()]

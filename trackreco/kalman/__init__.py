@@ -1,0 +1,1 @@
+"""Filter and smoother algebra. It knows no detector."""

@@ -1,0 +1,1 @@
+"""Runs stages over files: settings, chunks and threads."""

@@ -1,0 +1,1 @@
+"""The simulate stage: events with full truth."""

@@ -1,0 +1,1 @@
+"""Carries particles through fields and material."""

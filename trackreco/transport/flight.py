@@ -1,0 +1,205 @@
+"""A flight through field and medium, up to a goal or to the first plane in the way."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.algebra import Matrix, Real, Vector, difference, dot, norm, sandwich, unit, vector
+from trackreco.detector.field_kinds import Shape
+from trackreco.detector.fields import FieldValue, field_at
+from trackreco.detector.geometry import Detector
+from trackreco.duals import differentiate
+from trackreco.errors import Status
+from trackreco.formula import formula, store
+from trackreco.jit import Record, routine
+from trackreco.particles import Species
+from trackreco.transport import material
+from trackreco.transport.navigation import crossings, first_crossing
+from trackreco.transport.states import (
+    FREE,
+    NEAREST,
+    NOWHERE,
+    Ray,
+    Surface,
+    bending,
+    drifted,
+    flat,
+    surface_of,
+    unflat,
+)
+from trackreco.transport.stepper import Step, general_jacobian, take_step, uniform_jacobian
+from trackreco.units import SPEED_OF_LIGHT
+
+LAST_DRIFT = 0.3  # mm; the last bit to a surface needs no Runge-Kutta step
+LAST_DRIFT_X0 = 1e-5  # nor does its medium count, so it is shorter in a dense one
+MOST_TURN = 2 * np.pi
+MOST_STEPS = 20_000
+GAUSS_POINTS = 0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5
+
+# What a flight carries along, for the ray's seven numbers. The two kinds of noise stay apart
+# because Highland's logarithm, known only at the end, scales one of them.
+CARRIED = np.dtype(
+    [("jacobian", "f8", (7, 5)), ("scattering", "f8", (7, 7)), ("straggling", "f8", (7, 7))]
+)
+
+
+class Flight(NamedTuple):
+    status: Status
+    plane: int  # of the surface on which it ended, or NOWHERE
+    ray: Ray
+    b: Vector
+    path: Real
+    time: Real
+
+
+@formula
+def _drift_jacobian(ray: Ray, b: Vector, length: Real) -> Matrix:
+    return differentiate(lambda start: flat(drifted(unflat(start), b, length)), flat(ray))[1]
+
+
+@formula
+def _after_drift(jacobian: Matrix, ray: Ray, b: Vector, length: Real) -> Matrix:
+    return _drift_jacobian(ray, b, length) @ jacobian
+
+
+@formula
+def _after_uniform_step(jacobian: Matrix, ray: Ray, b: Vector, length: Real) -> Matrix:
+    return uniform_jacobian(ray, length, b) @ jacobian
+
+
+@formula
+def _after_general_step(jacobian: Matrix, ray: Ray, first: FieldValue, step: Step) -> Matrix:
+    return general_jacobian(ray, first, step) @ jacobian
+
+
+class _Carried(NamedTuple):
+    jacobian: Matrix
+    scattering: Matrix
+    straggling: Matrix
+
+
+@formula
+def _after_medium(
+    carried: Record, ray: Ray, first: FieldValue, step: Step, x0s: Real, species: Species,
+    loss: material.Slowed,
+) -> _Carried:  # fmt: skip
+    """Q ← F Q Fᵀ + Q_step. Noise spread along the step equals halves at its two Gauss points."""
+    jacobian = general_jacobian(ray, first, step) @ np.diag(vector(np.ones(6), (1 + loss.by_qop) / 2))
+    jacobian[6, 6] = loss.by_qop
+    kick, slowing = np.zeros((2, 7, 7), dtype=object)
+    transverse = np.eye(3) - np.outer(step.end.direction, step.end.direction)
+    kick[3:6, 3:6] = transverse * (material.scattering_per_x0(species, ray.qop) * x0s / 2)
+    slowing[6, 6] = loss.variance / 2
+    drifts = [_drift_jacobian(step.end, step.middle_field.b, step.length * g) for g in GAUSS_POINTS]
+    return _Carried(
+        jacobian @ carried.jacobian,
+        sandwich(jacobian, carried.scattering) + sum(sandwich(d, kick) for d in drifts),
+        sandwich(jacobian, carried.straggling) + sum(sandwich(d, slowing) for d in drifts),
+    )
+
+
+@routine
+def _path_to(goal: Surface, ray: Ray, b: Vector, sense: float, leaving: bool, close: bool) -> float:
+    """About how far ahead the goal is. It can be behind only if it is known to be `close`."""
+    if goal.plane == NOWHERE:
+        return np.inf
+    if goal.plane == NEAREST:
+        return float(sense * dot(difference(goal.centre, ray.position), ray.direction))
+    near, far = crossings(goal, ray, bending(ray.direction, ray.qop, b))
+    if not leaving and (near * sense > -1e-6 or (close and np.isfinite(near))):
+        return float(near * sense)
+    return float(far * sense) if far * sense > 0 else np.inf
+
+
+@formula
+def _height(surface: Surface, ray: Ray) -> Real:
+    return (ray.position - surface.centre) @ surface.axes[2]
+
+
+@formula
+def _has_left(world: Record, ray: Ray, sense: Real) -> bool:
+    outward = ray.position - world.centre
+    left: bool = (outward @ outward > world.radius**2) & (outward @ ray.direction * sense > 0)
+    return left
+
+
+@routine
+def fly(
+    detector: Detector, species: Species, ray: Ray, left: int, goal: Surface, limit: float,
+    carried: Record | None,
+) -> Flight:  # fmt: skip
+    """Follows a ray from the plane `left` for a path of at most `limit`, backward if negative.
+
+    It loses the mean energy in the medium. A CARRIED record, if given, is kept up to date.
+    """
+    world, magnet = detector.world[0], detector.magnet
+    medium, sense = world.medium, np.copysign(1.0, limit)
+    last_drift = min(LAST_DRIFT, LAST_DRIFT_X0 / medium.inverse_x0)
+    here = field_at(magnet, ray.position)
+    path = time = turn = 0.0
+    stride, wanted, leaving = world.radius / 2, goal, left >= 0 and left == goal.plane
+    ahead = _path_to(goal, ray, here.b, sense, leaving, False)
+    status = Status.LOOPING
+    for _ in range(MOST_STEPS):
+        room = abs(limit) - path
+        length, start, rate = min(ahead, stride, room), ray, 0.0
+        if medium.xi > 0:
+            rate = material.loss_rate(medium, species, ray.qop)
+            length = min(length, material.SLICE_LOSS * material.motion(species, ray.qop).kinetic / rate)
+            qop = material.after_loss(species, ray.qop, rate * length * sense / 2)
+            start = Ray(ray.position, ray.direction, qop)
+        step = take_step(magnet, start, here, length * sense)
+        if rate > 0 and step.length * sense < length:  # the mean q/p was that of a longer step
+            stride = abs(step.length)
+            continue
+        gone = step.length * sense
+        if goal.plane == wanted.plane and gone > -1e-6:
+            reach = min(gone + last_drift, room) * sense
+            plane = first_crossing(detector, start, step.curvature, reach, left, goal.plane)
+            if plane != FREE:
+                goal, leaving = surface_of(detector.planes, plane), False
+                ahead = min(_path_to(goal, ray, here.b, sense, False, False), gone)
+                continue
+        qop = ray.qop
+        if rate > 0:
+            loss = material.slowed(medium, species, qop, step.length)
+            qop = loss.qop
+            if carried is not None:
+                x0s = abs(gone) * medium.inverse_x0
+                store(carried, _after_medium(carried, start, here, step, x0s, species, loss))
+        elif carried is not None:
+            if magnet.header[0].shape == Shape.UNIFORM:
+                jacobian = _after_uniform_step(carried.jacobian, ray, here.b, step.length)
+            else:
+                jacobian = _after_general_step(carried.jacobian, ray, here, step)
+            store(carried.jacobian, jacobian)
+        passed = not leaving and _height(goal, ray) * _height(goal, step.end) <= 0
+        leaving = False
+        ray, here, left = Ray(step.end.position, step.end.direction, qop), step.last_field, FREE
+        path, turn = path + gone, turn + gone * norm(step.curvature)
+        slowness = 1 / (SPEED_OF_LIGHT * np.sqrt(material.motion(species, start.qop).beta2))
+        time += step.length * slowness
+        if gone < length or gone == stride:
+            stride = min(step.next_length, world.radius / 2)
+        if rate > 0 and material.is_stopped(species, qop):
+            status = Status.STOPPED
+            break
+        ahead = _path_to(goal, ray, here.b, sense, False, passed or gone < 0)
+        if ahead == np.inf and goal.plane != wanted.plane:  # it only grazed the plane in its way
+            goal = wanted
+            ahead = _path_to(goal, ray, here.b, sense, False, False)
+        if abs(ahead) <= last_drift:
+            if carried is not None:
+                store(carried.jacobian, _after_drift(carried.jacobian, ray, here.b, ahead * sense))
+            ray, time = drifted(ray, here.b, ahead * sense), time + ahead * sense * slowness
+            ray = Ray(ray.position, unit(ray.direction), qop)
+            return Flight(Status.GOOD, goal.plane, ray, here.b, path + ahead, time)
+        if gone >= room:
+            status = Status.GOOD
+            break
+        if turn > MOST_TURN:
+            break
+        if not np.isfinite(path) or (ahead == np.inf and _has_left(world, ray, sense)):
+            status = Status.UNREACHABLE
+            break
+    return Flight(status, np.int64(NOWHERE), ray, here.b, path, time)

@@ -1,0 +1,185 @@
+"""What material does to a particle, on average and in variance. All rates are per mm."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.algebra import Matrix, Real, maximum, sign, where
+from trackreco.formula import formula
+from trackreco.jit import Record, routine
+from trackreco.particles import Species
+from trackreco.units import ELECTRON_MASS
+
+HIGHLAND = 0.0136  # GeV
+RADIATION_VARIANCE = 2 - np.log2(3)  # of E'/E for each radiation length (Bethe-Heitler)
+LEAST_QOP = 1e-4  # material treats a stiffer track as having this q/p, which keeps it finite
+THINNEST = 1e-6  # radiation lengths; Highland's logarithm is held at its value there
+SLOWEST = 0.03  # βγ; below it Bethe's formula fails, and a particle counts as stopped
+LEAST_ENERGY = 1e-4  # kinetic energy at which an electron does
+THIN_LOSS = 1e-3  # a share of the kinetic energy that one evaluation of dE/dx gets right
+SLICE_LOSS = 0.02  # and one that the midpoint rule does
+
+
+class Motion(NamedTuple):
+    momentum: Real
+    energy: Real
+    kinetic: Real
+    beta2: Real
+
+
+class Slowed(NamedTuple):
+    """q/p after some material."""
+
+    qop: Real
+    by_qop: Real  # its derivative by q/p before
+    by_path: Real
+    variance: Real
+
+
+@formula
+def motion(species: Species, qop: Real) -> Motion:
+    momentum = species.charge / maximum(abs(qop), LEAST_QOP)
+    energy = np.sqrt(momentum**2 + species.mass**2)
+    return Motion(momentum, energy, momentum**2 / (energy + species.mass), (momentum / energy) ** 2)
+
+
+@formula
+def is_stopped(species: Species, qop: Real) -> bool:
+    m = motion(species, qop)
+    stopped: bool = (m.momentum < SLOWEST * species.mass) | (m.kinetic < LEAST_ENERGY)
+    return stopped
+
+
+@formula
+def scattering_per_x0(species: Species, qop: Real) -> Real:
+    """The variance of a projected angle for each radiation length, without the logarithm."""
+    m = motion(species, qop)
+    return (HIGHLAND * species.charge * m.energy / m.momentum**2) ** 2
+
+
+@formula
+def highland_factor(species: Species, qop: Real, x0s: Real) -> Real:
+    """What the logarithm does to the variance. It belongs to a whole plane or a whole gap."""
+    effective = x0s * species.charge**2 / motion(species, qop).beta2
+    return (1 + 0.038 * np.log(maximum(effective, THINNEST))) ** 2
+
+
+@formula
+def scattering_variance(material: Record, species: Species, qop: Real, path: Real) -> Real:
+    x0s = path * material.inverse_x0
+    return scattering_per_x0(species, qop) * x0s * highland_factor(species, qop, x0s)
+
+
+def slope_noise(du: Real, dv: Real, variance: Real) -> Matrix:
+    """The covariance of two slopes, from the variance of a projected angle. Krebs 6.60."""
+    slopes = np.array([du, dv])
+    return (np.eye(2) + np.outer(slopes, slopes)) * ((1 + du**2 + dv**2) * variance)
+
+
+@formula
+def largest_transfer(species: Species, qop: Real) -> Real:
+    """The most energy that one atomic electron can take. Krebs 6.54."""
+    m = motion(species, qop)
+    invariant2 = species.mass**2 + ELECTRON_MASS * (2 * m.energy + ELECTRON_MASS)
+    most = 2 * ELECTRON_MASS * m.momentum**2 / invariant2
+    # Of two electrons, the faster one counts as the one that came in.
+    return where((species.radiates > 0) & (qop < 0), most / 2, most)
+
+
+@formula
+def landau_width(material: Record, species: Species, qop: Real) -> Real:
+    """ξ: collisions that transfer T to T + dT come at the rate ξ dT/T²."""
+    return material.xi * species.charge**2 / motion(species, qop).beta2
+
+
+def _density_effect(material: Record, log_beta_gamma: Real) -> Real:
+    below_end = maximum(material.delta_end - log_beta_gamma, 0.0)
+    delta = 2 * log_beta_gamma - material.delta_offset + material.delta_cubic * below_end**3
+    return where(log_beta_gamma > material.delta_start, delta, 0.0)
+
+
+@formula
+def ionisation(material: Record, species: Species, qop: Real) -> Real:
+    """The mean loss: Bethe's for heavy particles, Berger and Seltzer's for e⁻ and e⁺."""
+    m, light = motion(species, qop), species.radiates > 0
+    beta_gamma, tau = m.momentum / species.mass, m.kinetic / species.mass
+    transfer = where(light, m.kinetic / 4, largest_transfer(species, qop))
+    logarithm = np.log(2 * ELECTRON_MASS * beta_gamma**2 * transfer / material.excitation**2)
+    electron = 1 - m.beta2 + (tau**2 / 8 - (2 * tau + 1) * np.log(2)) * (species.mass / m.energy) ** 2
+    y = species.mass / (m.energy + species.mass)
+    positron = 2 * np.log(2) - m.beta2 / 12 * (23 + y * (14 + y * (10 + 4 * y)))
+    spin = where(light, where(qop < 0, electron, positron), -2 * m.beta2)
+    bracket = logarithm + spin - _density_effect(material, np.log(beta_gamma))
+    return landau_width(material, species, qop) * maximum(bracket, 1.0)
+
+
+@formula
+def ionisation_variance(material: Record, species: Species, qop: Real) -> Real:
+    spin = 1 - motion(species, qop).beta2 / 2
+    return landau_width(material, species, qop) * largest_transfer(species, qop) * spin
+
+
+@formula
+def loss_rate(material: Record, species: Species, qop: Real) -> Real:
+    """The mean loss by ionisation and radiation. Krebs 6.52 and 6.57."""
+    radiation = species.radiates * material.inverse_x0 * motion(species, qop).energy
+    return ionisation(material, species, qop) + radiation
+
+
+@formula
+def qop_per_loss(species: Species, qop: Real) -> Real:
+    """−d(q/p)/dE."""
+    m = motion(species, qop)
+    return qop * m.energy / m.momentum**2
+
+
+@formula
+def straggling_rate(material: Record, species: Species, qop: Real) -> Real:
+    """The variance of q/p."""
+    x0s = species.radiates * material.inverse_x0
+    radiation = RADIATION_VARIANCE * x0s * motion(species, qop).energy ** 2
+    return (ionisation_variance(material, species, qop) + radiation) * qop_per_loss(species, qop) ** 2
+
+
+@formula
+def after_loss(species: Species, qop: Real, loss: Real) -> Real:
+    """q/p after a loss of energy. A loss of all of it leaves a stopped particle."""
+    m = motion(species, qop)
+    left = 1 - loss * (2 * m.energy - loss) / m.momentum**2
+    return where(loss < m.kinetic, qop / np.sqrt(left), sign(qop) * 1e9)
+
+
+@formula
+def thinly_slowed(material: Record, species: Species, qop: Real, path: Real) -> Slowed:
+    """For a loss so small that its rate is constant. A negative path goes back in time."""
+    rate, m = loss_rate(material, species, qop), motion(species, qop)
+    # The change goes as this power of q/p, if ionisation goes as 1/β² and radiation as E.
+    power = where(species.radiates > 0, 1.0, 5 - 3 * m.beta2)
+    return Slowed(
+        after_loss(species, qop, rate * path),
+        1 + power * rate * path * m.energy / m.momentum**2,
+        rate * qop_per_loss(species, qop),
+        straggling_rate(material, species, qop) * abs(path),
+    )
+
+
+@routine
+def slowed(material: Record, species: Species, qop: float, path: float) -> Slowed:
+    """For any thickness. Test the result with `is_stopped`."""
+    rate = loss_rate(material, species, qop)
+    if rate * abs(path) <= THIN_LOSS * motion(species, qop).kinetic or qop == 0:
+        return thinly_slowed(material, species, qop, path)
+    drift_in = rate * qop_per_loss(species, qop)
+    left, spread = abs(path), 0.0
+    while left > 0 and not is_stopped(species, qop):
+        length = min(left, SLICE_LOSS * motion(species, qop).kinetic / rate)
+        signed = np.copysign(length, path)
+        middle = after_loss(species, qop, rate * signed / 2)
+        rate = loss_rate(material, species, middle)
+        # A fluctuation acts as a change of path, and so grows as the drift of q/p does.
+        drift = rate * qop_per_loss(species, middle)
+        spread += straggling_rate(material, species, middle) * length / drift**2
+        qop = after_loss(species, qop, rate * signed)
+        rate, left = loss_rate(material, species, qop), left - length
+    drift = rate * qop_per_loss(species, qop)
+    return Slowed(qop, drift / drift_in, drift, spread * drift**2)

@@ -1,0 +1,79 @@
+"""Which plane a track meets next."""
+
+import numpy as np
+
+from trackreco.algebra import Real, Vector, along, maximum, minimum, sign, vector
+from trackreco.detector.boxes import NOT_A_LEAF
+from trackreco.detector.geometry import Detector
+from trackreco.detector.planes import contains, to_local
+from trackreco.formula import formula
+from trackreco.jit import Record, routine
+from trackreco.transport.states import FREE, Ray, Surface
+
+# Planes that coincide are met in the order of their index, as if this far apart.
+TIE = 1e-9
+
+
+@formula
+def crossings(surface: Surface, ray: Ray, curvature: Vector) -> tuple[Real, Real]:
+    """The signed paths at which a parabola crosses a surface, the nearer first. NaN for none."""
+    normal = surface.axes[2]
+    height, rise = (ray.position - surface.centre) @ normal, ray.direction @ normal
+    bend = curvature @ normal
+    q = -(rise + sign(rise) * np.sqrt(rise**2 - 2 * height * bend))
+    return 2 * height / q, q / bend
+
+
+@formula
+def _bounds(ray: Ray, curvature: Vector, length: Real) -> tuple[Vector, Vector]:
+    """A box around a parabola, from its ends and the point where their tangents meet."""
+    corner = ray.position + ray.direction * (length / 2)
+    end = ray.position + (ray.direction + curvature * (length / 2)) * length
+    triples = list(zip(ray.position, corner, end))
+    low = vector(*(minimum(minimum(a, b), c) for a, b, c in triples))
+    high = vector(*(maximum(maximum(a, b), c) for a, b, c in triples))
+    return low - 1e-3, high + 1e-3
+
+
+@formula
+def _overlap(box: Record, low: Vector, high: Vector) -> bool:
+    x, y, z = ((box.low[i] <= high[i]) & (box.high[i] >= low[i]) for i in range(3))
+    overlap: bool = x & y & z
+    return overlap
+
+
+@routine
+def first_crossing(
+    detector: Detector, ray: Ray, curvature: Vector, length: float, left: int, goal: int
+) -> int:
+    """The first plane on a parabola of signed `length`, or FREE if there is none.
+
+    `left` is the plane on which the parabola starts, if any. The `goal` is never reported, and
+    neither is a plane that comes after it.
+    """
+    planes, boxes = detector.planes, detector.boxes
+    sense = np.copysign(1.0, length)
+    found, nearest = FREE, abs(length)
+    if goal >= 0 and goal != left:
+        to_goal = crossings(planes[goal], ray, curvature)[0]
+        if to_goal * sense > -1e-3:
+            nearest = min(nearest, (to_goal + TIE * (goal - max(left, 0))) * sense)
+    low, high = _bounds(ray, curvature, length)
+    i = 0
+    while i < len(boxes):
+        box = boxes[i]
+        if not _overlap(box, low, high):
+            i = box.after
+            continue
+        i += 1
+        if box.plane == NOT_A_LEAF or box.plane == goal or box.plane == left:  # noqa: SIM109
+            continue
+        plane = planes[box.plane]
+        for path in crossings(plane, ray, curvature):
+            ahead = (path + TIE * (box.plane - max(left, 0))) * sense
+            if 0 <= ahead < nearest:
+                point = along(ray.position, along(ray.direction, curvature, path / 2), path)
+                u, v, _ = to_local(plane, point)
+                if contains(plane, u, v):
+                    found, nearest = box.plane, ahead
+    return found

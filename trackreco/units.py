@@ -1,0 +1,44 @@
+"""Units and physical constants. The base units are mm, ns, GeV, T, rad and e."""
+
+import math
+import re
+
+from trackreco.errors import InputError, unknown
+
+SPEED_OF_LIGHT = 299.792458  # mm/ns
+CURVATURE = SPEED_OF_LIGHT * 1e-6  # 1/mm, of a 1 GeV/c unit charge across 1 T
+ELECTRON_MASS = 0.51099895e-3
+
+_ENERGY = {"GeV": 1.0, "eV": 1e-9, "keV": 1e-6, "MeV": 1e-3, "TeV": 1e3}
+UNITS = {
+    "length": {"mm": 1.0, "nm": 1e-6, "um": 1e-3, "cm": 10.0, "m": 1e3},
+    "time": {"ns": 1.0, "ps": 1e-3, "us": 1e3, "ms": 1e6, "s": 1e9},
+    "energy": _ENERGY,
+    "momentum": _ENERGY | {f"{name}/c": factor for name, factor in _ENERGY.items()},
+    "field": {"T": 1.0, "mT": 1e-3, "kG": 0.1, "G": 1e-4},
+    "angle": {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6, "deg": math.pi / 180},
+    "density": {"g/cm3": 1.0, "mg/cm3": 1e-3, "g/l": 1e-3, "kg/m3": 1e-3},
+    "fraction": {"%": 0.01},
+}
+_SPELLINGS = str.maketrans({"µ": "u", "μ": "u", "°": "deg", "³": "3", "−": "-", "^": None})
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,].*)?")
+
+
+def unit_factor(unit: str, dimension: str) -> float:
+    """What one `unit` is in the base unit."""
+    factor = UNITS[dimension].get(unit.translate(_SPELLINGS))
+    if factor is None:
+        raise InputError(unknown(f"unit of {dimension}", unit, UNITS[dimension]))
+    return factor
+
+
+def quantity(value: object, dimension: str) -> float:
+    """A number, or a text such as `300 um`, in the base unit."""
+    match = _QUANTITY.fullmatch(str(value).translate(_SPELLINGS).strip())
+    if match is None or not math.isfinite(number := float(match[1])):
+        raise InputError(f"expected a finite number, with or without a unit, not {value!r}")
+    if match[2]:
+        return number * unit_factor(match[2], dimension)
+    if dimension == "angle" and number != 0:
+        raise InputError(f"an angle needs a unit: write '{value} deg' or '{value} rad'")
+    return number

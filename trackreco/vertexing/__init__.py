@@ -1,0 +1,1 @@
+"""The vertex stage: the primary vertex of each event."""
