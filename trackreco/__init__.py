@@ -1,1 +1,44 @@
-"""tmp"""
+"""Charged-particle track reconstruction. The names in `__all__` are the whole public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from trackreco.errors import InputError, Status
+
+if TYPE_CHECKING:
+    from trackreco.api import (
+        decay,
+        evaluate,
+        find,
+        fit,
+        load_geometry,
+        read,
+        simulate,
+        vertex,
+        write,
+    )
+
+__all__ = [
+    "InputError",
+    "Status",
+    "decay",
+    "evaluate",
+    "find",
+    "fit",
+    "load_geometry",
+    "read",
+    "simulate",
+    "vertex",
+    "write",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """The functions load numba and uproot, which `trackreco --help` must not wait for."""
+    if name not in __all__:
+        raise AttributeError(f"module 'trackreco' has no attribute '{name}'")
+    return getattr(import_module("trackreco.api"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

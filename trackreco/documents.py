@@ -1,5 +1,6 @@
 """YAML documents that remember the line of every value, for error messages."""
 
+import io
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -68,6 +69,13 @@ def parse_yaml(text: str, source: str) -> Document:
         raise InputError(f"{source}: nested deeper than the limit of {DEEPEST} levels") from None
     builder = _Builder(source)
     return Document(None if root is None else builder.build(root, ()), source, builder.lines)
+
+
+def to_yaml(data: Any) -> str:
+    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
+    yaml.dump(data, text)
+    return text.getvalue()
 
 
 class _Builder:

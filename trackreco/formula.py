@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
 
-from trackreco.jit import Function
+from trackreco.jit import Array, Function, routine
 from trackreco.lanes import WIDTH, broadcast, lanes
 from trackreco.symbols import Code, Condition, Symbol
 
@@ -73,6 +73,14 @@ def scratch(_: Any, dtype: Any) -> Any:
         return builder.bitcast(pointer, context.get_value_type(signature.return_type))
 
     return dtype.dtype(dtype), lower
+
+
+@routine
+def append(rows: Array, count: int, row: tuple[Any, ...]) -> int:
+    """Writes a row if there is room. The count grows either way, so the caller can tell."""
+    if count < len(rows):
+        store(rows[count], row)
+    return count + 1
 
 
 def _has_lanes(kind: Any) -> bool:
@@ -132,7 +140,9 @@ class _Reader:
             return _Fields(self, kind, address, offset)
         if isinstance(kind, types.NestedArray):
             shape, element, size = _elements(kind)
-            flat = [self.fetch(element, address, offset + i * size) for i in range(math.prod(shape))]
+            flat = [
+                self.fetch(element, address, offset + i * size) for i in range(math.prod(shape))
+            ]
             return np.array(flat, dtype=object).reshape(shape)[()]
         if not self.context:
             return self.read(kind, None)

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -44,6 +45,20 @@ def kernel(function: Function) -> Function:
         finally:
             numba.config.CACHE_DIR = users_folder
     return cast(Function, compiled)
+
+
+def when_compiling(announce: Callable[[], None]) -> None:
+    """Calls `announce` once, if and when anything has to be compiled."""
+    once = cache(announce)
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: Any) -> None:
+            once()
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    event.register("numba:compile", Listener())
 
 
 def records(dtype: np.dtype[Any], count: int) -> Array:

@@ -107,7 +107,11 @@ def _cause(error: Any) -> str:
     if kind == "missing":
         return "too few values" if isinstance(error["loc"][-1], int) else "this key is required"
     if kind == "literal_error":
-        return unknown("value", given, error["ctx"]["expected"].replace(" or", ",").replace("'", "").split(", "))
+        return unknown(
+            "value",
+            given,
+            error["ctx"]["expected"].replace(" or", ",").replace("'", "").split(", "),
+        )
     if kind == "too_long":
         return f"at most {error['ctx']['max_length']} values fit here, not {len(given)}"
     shown = "nothing" if given is None else f"{given!r:.60}"

@@ -54,7 +54,9 @@ class Magnet(NamedTuple):
         return not (self.header["b"].any() or self.table.any())
 
 
-def _magnet(shape: Shape, knots: Array | None = None, table: Array | None = None, **fields: object) -> Magnet:
+def _magnet(
+    shape: Shape, knots: Array | None = None, table: Array | None = None, **fields: object
+) -> Magnet:
     header = records(FIELD, 1)
     for name, value in {"shape": shape, "feature": np.inf, **fields}.items():
         header[name] = value

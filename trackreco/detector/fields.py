@@ -121,7 +121,10 @@ def field_at(magnet: Magnet, position: Vector) -> FieldValue:
     if header.shape == Shape.UNIFORM:
         return _uniform(header)
     point = to_local(header, position)
-    if not np.isfinite(point[0] + point[1] + point[2]) or distance_outside(header, point) > ROUNDING:
+    if (
+        not np.isfinite(point[0] + point[1] + point[2])
+        or distance_outside(header, point) > ROUNDING
+    ):
         return _uniform(header)
     if header.shape == Shape.MAP:
         return _mapped(magnet, point)

@@ -154,5 +154,7 @@ def load_geometry(name: str | os.PathLike[str]) -> Geometry:
     elif path.exists():
         document = read_yaml(path)
     else:
-        raise InputError(f"{name}: no such file, and {unknown('built-in detector', name, built_in)}")
+        raise InputError(
+            f"{name}: no such file, and {unknown('built-in detector', name, built_in)}"
+        )
     return Geometry(document, lambda file: read_map(path.parent / file))

@@ -132,9 +132,7 @@ def rotation(axis: Array | tuple[float, ...], angle: float) -> Array:
     return np.array(np.eye(3) + math.sin(angle) * turn + (1 - math.cos(angle)) * turn @ turn)
 
 
-def read_planes(
-    section: Document, sensors: Document, materials: Mapping[str, Material]
-) -> Array:
+def read_planes(section: Document, sensors: Document, materials: Mapping[str, Material]) -> Array:
     """The planes of a `planes:` section, in its order, with repeats and tiles spelt out."""
     known = {name: Sensor.read(sensors.part(name)) for name in sensors.data}
     for name, sensor in known.items():

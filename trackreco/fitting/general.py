@@ -17,7 +17,11 @@ from trackreco.transport.propagation import HOP, propagate
 from trackreco.transport.states import State, surface_of
 
 MOST_ITERATIONS = 30
-SETTLED = 0.1**2  # the last iteration moved the track by less than 0.1 σ; the next would by far less
+# The iteration ends when the next one would move the track by less than SETTLED σ and its errors
+# by less than that share, or else when the last one moved it by less than LAST_MOVE σ.
+SETTLED = 0.01
+LAST_MOVE = 0.1
+LINEAR_REACH = 100.0  # mm; a shift by this much counts as much as a change of slope by 1
 DAMPED_FROM = 6  # by then the iteration is swinging, as when a track skirts the edge of a plane
 LEAST_MARGIN = 1e-12
 U_ROW, V_ROW = np.eye(5)[:2]
@@ -100,7 +104,10 @@ def _filter(
         node = nodes[k]
         if k > 0:
             last = nodes[k - 1]
-            start, goal = surface_of(detector.planes, last.plane), surface_of(detector.planes, node.plane)
+            start, goal = (
+                surface_of(detector.planes, last.plane),
+                surface_of(detector.planes, node.plane),
+            )
             state = State(load(last.reference), last.sense)
             status = propagate(detector, species, start, state, goal, 1.0, node.hop)[0]
             if status != Status.GOOD:
@@ -124,6 +131,29 @@ def _smooth(nodes: Array, shift: Vector) -> None:
             force = _force_before(force, nodes[k], shift)
 
 
+@formula
+def _departure(node: Record) -> Real:
+    """How far the smoothed track is from its reference, where 1 is far from linear."""
+    change = node.smoothed - node.reference
+    slopes = (change[2:4] @ change[2:4]) * (1 + node.reference[2:4] @ node.reference[2:4])
+    return slopes + change[:2] @ change[:2] / LINEAR_REACH**2
+
+
+@routine
+def _is_settled(nodes: Array, solution: kalman.Solution) -> bool:
+    """What linearising leaves out is the size of the step, in σ, times its relative size."""
+    departure2 = change2 = 0.0
+    for node in nodes:
+        departure2 = max(departure2, _departure(node))
+        change2 = max(change2, (node.smoothed[4] / node.reference[4] - 1) ** 2)
+    step2, variance = solution.shift[4] ** 2, solution.covariance[4][4]
+    return bool(
+        departure2 * max(solution.significance, 1.0) < SETTLED**2
+        and change2 * (step2 / variance if step2 > variance else 1.0) < SETTLED**2
+        and nodes[0].reference[4] != 0
+    )
+
+
 @routine
 def _iterate(
     detector: Detector, species: Species, nodes: Array, free: Vector
@@ -141,7 +171,9 @@ def _iterate(
                 return Status.UNDETERMINED, solution
             _smooth(nodes, solution.shift)
             solved += 1
-            if solved > 1 and solution.significance < SETTLED:
+            if _is_settled(nodes, solution) or (
+                solved > 1 and solution.significance < LAST_MOVE**2
+            ):
                 return Status.GOOD, solution
             share = 1.0 if solved < DAMPED_FROM else 0.5
         if iteration == MOST_ITERATIONS:
@@ -199,7 +231,10 @@ def _fit_tracks(
         status, solution = _iterate(detector, species, nodes, free)
         fits.status[track] = status.value
         if status == Status.GOOD:
-            plane, state = detector.planes[nodes[0].plane], State(load(nodes[0].smoothed), nodes[0].sense)
+            plane, state = (
+                detector.planes[nodes[0].plane],
+                State(load(nodes[0].smoothed), nodes[0].sense),
+            )
             numbers = track_numbers(plane, state, solution.covariance, solution.chi2, species)
             for row, value in enumerate(numbers):
                 fits.numbers[row, track] = value

@@ -41,10 +41,9 @@ def chord(start: Vector, b_start: Vector, end: Vector, b_end: Vector) -> Chord:
 def kink(before: Chord, after: Chord) -> Kink:
     """Exact for equal chords of a circle. The field may vary linearly along each chord."""
     direction = unit(before.direction + after.direction)
-    integral = (
-        (before.b_start + before.b_end * 2) * (before.length / 6)
-        + (after.b_start * 2 + after.b_end) * (after.length / 6)
-    )
+    integral = (before.b_start + before.b_end * 2) * (before.length / 6) + (
+        after.b_start * 2 + after.b_end
+    ) * (after.length / 6)
     return Kink(after.direction - before.direction, bending(direction, 1.0, integral), direction)
 
 

@@ -61,8 +61,12 @@ def fit_polynomials(geometry: Geometry, stack: Stack) -> StackField:
     errors, strengths, lengths = [], [], np.diff(stack.z)
     for k, (start, end) in enumerate(gaps, 1):
         _fit(before[k], middle := (start + end) / 2, true_field(middle))
-        simpson = (_values(at[k - 1], start) + 4 * _values(before[k], middle) + _values(at[k], end)) / 6
-        exact = np.tensordot(weights / 2, true_field(middle + nodes[:, None, None] * (end - middle)), 1)
+        simpson = (
+            _values(at[k - 1], start) + 4 * _values(before[k], middle) + _values(at[k], end)
+        ) / 6
+        exact = np.tensordot(
+            weights / 2, true_field(middle + nodes[:, None, None] * (end - middle)), 1
+        )
         errors.append(np.quantile(np.linalg.norm((simpson - exact)[:, :2], axis=1), 0.99))
         strengths.append(np.linalg.norm(exact[:, :2], axis=1).mean())
     return StackField(at, before, float(lengths @ errors / max(lengths @ strengths, 1e-30)))
@@ -87,7 +91,9 @@ def _gap_chords(stack: Stack, k: int, random: np.random.Generator) -> tuple[Arra
 def _points_on(stack: Stack, stations: Array, random: np.random.Generator) -> Array:
     planes = np.empty(len(stations), np.int64)
     for station in np.unique(stations):
-        planes[stations == station] = random.choice(stack.members[station], np.sum(stations == station))
+        planes[stations == station] = random.choice(
+            stack.members[station], np.sum(stations == station)
+        )
     chosen = stack.planes[planes]
     # The arcsine distribution favours the edges, where a polynomial is at its worst.
     local = np.cos(np.pi * random.random((len(planes), 2))) * chosen["half"]

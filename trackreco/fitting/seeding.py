@@ -95,7 +95,9 @@ def _place_along_strips(detector: Detector, nodes: Array, free: Vector) -> None:
         f = _no_coordinates()
         for k in range(len(nodes)):
             node, plane = nodes[k], detector.planes[nodes[k].plane]
-            sag, turn = _bent_on(nodes[k - 1], node, axes[2]) if k else ((0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
+            sag, turn = (
+                _bent_on(nodes[k - 1], node, axes[2]) if k else ((0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
+            )
             store(node.sag, sag)
             store(node.turn, turn)
             if attempt == 0:

@@ -26,14 +26,18 @@ class TrackModel(Model):
             )
 
     def hypothesis(self, particle: Particle) -> Hypothesis:
-        return Hypothesis(particle.species, particle.charge / self.momentum if self.momentum else 0.0)
+        return Hypothesis(
+            particle.species, particle.charge / self.momentum if self.momentum else 0.0
+        )
 
 
 class FitSettings(TrackModel):
     method: AnyCase[Literal["kalman"]] = "kalman"
     engine: AnyCase[Literal["auto", "vector", "general"]] = "auto"
     """`auto` takes the vector engine wherever that applies."""
-    particle: Annotated[ChargedName, WrapValidator(lambda name, check: name if name == "truth" else check(name))] = "pi"
+    particle: Annotated[
+        ChargedName, WrapValidator(lambda name, check: name if name == "truth" else check(name))
+    ] = "pi"
     """The mass hypothesis, or `truth` for that of the simulated particle."""
     residuals: bool = False
     """Whether to write unbiased residuals. They come from the general engine."""

@@ -19,7 +19,7 @@ from trackreco.kalman import filter as kalman
 from trackreco.particles import Species
 from trackreco.transport import material
 from trackreco.transport.flight import GAUSS_POINTS
-from trackreco.transport.propagation import through_slab
+from trackreco.transport.slabs import Slab, after_slab, slab_matrices
 from trackreco.transport.states import State
 from trackreco.units import CURVATURE
 
@@ -78,7 +78,9 @@ def sweep_over(sweep: Sweep, slot: Record, head: Record) -> Sweep:
     estimate = with_kink(sweep.estimate, sweep.last, link, weight)
     estimate = where(sweep.count > 1.5, estimate, sweep.estimate)
     first = where(sweep.count < 1.5, link, sweep.first)
-    return where(slot.weight[0] > 0, Sweep(sweep.count + 1, slot.point, link, first, estimate), sweep)
+    return where(
+        slot.weight[0] > 0, Sweep(sweep.count + 1, slot.point, link, first, estimate), sweep
+    )
 
 
 @formula
@@ -166,17 +168,22 @@ def _through(
     """Crosses material. `moved` carries its noise from where it arises to where the state is."""
     state = walk.filter.state
     loss = material.thinly_slowed(substance, species, state[4], path)
-    slab = through_slab(state, path, loss._replace(by_path=0.0), variance)
+    slab = Slab(path, loss._replace(by_path=0.0), variance)
+    jacobian, noise = slab_matrices(state, slab)
     share = material.loss_rate(substance, species, state[4]) * path
     share /= material.motion(species, state[4]).kinetic
     return walk._replace(
-        filter=kalman.predict(walk.filter, slab.parameters, slab.jacobian, sandwich(moved, slab.noise)),
+        filter=kalman.predict(
+            walk.filter, after_slab(state, slab), jacobian, sandwich(moved, noise)
+        ),
         doubt=maximum(walk.doubt, share / LARGEST_LOSS),
     )
 
 
 @formula
-def cross_plane(walk: Walk, slot: Record, substance: Record, species: Species, k: Real, head: Record) -> Walk:
+def cross_plane(
+    walk: Walk, slot: Record, substance: Record, species: Species, k: Real, head: Record
+) -> Walk:
     state = walk.filter.state
     direction = vector(state[2:4], 1.0)
     path = slot.thickness * np.sqrt(direction @ direction) / abs(slot.axes[2] @ direction)
@@ -226,7 +233,16 @@ def conclude(
     parameters, jacobian = differentiate(on_plane, start)
     state = State(parameters, sign(head.axes[2] @ vector(start[2:4], 1.0)))
     covariance = sandwich(jacobian, fit.covariance)
-    close = (abs(fit.shift[4]) <= SETTLED_QOP * abs(start[4])) & (fit.significance < SETTLED_SIGNIFICANCE)
+    close = (abs(fit.shift[4]) <= SETTLED_QOP * abs(start[4])) & (
+        fit.significance < SETTLED_SIGNIFICANCE
+    )
     sound = (fit.margin > LEAST_MARGIN) & (fit.chi2 > -1)
     sound &= (field_error * start[4]) ** 2 <= (2 * ALLOWED) ** 2 * fit.covariance[4, 4]
-    return Outcome(where(close, seed, start), where(close, 1.0, 0.0), where(sound, walk.doubt, 2.0), *state, covariance, fit.chi2)
+    return Outcome(
+        where(close, seed, start),
+        where(close, 1.0, 0.0),
+        where(sound, walk.doubt, 2.0),
+        *state,
+        covariance,
+        fit.chi2,
+    )

@@ -60,7 +60,9 @@ def fit(events: Events, geometry: Geometry, settings: FitSettings) -> Events:
         links[name][membership.rows] = values
     events = without(cleared_from(events, "vertex"), (f"trackhit_{name}" for name in RESIDUALS))
     link_offsets = Collection(events, "trackhit").offsets
-    return extended(events, track=(membership.event_offsets, columns), trackhit=(link_offsets, links))
+    return extended(
+        events, track=(membership.event_offsets, columns), trackhit=(link_offsets, links)
+    )
 
 
 def fit_tracks(
@@ -70,7 +72,9 @@ def fit_tracks(
     """Fits the `chosen` tracks into `fits`, and returns the engine that took each."""
     hypothesis = settings.hypothesis(particle)
     if settings.engine != "general" and not settings.residuals and not geometry.derived(obstacle):
-        fit_vector(geometry.derived(stack_layout), geometry.planes, tracks, hypothesis, chosen, fits)
+        fit_vector(
+            geometry.derived(stack_layout), geometry.planes, tracks, hypothesis, chosen, fits
+        )
     declined = fits.status[chosen] == DECLINED
     fit_general(geometry.detector, tracks, hypothesis, chosen[declined], fits)
     return np.where(declined, GENERAL, VECTOR)

@@ -10,6 +10,7 @@ from trackreco.detector.hits import plane_indices
 from trackreco.errors import Status
 from trackreco.events import PARAMETERS, Collection, Events, grouped, offsets_of
 from trackreco.jit import Array, records
+from trackreco.particles import by_id
 
 FITTED = np.dtype(
     [
@@ -17,7 +18,7 @@ FITTED = np.dtype(
         ("sense", "f8"),
         ("covariance", "f8", (5, 5)),
         ("plane", "i8"),
-        ("pdg", "i8"),
+        ("species", "f8", 3),
         ("good", "?"),
     ],
     align=True,
@@ -36,7 +37,9 @@ def read_membership(events: Events) -> Membership:
     if not tracks.columns:  # the links alone say how many tracks there are
         counts = np.zeros(len(events), np.int64)
         np.maximum.at(counts, links.event, links.integers("track") + 1)
-        links.check(links.integers("track") < np.diff(links.offsets)[links.event], "track", "skips tracks")
+        links.check(
+            links.integers("track") < np.diff(links.offsets)[links.event], "track", "skips tracks"
+        )
         tracks.offsets = offsets_of(counts)
     owners, members = links.links("track", tracks), links.links("hit", hits)
     rows = slice(None) if (owners[1:] >= owners[:-1]).all() else np.argsort(owners, kind="stable")
@@ -52,7 +55,9 @@ def read_fitted(tracks: Collection, geometry: Geometry) -> Array:
     for column in PARAMETERS:
         tracks.check(np.isfinite(tracks.numbers(column)) | ~good, column, "is not finite")
     fitted["parameters"], fitted["sense"] = tracks.matrix(PARAMETERS), tracks.numbers("dir")
-    fitted["covariance"], fitted["pdg"] = tracks.covariances(PARAMETERS), tracks.integers("pdg")
+    fitted["covariance"], pdg = tracks.covariances(PARAMETERS), np.abs(tracks.integers("pdg"))
+    for code in np.unique(pdg[good]):
+        fitted["species"][pdg == code] = by_id(int(code)).species
     variance: Matrix = fitted["covariance"][:, 4, 4]
     variance[np.isinf(variance)] = 0
     return fitted

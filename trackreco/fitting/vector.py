@@ -117,7 +117,11 @@ def _pack(layout: Layout, tracks: Tracks, batch: Array, slots: Array) -> bool:
             if head.plane[lane] != hits.plane[hit]:
                 _set_plane(head, lane, layout.planes, hits.plane[hit])
             head.hit[0, lane], head.hit[1, lane] = hits.u[hit], hits.v[hit]
-            head.first[lane], head.last[lane], head.last_z[lane] = first, last, layout.stations[last].z
+            head.first[lane], head.last[lane], head.last_z[lane] = (
+                first,
+                last,
+                layout.stations[last].z,
+            )
             holes |= last - first >= stop - start
     return holes
 
@@ -167,7 +171,9 @@ def _fill_holes(layout: Layout, k: int, slot: Record) -> None:
 
 
 @routine
-def _filter(layout: Layout, hypothesis: Hypothesis, slots: Array, seed: Vector, holes: bool) -> Walk:
+def _filter(
+    layout: Layout, hypothesis: Hypothesis, slots: Array, seed: Vector, holes: bool
+) -> Walk:
     head, medium, species = slots[-1], layout.world[0].medium, hypothesis.species
     walk = stack_filter.begin_walk(seed, head)
     for k in range(len(layout.stations)):
@@ -200,9 +206,17 @@ def _lane(field: Array, lane: int) -> Vector:
 
 
 @routine
-def _unpack(planes: Array, head: Record, outcome: Record, hypothesis: Hypothesis, lane: int) -> Vector:
+def _unpack(
+    planes: Array, head: Record, outcome: Record, hypothesis: Hypothesis, lane: int
+) -> Vector:
     rows = outcome.covariance
-    covariance = _lane(rows[0], lane), _lane(rows[1], lane), _lane(rows[2], lane), _lane(rows[3], lane), _lane(rows[4], lane)
+    covariance = (
+        _lane(rows[0], lane),
+        _lane(rows[1], lane),
+        _lane(rows[2], lane),
+        _lane(rows[3], lane),
+        _lane(rows[4], lane),
+    )
     state = State(_lane(outcome.parameters, lane), outcome.sense[lane])
     plane, chi2 = planes[head.plane[lane]], outcome.chi2[lane]
     return track_numbers(plane, state, covariance, chi2, hypothesis.species)
@@ -230,7 +244,12 @@ def fit_batches(
                 break
         for lane, track in enumerate(batch):
             ndf = 2 * (tracks.offsets[track + 1] - tracks.offsets[track]) - parameters
-            if ndf >= 0 and head.last[lane] >= 0 and outcome.settled[lane] and outcome.doubt[lane] <= 1:
+            if (
+                ndf >= 0
+                and head.last[lane] >= 0
+                and outcome.settled[lane]
+                and outcome.doubt[lane] <= 1
+            ):
                 fits.status[track], fits.ndf[track] = Status.GOOD.value, ndf
                 for row, value in enumerate(_unpack(planes, head, outcome, hypothesis, lane)):
                     fits.numbers[row, track] = value

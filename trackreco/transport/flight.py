@@ -84,7 +84,9 @@ def _after_medium(
     loss: material.Slowed,
 ) -> _Carried:  # fmt: skip
     """Q ← F Q Fᵀ + Q_step. Noise spread along the step equals halves at its two Gauss points."""
-    jacobian = general_jacobian(ray, first, step) @ np.diag(vector(np.ones(6), (1 + loss.by_qop) / 2))
+    jacobian = general_jacobian(ray, first, step) @ np.diag(
+        vector(np.ones(6), (1 + loss.by_qop) / 2)
+    )
     jacobian[6, 6] = loss.by_qop
     kick, slowing = np.zeros((2, 7, 7), dtype=object)
     transverse = np.eye(3) - np.outer(step.end.direction, step.end.direction)
@@ -145,7 +147,9 @@ def fly(
         length, start, rate = min(ahead, stride, room), ray, 0.0
         if medium.xi > 0:
             rate = material.loss_rate(medium, species, ray.qop)
-            length = min(length, material.SLICE_LOSS * material.motion(species, ray.qop).kinetic / rate)
+            length = min(
+                length, material.SLICE_LOSS * material.motion(species, ray.qop).kinetic / rate
+            )
             qop = material.after_loss(species, ray.qop, rate * length * sense / 2)
             start = Ray(ray.position, ray.direction, qop)
         step = take_step(magnet, start, here, length * sense)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, maximum, sign, where
+from trackreco.algebra import Real, maximum, sign, where
 from trackreco.formula import formula
 from trackreco.jit import Record, routine
 from trackreco.particles import Species
@@ -70,12 +70,6 @@ def scattering_variance(material: Record, species: Species, qop: Real, path: Rea
     return scattering_per_x0(species, qop) * x0s * highland_factor(species, qop, x0s)
 
 
-def slope_noise(du: Real, dv: Real, variance: Real) -> Matrix:
-    """The covariance of two slopes, from the variance of a projected angle. Krebs 6.60."""
-    slopes = np.array([du, dv])
-    return (np.eye(2) + np.outer(slopes, slopes)) * ((1 + du**2 + dv**2) * variance)
-
-
 @formula
 def largest_transfer(species: Species, qop: Real) -> Real:
     """The most energy that one atomic electron can take. Krebs 6.54."""
@@ -105,7 +99,9 @@ def ionisation(material: Record, species: Species, qop: Real) -> Real:
     beta_gamma, tau = m.momentum / species.mass, m.kinetic / species.mass
     transfer = where(light, m.kinetic / 4, largest_transfer(species, qop))
     logarithm = np.log(2 * ELECTRON_MASS * beta_gamma**2 * transfer / material.excitation**2)
-    electron = 1 - m.beta2 + (tau**2 / 8 - (2 * tau + 1) * np.log(2)) * (species.mass / m.energy) ** 2
+    electron = (
+        1 - m.beta2 + (tau**2 / 8 - (2 * tau + 1) * np.log(2)) * (species.mass / m.energy) ** 2
+    )
     y = species.mass / (m.energy + species.mass)
     positron = 2 * np.log(2) - m.beta2 / 12 * (23 + y * (14 + y * (10 + 4 * y)))
     spin = where(light, where(qop < 0, electron, positron), -2 * m.beta2)
@@ -138,7 +134,9 @@ def straggling_rate(material: Record, species: Species, qop: Real) -> Real:
     """The variance of q/p."""
     x0s = species.radiates * material.inverse_x0
     radiation = RADIATION_VARIANCE * x0s * motion(species, qop).energy ** 2
-    return (ionisation_variance(material, species, qop) + radiation) * qop_per_loss(species, qop) ** 2
+    return (ionisation_variance(material, species, qop) + radiation) * qop_per_loss(
+        species, qop
+    ) ** 2
 
 
 @formula

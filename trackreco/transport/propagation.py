@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, maximum, minimum, sandwich, symmetric, vector
+from trackreco.algebra import Matrix, Real, Vector, sandwich, symmetric
 from trackreco.detector.geometry import Detector
 from trackreco.errors import Status
 from trackreco.formula import formula, load, scratch, store
@@ -12,6 +12,7 @@ from trackreco.jit import Record, routine
 from trackreco.particles import Species
 from trackreco.transport import material
 from trackreco.transport.flight import CARRIED, fly
+from trackreco.transport.slabs import Slab, after_slab, no_slab, slab_matrices, slab_of
 from trackreco.transport.states import (
     NEAREST,
     Ray,
@@ -47,51 +48,32 @@ class Hop(NamedTuple):
 
 
 @formula
-def path_in(plane: Record, du: Real, dv: Real) -> Real:
-    """How far a track goes in a plane's material. At grazing incidence, the plane's size ends it."""
-    longest = maximum(2 * np.sqrt(plane.half @ plane.half), plane.thickness)
-    return minimum(plane.thickness * np.sqrt(1 + du**2 + dv**2), longest)
-
-
-def through_slab(parameters: Vector, path: Real, loss: material.Slowed, variance: Real) -> Hop:
-    """The effect of a thin slab on the state of its own plane. `path` is signed."""
-    slopes = parameters[2:4]
-    jacobian, noise = np.eye(5).astype(object), np.zeros((5, 5), dtype=object)
-    jacobian[4, 2:4] = slopes * (loss.by_path * path / (1 + slopes @ slopes))
-    jacobian[4, 4] = loss.by_qop
-    noise[2:4, 2:4], noise[4, 4] = material.slope_noise(*slopes, variance), loss.variance
-    return Hop(vector(parameters[:4], loss.qop), 1.0, jacobian, noise)
-
-
-@formula
-def _start(state: State) -> Hop:
-    return Hop(state.parameters, state.sense, np.eye(5), np.zeros((5, 5)))
-
-
-def _then(hop: Record, next_hop: Hop) -> Hop:
-    noise = symmetric(sandwich(next_hop.jacobian, hop.noise) + next_hop.noise)
-    return next_hop._replace(jacobian=next_hop.jacobian @ hop.jacobian, noise=noise)
-
-
-@formula
-def _after_slab(
-    hop: Record, substance: Record, species: Species, path: Real, loss: material.Slowed
-) -> Hop:
-    mean_qop = (hop.parameters[4] + loss.qop) / 2
-    variance = material.scattering_variance(substance, species, mean_qop, abs(path))
-    return _then(hop, through_slab(hop.parameters, path, loss, variance)._replace(sense=hop.sense))
-
-
-@formula
-def _after_flight(hop: Record, carried: Record, end: Surface, ray: Ray, b: Vector) -> Hop:
+def _leg(parameters: Vector, slab: Slab, carried: Record, end: Surface, ray: Ray, b: Vector) -> Hop:
+    """A slab, and then a flight."""
+    slowing, noise = slab_matrices(parameters, slab)
     jacobian = arrival(end, ray, b) @ carried.jacobian
-    return _then(hop, Hop(*to_state(end, ray), jacobian, np.zeros((5, 5))))
+    return Hop(*to_state(end, ray), jacobian @ slowing, sandwich(jacobian, noise))
 
 
 @formula
-def _with_medium(hop: Record, carried: Record, end: Surface, ray: Ray, b: Vector, log: Real) -> Matrix:
+def _with_medium(
+    leg: Record, carried: Record, end: Surface, ray: Ray, b: Vector, log: Real
+) -> Matrix:
     noise = carried.scattering * log + carried.straggling
-    return symmetric(hop.noise + sandwich(arrival(end, ray, b), noise))
+    return symmetric(leg.noise + sandwich(arrival(end, ray, b), noise))
+
+
+@formula
+def _then(hop: Record, leg: Record) -> Hop:
+    noise = symmetric(sandwich(leg.jacobian, hop.noise) + leg.noise)
+    return Hop(leg.parameters, leg.sense, leg.jacobian @ hop.jacobian, noise)
+
+
+@formula
+def _then_slab(hop: Record, slab: Slab) -> Hop:
+    return _then(
+        hop, Hop(after_slab(hop.parameters, slab), hop.sense, *slab_matrices(hop.parameters, slab))
+    )
 
 
 @formula
@@ -100,14 +82,39 @@ def _no_noise() -> Matrix:
 
 
 @routine
-def _cross(plane: Record, species: Species, way: float, hop: Record) -> bool:
-    """Takes a hop through a plane's material. False if the particle stops in it."""
-    if plane.thickness * plane.material.xi == 0:
-        return True
-    path = way * path_in(plane, hop.parameters[2], hop.parameters[3])
-    loss = material.slowed(plane.material, species, hop.parameters[4], path)
-    store(hop, _after_slab(hop, plane.material, species, path, loss))
-    return not material.is_stopped(species, loss.qop)
+def _to_next_surface(
+    detector: Detector, species: Species, start: Surface, state: State, goal: Surface, way: float,
+    leg: Record,
+) -> tuple[Status, Surface]:  # fmt: skip
+    medium, carried = detector.world[0].medium, scratch(CARRIED)
+    slab = no_slab(state.parameters[4])
+    if way > 0 and start.plane >= 0:
+        slab = slab_of(detector.planes[start.plane], species, state.parameters, way)
+        if slab.path > 0 and material.is_stopped(species, slab.loss.qop):
+            return Status.STOPPED, start
+    leaving = State(after_slab(state.parameters, slab), state.sense)
+    store(carried.jacobian, departure(start, leaving))
+    if medium.xi > 0:
+        store(carried.scattering, _no_noise())
+        store(carried.straggling, _no_noise())
+    flight = fly(
+        detector, species, to_ray(start, leaving), start.plane, goal, way * np.inf, carried
+    )
+    if flight.status != Status.GOOD:
+        return flight.status, start
+    end, ray = goal, flight.ray
+    if flight.plane == NEAREST:
+        end = surface_through(goal.centre, ray.direction, NEAREST)
+    elif flight.plane != goal.plane:
+        end = surface_of(detector.planes, flight.plane)
+    store(leg, _leg(state.parameters, slab, carried, end, ray, flight.b))
+    if medium.xi > 0:
+        log = material.highland_factor(species, ray.qop, flight.path * medium.inverse_x0)
+        store(leg.noise, _with_medium(leg, carried, end, ray, flight.b, log))
+    if way < 0 and end.plane >= 0:
+        slab = slab_of(detector.planes[end.plane], species, load(leg.parameters), way)
+        store(leg, _then_slab(leg, slab))
+    return Status.GOOD, end
 
 
 @routine
@@ -120,29 +127,13 @@ def propagate(
     A state on a plane is the one before its material. Returns the surface that was reached, which
     is the goal unless that is NEAREST.
     """
-    medium, carried = detector.world[0].medium, scratch(CARRIED)
-    store(hop, _start(state))
-    for _ in range(MOST_PLANES_CROSSED):
-        if way > 0 and start.plane >= 0 and not _cross(detector.planes[start.plane], species, way, hop):
-            return Status.STOPPED, start
+    later = scratch(HOP)
+    for count in range(MOST_PLANES_CROSSED):
+        leg = later if count else hop
+        status, start = _to_next_surface(detector, species, start, state, goal, way, leg)
+        if status == Status.GOOD and count:
+            store(hop, _then(hop, leg))
+        if status != Status.GOOD or start.plane == goal.plane:
+            return status, start
         state = State(load(hop.parameters), hop.sense)
-        store(carried.jacobian, departure(start, state))
-        if medium.xi > 0:
-            store(carried.scattering, _no_noise())
-            store(carried.straggling, _no_noise())
-        flight = fly(detector, species, to_ray(start, state), start.plane, goal, way * np.inf, carried)
-        if flight.status != Status.GOOD:
-            return flight.status, start
-        if flight.plane == NEAREST:
-            start = surface_through(goal.centre, flight.ray.direction, NEAREST)
-        else:
-            start = goal if flight.plane == goal.plane else surface_of(detector.planes, flight.plane)
-        store(hop, _after_flight(hop, carried, start, flight.ray, flight.b))
-        if medium.xi > 0:
-            log = material.highland_factor(species, flight.ray.qop, flight.path * medium.inverse_x0)
-            store(hop.noise, _with_medium(hop, carried, start, flight.ray, flight.b, log))
-        if way < 0 and start.plane >= 0:
-            _cross(detector.planes[start.plane], species, way, hop)
-        if flight.plane == goal.plane:
-            return Status.GOOD, start
     return Status.LOOPING, start

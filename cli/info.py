@@ -1,0 +1,95 @@
+"""trackreco info"""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    from trackreco.detector.geometry import Geometry
+
+
+@click.command("info")
+@click.argument("names", nargs=-1, metavar="[FILE|GEOMETRY]...")
+@click.option(
+    "-g", "--geometry", multiple=True, metavar="NAME", help="A built-in detector or a YAML file."
+)
+@click.option("--yaml", is_flag=True, help="Print a geometry's YAML, to start your own from.")
+def command(names: tuple[str, ...], geometry: tuple[str, ...], yaml: bool) -> None:
+    """Describes a ROOT file or a geometry, and checks the geometry whole.
+
+    \b
+    Examples:
+      trackreco info fitted.root
+      trackreco info telescope --yaml > mine.yaml
+    """
+    from trackreco.detector.geometry import load_geometry
+
+    for name in (*names, *geometry) or ["-"]:
+        if yaml:
+            click.echo(_yaml(name), nl=False)
+        else:
+            click.echo(
+                "\n".join(_file(name) if _holds_events(name) else _geometry(load_geometry(name)))
+            )
+
+
+def _holds_events(name: str) -> bool:
+    from trackreco.io.trees import is_root
+    from trackreco.text import open_binary
+
+    if name == "-" or name.endswith(".root") or Path(name).is_fifo():
+        return True
+    if not Path(name).is_file():
+        return False
+    with open_binary(Path(name)) as stream:
+        return is_root(stream)
+
+
+def _yaml(name: str) -> str:
+    from trackreco.detector.geometry import built_in_geometries
+    from trackreco.documents import to_yaml
+    from trackreco.pipeline.runner import geometry_from
+
+    if file := built_in_geometries().get(name):
+        return str(file.read_text("utf-8"))
+    return to_yaml(geometry_from(name).document.data)
+
+
+def _file(name: str) -> Iterator[str]:
+    from collections import Counter
+
+    from trackreco.events import COLLECTIONS, Collection, collection_of
+    from trackreco.io.reader import Reader
+
+    with Reader([name]) as reader:
+        rows, columns = Counter[str](), {}
+        for _, events in reader.chunks():
+            for collection in (Collection(events, each) for each in COLLECTIONS):
+                rows[collection.name] += len(collection)
+                columns[collection.name] = collection.columns
+    yield f"events:    {reader.entries:,}"
+    for collection_name in filter(columns.get, columns):
+        yield f"  {collection_name} ({rows[collection_name]:,}): {' '.join(columns[collection_name])}"
+    yield f"  other branches: {' '.join(branch for branch in reader.types if not collection_of(branch))}"
+    for stage in reader.header.stages:
+        settings = " ".join(
+            f"{key}={json.dumps(value)}"
+            for key, value in stage["settings"].items()
+            if value is not None
+        )
+        yield f"stage:     {stage['name']} {stage['version']}: {settings}"
+    yield from (
+        _geometry(reader.header.geometry)
+        if reader.header.geometry
+        else ["geometry:  none; give one with -g"]
+    )
+
+
+def _geometry(geometry: "Geometry") -> Iterator[str]:
+    from trackreco.pipeline.description import describe
+
+    for label, text in describe(geometry).items():
+        yield f"{label + ':':<11}{text}"

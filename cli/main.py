@@ -1,0 +1,68 @@
+"""The entry point: the subcommands, and how each kind of failure ends."""
+
+import os
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from trackreco.errors import InputError
+
+from . import decay, evaluate, find, fit, import_hits, info, simulate, vertex
+
+BAD_INPUT = 2
+FAILURE = 3
+
+
+class InOrder(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(cls=InOrder, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="trackreco")
+def trackreco() -> None:
+    """Reconstructs charged-particle tracks. The stages pass ROOT files by name or through pipes.
+
+    \b
+    Example:
+      trackreco simulate -g telescope | trackreco find | trackreco fit | trackreco evaluate
+    """
+
+
+for module in simulate, import_hits, find, fit, vertex, decay, evaluate, info:
+    trackreco.add_command(module.command)
+
+
+def _fail(status: int, message: str) -> NoReturn:
+    stage = f" {sys.argv[1]}" if sys.argv[1:2] and sys.argv[1] in trackreco.commands else ""
+    click.echo(f"trackreco{stage}: error: {message}", err=True)
+    sys.exit(status)
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin; -j sets ours
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with trackreco.make_context("trackreco", sys.argv[1:]) as context:
+            trackreco.invoke(context)
+        sys.stdout.flush()
+    except click.exceptions.Exit as done:
+        sys.exit(done.exit_code)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(BAD_INPUT)
+    except InputError as error:
+        _fail(BAD_INPUT, str(error))
+    except KeyboardInterrupt:
+        _fail(FAILURE, "interrupted")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exiting would flush it
+        _fail(FAILURE, "the output was closed before it was complete")
+    except OSError as error:
+        _fail(FAILURE, f"{error.filename or 'input or output'}: {error.strerror or error}")
+    except Exception as error:
+        if os.environ.get("TRACKRECO_DEBUG"):
+            raise
+        _fail(FAILURE, f"{error!r:.300}. This is a bug; TRACKRECO_DEBUG=1 shows where")

@@ -1,0 +1,118 @@
+"""The figures of `evaluate`, as tables."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+# For each quantity: its label, and the factor to the unit that the label names.
+SHOWN = {
+    **{name: (f"{name} [um]", 1e3) for name in ("u", "v", "x", "y", "z")},
+    **{name: (f"{name} [mrad]", 1e3) for name in ("du", "dv")},
+    "qop": ("q/p [1/TeV]", 1e3),
+    "dp_over_p": ("dp/p [%]", 100),
+    "mass": ("mass [MeV]", 1e3),
+    "length": ("length [mm]", 1),
+}
+SPREAD = "bias", "core", "rms", "pull mean", "pull core", "pull rms"
+
+
+def _number(value: float | None, factor: float = 1, form: str = ".3g") -> str:
+    return "-" if value is None else format(value * factor, form)
+
+
+def _percent(value: float | None) -> str:
+    return "-" if value is None else f"{100 * value:.2f} %"
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for i, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if i else "left")
+    for row in rows:
+        table.add_row(*map(str, row))
+    return table
+
+
+def _spreads(section: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
+    for name, resolution in section.get("resolution", {}).items():
+        (label, factor), pull = SHOWN[name], section["pull"].get(name, {})
+        sizes = [_number(resolution[key], factor) for key in ("mean", "core", "std")]
+        yield [
+            prefix + label,
+            *sizes,
+            *(_number(pull.get(key), form=".3f") for key in ("mean", "core", "std")),
+        ]
+
+
+def _finding(section: dict[str, Any]) -> Iterator[Any]:
+    yield (
+        f"Finding: {section['ghosts']:,} ghosts ({_percent(section['ghost_rate'])}), "
+        f"{section['clones']:,} clones ({_percent(section['clone_rate'])}), "
+        f"{section['later_legs']:,} later legs"
+    )
+    sets = {"all": section, **section["sets"]}
+    rows = [
+        (name.replace("_", " "), s["findable"], s["found"], _percent(s["efficiency"]))
+        for name, s in sets.items()
+    ]
+    yield _table(("particles", "findable", "found", "efficiency"), rows)
+
+
+def _fit(section: dict[str, Any]) -> Iterator[Any]:
+    failures = "".join(
+        f", {n:,} {name}" for name, n in section["status"].items() if n and name != "good"
+    )
+    yield (
+        f"Fit: {_percent(section['success'])} good{failures}, {_percent(section['kept'])} kept; "
+        f"mean chi2 {_number(section['mean_chi2'], form='.2f')} for ndf {_number(section['mean_ndf'], form='.2f')}"
+    )
+    if "resolution" in section:
+        yield _table(("at the first hit", *SPREAD), _spreads(section))
+
+
+def _residuals(section: dict[str, Any]) -> Iterator[Any]:
+    yield "Unbiased residuals"
+    yield _table(
+        ("plane", *SPREAD),
+        (row for plane, one in section.items() for row in _spreads(one, f"{plane}  ")),
+    )
+
+
+def _vertex(section: dict[str, Any]) -> Iterator[Any]:
+    yield (
+        f"Primary vertices: {section['found']:,}, with {_number(section['mean_tracks'], form='.1f')} tracks "
+        f"on average; chi2/ndf {_number(section['chi2_over_ndf'])}"
+    )
+    if "resolution" in section:
+        yield _table(("position", *SPREAD), _spreads(section))
+
+
+def _decays(section: dict[str, Any]) -> Iterator[Any]:
+    if not section:
+        yield "Decays: no candidates"
+    for name, one in section.items():
+        matched = "" if one["matched"] is None else f", {one['matched']:,} of them true"
+        yield f"{name}: {one['candidates']:,} candidates{matched}"
+        if peak := one["peak"]:
+            yield (
+                f"  peak at {1e3 * peak['mass']:.2f} +- {1e3 * peak['mass_err']:.2f} MeV "
+                f"(known: {1e3 * one['known_mass']:.2f}), width {1e3 * peak['width']:.2f} MeV\n"
+                f"  signal {peak['signal']:.0f} and background {peak['background']:.0f} within 3 widths"
+            )
+        else:
+            yield "  no significant peak at its mass"
+        if "resolution" in one:
+            yield _table(("true decays", *SPREAD), _spreads(one))
+
+
+def print_report(figures: dict[str, Any]) -> None:
+    console = Console(markup=False, highlight=False, width=100)
+    console.print(", ".join(f"{figures[name]:,} {name}" for name in ("events", "hits", "tracks")))
+    for show in _finding, _fit, _residuals, _vertex, _decays:
+        if (name := show.__name__[1:]) in figures:
+            console.print()
+            for part in show(figures[name]):
+                console.print(part)

@@ -1,0 +1,47 @@
+"""trackreco simulate"""
+
+from typing import Any
+
+import click
+
+from . import options
+
+
+@click.command("simulate")
+@click.option(
+    "-n",
+    "--events",
+    type=click.IntRange(0),
+    default=100,
+    metavar="N",
+    help="How many; 100 by default.",
+)
+@click.option(
+    "--first",
+    type=click.IntRange(0, 2**62),
+    default=0,
+    metavar="N",
+    help="The number of the first event.",
+)
+@click.option("--preset", metavar="NAME", help="What an event holds; gun by default.")
+@click.option(
+    "--seed", metavar="N", help="With an event's number, it fixes the event; 0 by default."
+)
+@options.switch(
+    "--ideal", "The fit's own model: all Gaussian, with no noise, ghosts or inefficiency."
+)
+@click.option("--particle", multiple=True, metavar="NAME", help="For a gun.")
+@click.option("--momentum", metavar="P", help="For a gun.")
+@click.option("--tracks", metavar="N", help="In each event, for a gun.")
+@options.output
+@options.common
+def command(events: int, first: int, **given: Any) -> None:
+    """Simulates events, with their truth.
+
+    \b
+    Example:
+      trackreco simulate -g cbm --preset minbias -n 100 --seed 1 -o sim.root
+    """
+    from trackreco.pipeline import runner
+
+    options.say(runner.simulate(options.make_job("simulate", given), first, events), given)

@@ -1,0 +1,107 @@
+"""The stages as functions on awkward arrays. Settings are keyword arguments.
+
+Events carry their geometry in their `attrs`, so only the first stage needs to be given one.
+"""
+
+import os
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import awkward as ak
+import numpy as np
+
+from trackreco.detector.geometry import Geometry
+from trackreco.documents import Document
+from trackreco.errors import InputError
+from trackreco.events import Events
+from trackreco.io.header import Header
+from trackreco.io.reader import Reader
+from trackreco.io.writer import write_events
+from trackreco.pipeline import runner, stages
+
+PathLike: TypeAlias = str | os.PathLike[str]
+GeometryLike: TypeAlias = Geometry | PathLike
+
+
+def load_geometry(name: PathLike) -> Geometry:
+    """A built-in detector by name, a YAML file, or the geometry that a ROOT file carries."""
+    return runner.geometry_from(os.fspath(name))
+
+
+def read(*paths: PathLike) -> Events:
+    """All the events of one or more ROOT files."""
+    with Reader([os.fspath(path) for path in paths]) as reader:
+        return _carrying(ak.concatenate([events for _, events in reader.chunks()]), reader.header)
+
+
+def write(events: Events, path: PathLike, geometry: GeometryLike | None = None) -> None:
+    """Writes a ROOT file, which appears only when it is complete."""
+    write_events(os.fspath(path), _header(events, geometry), [events])
+
+
+def simulate(geometry: GeometryLike, n: int = 100, *, first: int = 0, **settings: Any) -> Events:
+    """`n` events, numbered from `first`."""
+    header, chosen = _prepared("simulate", Header(_loaded(geometry)), settings)
+    events = stages.function_of("simulate")(np.arange(first, first + n), header.geometry, chosen)
+    return _carrying(events, header)
+
+
+def find(events: Events, geometry: GeometryLike | None = None, **settings: Any) -> Events:
+    """Groups hits into tracks."""
+    return _run("find", events, geometry, settings)
+
+
+def fit(events: Events, geometry: GeometryLike | None = None, **settings: Any) -> Events:
+    """Fits the tracks."""
+    return _run("fit", events, geometry, settings)
+
+
+def vertex(events: Events, geometry: GeometryLike | None = None, **settings: Any) -> Events:
+    """Fits each event's primary vertex."""
+    return _run("vertex", events, geometry, settings)
+
+
+def decay(events: Events, geometry: GeometryLike | None = None, **settings: Any) -> Events:
+    """Finds decays, as in `decay(events, decay="K0S -> pi+ pi-")`."""
+    return _run("decay", events, geometry, settings)
+
+
+def evaluate(
+    events: Events, geometry: GeometryLike | None = None, **settings: Any
+) -> dict[str, Any]:
+    """The figures that `trackreco evaluate --json` writes."""
+    header, chosen = _prepared("evaluate", _header(events, geometry), settings)
+    tally = stages.function_of("evaluate")(
+        events, header.geometry, chosen, runner.fit_settings(header)
+    )
+    figures: dict[str, Any] = stages.function_of("evaluate", "figures")(tally)
+    return figures
+
+
+def _loaded(geometry: GeometryLike) -> Geometry:
+    return geometry if isinstance(geometry, Geometry) else load_geometry(geometry)
+
+
+def _header(events: Events, geometry: GeometryLike | None) -> Header:
+    if not isinstance(events, ak.Array) or events.ndim != 1 or "event" not in events.fields:
+        raise InputError("events must be an awkward array of records with the field 'event'")
+    header: Header = events.attrs.get("trackreco", Header())
+    return header if geometry is None else replace(header, geometry=_loaded(geometry))
+
+
+def _prepared(stage: str, header: Header, settings: dict[str, Any]) -> tuple[Header, Any]:
+    if header.geometry is None:
+        raise InputError("these events carry no geometry; pass one")
+    chosen = stages.settings_for(stage, header, None, [Document(settings, f"{stage}()")])
+    return stages.after(header, stage, chosen), chosen
+
+
+def _run(
+    stage: str, events: Events, geometry: GeometryLike | None, settings: dict[str, Any]
+) -> Events:
+    header, chosen = _prepared(stage, _header(events, geometry), settings)
+    return _carrying(stages.function_of(stage)(events, header.geometry, chosen), header)
+
+
+def _carrying(events: Events, header: Header) -> Events:
+    return ak.Array(events.layout, attrs={**events.attrs, "trackreco": header})

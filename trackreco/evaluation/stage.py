@@ -1,0 +1,56 @@
+"""Evaluates events, chunk by chunk, and turns the total into figures."""
+
+from typing import Any
+
+from trackreco.detector.geometry import Geometry
+from trackreco.evaluation import tracks, vertices
+from trackreco.evaluation.matching import Matching
+from trackreco.evaluation.settings import EvaluateSettings
+from trackreco.evaluation.tally import Tally
+from trackreco.events import Collection, Events
+from trackreco.fitting.settings import FitSettings
+from trackreco.fitting.stage import fit
+
+
+def evaluate(
+    events: Events, geometry: Geometry, settings: EvaluateSettings, fitted_with: FitSettings | None
+) -> Tally:
+    """Residuals that the events lack come from a refit with the settings of their fit."""
+    tally = Tally()
+    hits, found, links = (Collection(events, name) for name in ("hit", "track", "trackhit"))
+    tally.count("events", len(events))
+    tally.count("hits", len(hits))
+    tally.count("tracks", len(found))
+    truth = Matching(events, geometry) if "mc" in hits and links.columns and found.columns else None
+    if truth:
+        tracks.tally_finding(tally, truth, settings)
+    if "chi2" in found:
+        tracks.tally_fit(tally, found, geometry, truth)
+        wanted = settings.residuals or not (truth and truth.crossings.columns)
+        if "res_u" in links and hits.columns:
+            tracks.tally_residuals(tally, events, geometry)
+        elif wanted and fitted_with and links.columns and hits.columns:
+            again = fitted_with.model_copy(update={"engine": "general", "residuals": True})
+            tracks.tally_residuals(tally, fit(events, geometry, again), geometry)
+    if (rows := Collection(events, "vertex")).columns:
+        vertices.tally_vertices(tally, rows)
+    if (rows := Collection(events, "decay")).columns:
+        vertices.tally_decays(tally, rows, truth)
+    return tally
+
+
+def figures(tally: Tally) -> dict[str, Any]:
+    """As plain data. A figure that is undefined is None."""
+    sections = {
+        "finding": tracks.finding_figures,
+        "fit": tracks.fit_figures,
+        "residuals": lambda t: dict(
+            sorted(t.summaries("residuals").items(), key=lambda item: int(item[0]))
+        ),
+        "vertex": vertices.vertex_figures,
+        "decays": vertices.decay_figures,
+    }
+    totals = {name: tally.counts[name] for name in ("events", "hits", "tracks")}
+    return totals | {
+        name: build(tally) for name, build in sections.items() if name in tally.sections
+    }

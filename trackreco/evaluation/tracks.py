@@ -1,0 +1,118 @@
+"""Figures of tracks: how they were found and how they were fitted."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from trackreco.detector.geometry import Geometry
+from trackreco.detector.hits import plane_indices
+from trackreco.errors import Status
+from trackreco.evaluation.matching import Matching
+from trackreco.evaluation.settings import EvaluateSettings
+from trackreco.evaluation.tally import Tally
+from trackreco.events import MOMENTUM, PARAMETERS, Collection, Events
+
+KEPT_PROBABILITY = 1e-4
+SETS = "all", "reference", "extra", "primary", "secondary", "fast_secondary"
+
+
+def tally_finding(tally: Tally, truth: Matching, settings: EvaluateSettings) -> None:
+    tally.sections.add("finding")
+    findable = truth.stations() >= settings.stations_needed(truth.geometry)
+    sets = {}
+    if "px" in truth.particles:
+        momentum = np.linalg.norm(truth.particles.matrix(MOMENTUM), axis=1)
+        findable &= momentum > settings.min_momentum
+        sets["reference"] = momentum > settings.reference_momentum
+        sets["extra"] = ~sets["reference"]
+        if "parent" in truth.particles:
+            sets["primary"] = truth.particles.integers("parent") < 0
+            sets["secondary"] = ~sets["primary"]
+            sets["fast_secondary"] = sets["secondary"] & sets["reference"]
+    found = truth.found()
+    for name, members in {"all": findable, **sets}.items():
+        tally.count(("findable", name), findable & members)
+        tally.count(("found", name), findable & members & found)
+    tally.count("ghosts", truth.particle < 0)
+    tally.count("clones", truth.first_leg.sum() - len(np.unique(truth.particle[truth.first_leg])))
+    tally.count("later_legs", (truth.particle >= 0) & ~truth.first_leg)
+
+
+def finding_figures(tally: Tally) -> dict[str, Any]:
+    sets = {
+        name: {
+            "findable": tally.counts["findable", name],
+            "found": tally.counts["found", name],
+            "efficiency": tally.ratio(("found", name), ("findable", name)),
+        }
+        for name in SETS
+        if ("findable", name) in tally.counts
+    }
+    return {
+        **sets.pop("all"),
+        **{name: tally.counts[name] for name in ("ghosts", "clones", "later_legs")},
+        "ghost_rate": tally.ratio("ghosts", "tracks"),
+        "clone_rate": tally.ratio("clones", "tracks"),
+        "sets": sets,
+    }
+
+
+def tally_fit(tally: Tally, tracks: Collection, geometry: Geometry, truth: Matching | None) -> None:
+    tally.sections.add("fit")
+    status = tracks.integers("status")
+    for value in Status:
+        tally.count(value, status == value)
+    good = status == Status.GOOD
+    chi2, ndf = tracks.numbers("chi2")[good], tracks.integers("ndf")[good]
+    tally.count("chi2", chi2)
+    tally.count("ndf", ndf)
+    tally.count("kept", (ndf == 0) | (chdtrc(ndf.clip(1), chi2) > KEPT_PROBABILITY))
+    if truth is None or not truth.crossings.columns:
+        return
+    at = truth.crossings_at(plane_indices(tracks, geometry, skip=~good))
+    chosen = good & (at >= 0)
+    for name in PARAMETERS[: geometry.parameters]:
+        fitted, true = tracks.numbers(name)[chosen], truth.crossings.numbers(name)[at[chosen]]
+        errors = np.sqrt(tracks.numbers(f"cov_{name}_{name}")[chosen])
+        tally.compare("fit", name, residuals=fitted - true, errors=errors)
+        if name == "qop":
+            tally.fill("fit", "resolution", "dp_over_p", values=np.abs(true / fitted) - 1)
+
+
+def fit_figures(tally: Tally) -> dict[str, Any]:
+    return {
+        "status": {status.name.lower(): tally.counts[status] for status in Status},
+        "success": tally.ratio(Status.GOOD, "tracks"),
+        "kept": tally.ratio("kept", "tracks"),
+        "mean_chi2": tally.ratio("chi2", Status.GOOD),
+        "mean_ndf": tally.ratio("ndf", Status.GOOD),
+        "chi2_over_ndf": tally.ratio("chi2", "ndf"),
+        **tally.summaries("fit"),
+    }
+
+
+def tally_residuals(tally: Tally, events: Events, geometry: Geometry) -> None:
+    """By plane, except that the tiles of a station go together, under their lowest id."""
+    tally.sections.add("residuals")
+    hits, links = Collection(events, "hit"), Collection(events, "trackhit")
+    labels = geometry.planes["id"].copy()
+    for members in geometry.stack.members if geometry.stack else []:
+        labels[members] = labels[members].min()
+    label = labels[plane_indices(hits, geometry)[links.links("hit", hits)]]
+    order = np.argsort(label, kind="stable")
+    names, starts = np.unique(label[order], return_index=True)
+    for coordinate in "uv":
+        residuals, errors = (
+            links.numbers(f"res_{coordinate}"),
+            links.numbers(f"res_{coordinate}_err"),
+        )
+        for name, rows in zip(names, np.split(order, starts[1:])):
+            if np.isfinite(residuals[rows]).any():
+                tally.compare(
+                    "residuals",
+                    int(name),
+                    coordinate,
+                    residuals=residuals[rows],
+                    errors=errors[rows],
+                )

@@ -1,0 +1,85 @@
+"""The cellular automaton of Gorbunov 4.1, pass by pass."""
+
+import numpy as np
+
+from trackreco.detector.geometry import Geometry
+from trackreco.detector.hits import Hits
+from trackreco.events import owners_of
+from trackreco.finding.cells import CELL, make_cells
+from trackreco.finding.chains import CHAIN, NONE, accept_chains, count_chains, keep_free
+from trackreco.finding.completion import TRACK, Found, Scene, complete_tracks
+from trackreco.finding.plan import Pass, Plan
+from trackreco.finding.points import POINT, Grid, locate, make_grid, strips_of
+from trackreco.jit import Array, filled
+
+CELLS_PER_POINT = 20  # a first guess at the room that cells need
+
+
+def find_tracks(
+    geometry: Geometry, plan: Plan, hits: Hits, offsets: Array
+) -> tuple[Array, Array, Array]:
+    """Returns each track's event, its hit on each station or −1, and which events were too dense."""
+    events, stations = len(offsets) - 1, len(plan.x0s) - 1
+    everything = make_grid(_points(geometry, plan, hits, offsets), events * stations)
+    points, room = everything.points, len(everything.points) // 3
+    members, taken = np.full((room, stations), NONE), np.zeros(2 * len(points), bool)
+    found, count, too_dense = (
+        Found(np.empty(room, TRACK), members, taken),
+        0,
+        np.zeros(events, bool),
+    )
+    for number, cuts in enumerate(plan.passes):
+        free = points.compress(~taken[points["strips"]].any(axis=1))
+        grid = make_grid(free, events * stations) if number else everything
+        count = _run_pass(grid, plan, cuts, too_dense, found, count)
+        if cuts.skips:
+            _complete(
+                everything,
+                plan,
+                cuts,
+                Found(found.tracks[:count], members[:count], taken),
+                len(hits.u),
+            )
+    kept = np.flatnonzero((members[:count] != NONE).any(axis=1))
+    kept = kept[np.argsort(found.tracks["event"][kept], kind="stable")]
+    return found.tracks["event"][kept], members[kept], too_dense
+
+
+def _points(geometry: Geometry, plan: Plan, hits: Hits, offsets: Array) -> Array:
+    assert geometry.stack is not None
+    station = plan.station_of[hits.plane]
+    chosen = np.flatnonzero(station >= 0)
+    event, points = owners_of(offsets)[chosen], np.empty(len(chosen), POINT)
+    points["hit"], points["layer"] = chosen, event * (len(plan.x0s) - 1) + station[chosen]
+    points["strips"] = strips_of(geometry.planes, hits, chosen, event)
+    locate(geometry.magnet, plan.frames, geometry.stack.planes, hits, points)
+    return points
+
+
+def _run_pass(
+    grid: Grid, plan: Plan, cuts: Pass, too_dense: Array, found: Found, count: int
+) -> int:
+    """Accepts the longest chains first. What they leave is counted again, to find other ways."""
+    cells = filled(
+        CELL,
+        CELLS_PER_POINT * len(grid.points),
+        lambda out: make_cells(grid, plan.x0s, plan.targets, cuts, too_dense, out),
+    )
+    starts, chains = np.empty(len(grid.points) + 1, np.int64), np.empty(len(cells), CHAIN)
+    for length in [*range(found.members.shape[1], cuts.min_hits - 1, -1), cuts.min_hits]:
+        cells = cells[: keep_free(grid.points, found.taken, cells, starts)]
+        count_chains(cells, starts, cuts.chi2, chains)
+        heads = np.flatnonzero(chains["hits"][: len(cells)] >= length)
+        ranked = heads[np.lexsort((chains["cost"][heads], -chains["hits"][heads]))]
+        count = accept_chains(
+            grid.points, cells, chains, ranked, found.taken, found.tracks, found.members, count
+        )
+    return count
+
+
+def _complete(everything: Grid, plan: Plan, cuts: Pass, found: Found, hits: int) -> None:
+    place, owner = np.full((2, hits), NONE)
+    place[everything.points["hit"]] = np.arange(len(everything.points))
+    track, station = np.nonzero(found.members != NONE)
+    owner[found.members[track, station]] = track
+    complete_tracks(Scene(everything, place, owner, plan.x0s, cuts), found)

@@ -1,0 +1,114 @@
+"""The finder's passes and its material, all derived from the geometry."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.detector.geometry import Geometry
+from trackreco.detector.stack import Stack
+from trackreco.finding.points import FRAME
+from trackreco.finding.settings import FindSettings
+from trackreco.jit import Array, records
+from trackreco.transport.material import THINNEST
+from trackreco.units import CURVATURE
+
+PION, PROTON = 0.1396, 0.9383
+MOST_STATIONS = 128
+LEAST_MOMENTUM = 0.05
+LOOSE = 4.0  # the factor on χ² cuts that lets tails through
+
+TARGET = np.dtype([("position", "f8", 3), ("errors", "f8", (3, 3))])
+
+
+class Pass(NamedTuple):
+    largest_qop: float
+    mass: float
+    chi2: float
+    from_target: bool
+    skips: int  # how many stations a triplet may skip
+    min_hits: int
+    max_slope: float
+    max_work: int
+
+
+class Plan(NamedTuple):
+    station_of: Array  # for each plane, its place among the stations of points, or -1
+    x0s: Array  # for three such stations, the material that bends the kink; the last is the target
+    frames: Array  # one FRAME record
+    targets: Array  # one TARGET record
+    passes: list[Pass]
+
+
+def obstacle(geometry: Geometry) -> str | None:
+    """Why the cellular automaton cannot take this geometry, or None if it can."""
+    if (stack := geometry.stack) is None:
+        return "its planes do not form a stack that particles cross in one direction"
+    if not 3 <= (count := np.sum(stack.coordinates == 2)) <= MOST_STATIONS:
+        return f"it needs 3 to {MOST_STATIONS} stations that measure both u and v, not {count}"
+    return None
+
+
+def make_plan(geometry: Geometry, settings: FindSettings) -> Plan:
+    stack = geometry.stack
+    assert stack is not None
+    stations = np.flatnonzero(stack.coordinates == 2)
+    place = np.full(len(stack.z), -1)
+    place[stations] = np.arange(len(stations))
+    frames, targets = records(FRAME, 1), records(TARGET, 1)
+    frames[0] = stack.centre, stack.axes, stack.to_local(geometry.source)
+    sigma = geometry.target.sigma if geometry.target else (0, 0, 0)
+    targets[0] = frames["target"][0], np.diag(sigma) @ stack.axes.T
+    x0s = _kink_material(geometry, stack, np.append(stack.z[stations], frames["target"][0, 2]))
+    return Plan(place[stack.station_of], x0s, frames, targets, _passes(geometry, stack, settings))
+
+
+def _with_logarithm(x0s: Array) -> Array:
+    return np.array(x0s * (1 + 0.038 * np.log(np.maximum(x0s, THINNEST))) ** 2)
+
+
+def _kink_material(geometry: Geometry, stack: Stack, z: Array) -> Array:
+    """A scatter at the middle point counts fully in the kink, and one at either end not at all."""
+    planes = stack.planes
+    each = planes["thickness"] * planes["material"]["inverse_x0"] / abs(planes["axes"][:, 2, 2])
+    slabs = _with_logarithm(np.array([each[members].max() for members in stack.members]))
+    medium = geometry.detector.world["medium"]["inverse_x0"][0]
+    # arms[a, b]: what lies between a and b, as seen by a kink at b
+    span = z[None, :] - z[:, None]
+    share = (stack.z - z[:, None, None]) / np.where(span == 0, np.inf, span)[..., None]
+    arms = np.where((share > 0) & (share < 1 - 1e-9), share**2, 0) @ slabs
+    arms += _with_logarithm(medium * abs(span)) / 3
+    middle = (abs(stack.z - z[:, None]) < 1e-9) @ slabs
+    return np.ascontiguousarray(arms[:, :, None] + middle[None, :, None] + arms.T[None])
+
+
+def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pass]:
+    """From the tracks that are easiest to tell from chance to the hardest."""
+    z = stack.z[stack.coordinates == 2]
+    shortest = settings.min_hits or min(4, max(3, len(z) - 1))
+    long = max(shortest, min(6, len(z)))
+    if settings.momentum:
+        stiff = fast = soft = 1 / settings.momentum
+    else:
+        soft = 1 / (settings.min_momentum or _lowest_momentum(geometry, stack, z))
+        stiff, fast = soft / 20, soft / 5
+    tight, loose = settings.chi2_cut, settings.chi2_cut * LOOSE
+    rows = [
+        (fast, PION, tight, True, 0, long),
+        (soft, PION, tight, True, 0, long),
+        (soft, PROTON, tight, True, 1, long),
+        (soft, PROTON, tight, True, 1, shortest),
+    ] * (geometry.target is not None)
+    rows += [
+        (stiff, PION, tight, False, 0, long),
+        (fast, PROTON, tight, False, 1, long),
+        (soft, PROTON, tight, False, 1, shortest),
+        (soft, PROTON, loose, False, 1, min(long, shortest + 1)),
+    ]
+    slope = float(np.tan(settings.max_angle))
+    return [Pass(*row, slope, settings.max_work) for row in rows]
+
+
+def _lowest_momentum(geometry: Geometry, stack: Stack, z: Array) -> float:
+    across = np.cross(geometry.field(geometry.planes["centre"]), stack.axes[2])
+    strength = np.median(np.linalg.norm(across, axis=1))
+    return float(max(3 * CURVATURE * strength * np.median(np.diff(z)), LEAST_MOMENTUM))

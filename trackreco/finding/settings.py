@@ -1,0 +1,24 @@
+"""The settings of track finding."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from trackreco.fitting.settings import TrackModel
+from trackreco.schema import Angle, AnyCase, Momentum, Positive
+
+
+class FindSettings(TrackModel):
+    method: AnyCase[Literal["auto", "ca", "truth"]] = "auto"
+    """`ca` is the cellular automaton. `truth` groups hits by `hit_mc`."""
+    min_hits: Annotated[int, Field(ge=3)] | None = None
+    """The shortest track. By default 4, or 3 with fewer than five stations."""
+    min_momentum: Positive[Momentum] | None = None
+    """The softest track. By default, that whose radius is three gaps between stations."""
+    max_angle: Annotated[Angle, Field(gt=0, le=np.radians(80))] = np.radians(55)
+    """Between a track and the axis of the stack."""
+    chi2_cut: Positive[float] = 12.0
+    """For a triplet, and for the link between two. The last passes loosen it by themselves."""
+    max_work: Positive[int] = 200_000_000
+    """Combinations of hits that one pass may try in one event. Past it, the event is flagged."""

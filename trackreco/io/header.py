@@ -1,0 +1,64 @@
+"""What travels beside the events: the format version, the geometry and the stages so far."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from trackreco.detector.geometry import Geometry, restore_geometry
+from trackreco.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Header:
+    geometry: Geometry | None = None
+    stages: tuple[dict[str, Any], ...] = ()  # each has a name, a version and its settings
+    counters: Mapping[str, str] = field(default_factory=dict)  # of the user's own jagged branches
+
+    def settings_of(self, stage: str) -> dict[str, Any] | None:
+        return next((done["settings"] for done in self.stages if done["name"] == stage), None)
+
+    def to_json(self) -> str:
+        geometry = self.geometry.stored() if self.geometry else None
+        return json.dumps({"format": FORMAT_VERSION, "geometry": geometry, "stages": self.stages})
+
+
+def parse_header(text: str, source: str) -> dict[str, Any]:
+    try:
+        stored: dict[str, Any] = json.loads(text)
+        newer = stored["format"] > FORMAT_VERSION
+        if not newer:
+            stored["stages"] = [
+                {key: s[key] for key in ("name", "version", "settings")} for s in stored["stages"]
+            ]
+            stored["geometry"] = stored["geometry"] and {
+                key: stored["geometry"][key] for key in ("yaml", "field_map")
+            }
+    except (ValueError, TypeError, KeyError) as error:
+        raise InputError(f"{source}: its 'trackreco' header is damaged: {error!r}") from None
+    if newer:
+        raise InputError(
+            f"{source}: it has format {stored['format']}, and this trackreco reads up to "
+            f"{FORMAT_VERSION}; upgrade trackreco"
+        )
+    return stored
+
+
+def merged_header(parts: list[tuple[str, dict[str, Any]]], geometry: Geometry | None) -> Header:
+    """Of several files, or of the several headers that hadd leaves in one. A given geometry wins."""
+    stages = tuple(parts[0][1]["stages"]) if parts else ()
+    carried = [(source, stored["geometry"]) for source, stored in parts if stored["geometry"]]
+    if geometry is None and carried:
+        first, stored = carried[0]
+        for source, other in carried:
+            if other != stored:
+                where = (
+                    f"{first} was merged from files that"
+                    if source == first
+                    else f"{first} and {source}"
+                )
+                raise InputError(f"{where} have different geometries; choose one with -g")
+        geometry = restore_geometry(stored, first)
+    return Header(geometry, stages)

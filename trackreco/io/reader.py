@@ -1,0 +1,132 @@
+"""Reads the events of one or more trackreco files as one sequence."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, Self
+
+import awkward as ak
+import numpy as np
+
+from trackreco.detector.geometry import Geometry
+from trackreco.errors import InputError
+from trackreco.events import Events, collection_of, without
+from trackreco.io.header import merged_header, parse_header
+from trackreco.io.streams import STANDARD, name_of, reading
+from trackreco.io.trees import Tree, blaming, open_root, tree_names
+
+TREE = "events"
+HEADER = "trackreco"
+
+
+class Reader:
+    """Checks all its files at once, before any work. Use it in a `with` block."""
+
+    def __init__(self, paths: Sequence[str], geometry: Geometry | None = None) -> None:
+        self.paths = list(paths) or [STANDARD]
+        self._pipes: dict[str, Any] = {}
+        self.entries, headers, counters = 0, [], {}
+        self.types: dict[str, Any] = {}
+        with ExitStack() as self._held:
+            for index, path in enumerate(self.paths):
+                with ExitStack() as stack:
+                    file, tree = self._open(path, stack)
+                    with blaming(tree.source):
+                        texts = [
+                            str(file[key])
+                            for key in file.keys(recursive=False)
+                            if key.partition(";")[0] == HEADER
+                        ]
+                    headers += [(tree.source, parse_header(text, tree.source)) for text in texts]
+                    self._add_types(tree, first=index == 0)
+                    self.entries += tree.entries
+                    counters |= {
+                        b: counter for b, counter in tree.counters.items() if not collection_of(b)
+                    }
+            self.header = replace(merged_header(headers, geometry), counters=counters)
+            self._held = self._held.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._held.close()
+
+    def chunks(self, entries: int | None = None) -> Iterator[tuple[str, Events]]:
+        """Each with the name of its file. There is always at least one."""
+        for path in self.paths:
+            with ExitStack() as stack:
+                tree = self._open(path, stack)[1]
+                for start, stop in tree.ranges(entries):
+                    yield (
+                        tree.source,
+                        self._converted(_less_counters(tree.read(start, stop)), tree.source),
+                    )
+
+    def _open(self, path: str, stack: ExitStack) -> tuple[Any, Tree]:
+        """A file is open only while it is read, so there may be any number. A pipe stays open."""
+        name = name_of(path)
+        if path not in self._pipes:
+            stream = stack.enter_context(reading(path))
+            file = open_root(stream, name)
+            if getattr(stream, "name", None) != path:
+                self._pipes[path] = file
+                self._held.push(stack.pop_all())
+        file = self._pipes.get(path) if path in self._pipes else file
+        if TREE not in tree_names(file):
+            found = ", ".join(tree_names(file)) or "none"
+            raise InputError(
+                f"{name}: it has no tree '{TREE}' (it has {found}); 'trackreco import' converts others"
+            )
+        return file, Tree(file, TREE, name)
+
+    def _add_types(self, tree: Tree, first: bool) -> None:
+        empty = _less_counters(tree.read(0, 0))
+        if "event" not in empty.fields or empty["event"].ndim != 1:
+            raise InputError(
+                f"{tree.source}: its tree '{TREE}' needs a branch 'event' with one number an entry"
+            )
+        if not first and (odd := set(empty.fields) ^ set(self.types)):
+            raise InputError(
+                f"{name_of(self.paths[0])} and {tree.source} differ in their branches, as in '{min(odd)}'"
+            )
+        for name in empty.fields:
+            dtype = _standard_type(name) or leaf_type(empty[name])
+            known = self.types.get(name)
+            self.types[name] = (
+                dtype if known is None or dtype is None else np.result_type(known, dtype)
+            )
+
+    def _converted(self, events: Events, source: str) -> Events:
+        for name, dtype in self.types.items():
+            if dtype is not None and leaf_type(events[name]) != dtype:
+                with np.errstate(invalid="ignore"):
+                    converted = ak.values_astype(events[name], dtype)
+                if dtype.kind == "i" and len(
+                    wrong := ak.ravel(events[name][converted != events[name]])
+                ):
+                    raise InputError(f"{source}: {name} = {wrong[0]} is not a 64-bit whole number")
+                events[name] = converted
+        return events[list(self.types)]
+
+
+def leaf_type(branch: Any) -> np.dtype[Any] | None:
+    """The type of its numbers, or None if it holds something else."""
+    kind = branch.type
+    while hasattr(kind, "content"):
+        kind = kind.content
+    return np.dtype(kind.primitive) if hasattr(kind, "primitive") and not kind.parameters else None
+
+
+def _standard_type(branch: str) -> np.dtype[Any] | None:
+    column = branch.partition("_")[2] if collection_of(branch) else ""
+    if branch == "event" or column == "plane":
+        return np.dtype(np.int64)
+    return np.dtype(np.float64) if column == "t" or column.startswith("cov_") else None
+
+
+def _less_counters(events: Events) -> Events:
+    """Those that no branch refers to, as in an RNTuple."""
+    return without(
+        events, (name for name in events.fields if name[0] == "n" and collection_of(f"{name[1:]}_"))
+    )

@@ -1,0 +1,63 @@
+"""What the stages make of a geometry, in words."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from trackreco.detector.field_kinds import Shape
+from trackreco.detector.geometry import Geometry
+from trackreco.detector.sensors import Kind
+from trackreco.finding import plan
+from trackreco.fitting import layout
+from trackreco.pipeline import stages
+from trackreco.simulation.presets import presets_of
+
+
+def _triple(values: Iterable[float]) -> str:
+    return f"({', '.join(f'{round(value, 4) + 0:g}' for value in values)})"
+
+
+def describe(geometry: Geometry) -> dict[str, str]:
+    """It also checks the presets and defaults, which each stage reads only in part."""
+    for stage in stages.NAMES:
+        for part in stages.parts_for(stage, geometry.document.part("defaults")):
+            stages.model_of(stage).read(part)
+    kinds = Counter(Kind(kind).name.lower() for kind in geometry.planes["kind"])
+    facts = {
+        "geometry": ": ".join(filter(None, (geometry.name, geometry.description))),
+        "planes": ", ".join(f"{count:,} {kind}" for kind, count in kinds.items()),
+        "field": _field(geometry),
+        "medium": geometry.medium_name,
+        "target": _triple(geometry.target.centre) if geometry.target else "none",
+    }
+    if stack := geometry.stack:
+        x0s = geometry.planes["thickness"] * geometry.planes["material"]["inverse_x0"]
+        total = sum(x0s[members].max() for members in stack.members)
+        total += np.ptp(stack.z) * geometry.detector.world["medium"]["inverse_x0"][0]
+        facts["stack"] = (
+            f"{len(stack.z)} stations, crossed along {_triple(stack.axes[2])}, of {100 * total:.3g} % X0"
+        )
+    reason = plan.obstacle(geometry)
+    facts["find"] = f"only --method truth: {reason}" if reason else "cellular automaton"
+    if reason := layout.obstacle(geometry):
+        facts["fit"] = f"general engine: {reason}"
+    else:
+        error = geometry.derived(layout.stack_layout).field_error
+        facts["fit"] = "vector engine" + (
+            f", with field polynomials good to {100 * error:.2g} %" if error else ""
+        )
+    return facts | {"presets": ", ".join(presets_of(geometry))}
+
+
+def _field(geometry: Geometry) -> str:
+    header = geometry.magnet.header[0]
+    if not geometry.has_field:
+        return "none"
+    if geometry.magnet.is_uniform:
+        return f"uniform, {_triple(header.b)} T"
+    strength = np.linalg.norm(geometry.field(geometry.planes["centre"]), axis=1)
+    kind = Shape(header["shape"]).name.lower()
+    if geometry.field_map:
+        kind += f" from {_triple(header.low)} to {_triple(header.high)} mm"
+    return f"{kind}, {strength.min():.3g} to {strength.max():.3g} T at the planes' centres"

@@ -1,0 +1,160 @@
+"""Runs one stage from files or pipes to a file or a pipe."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+
+from trackreco.detector.geometry import Geometry, load_geometry
+from trackreco.documents import Document
+from trackreco.errors import InputError, unknown
+from trackreco.events import COLLECTIONS, Events, without
+from trackreco.io.header import Header
+from trackreco.io.reader import Reader
+from trackreco.io.streams import STANDARD, name_of, reading
+from trackreco.io.writer import write_events
+from trackreco.pipeline import stages, summary
+from trackreco.pipeline.threads import in_order
+
+PARTICLES_PER_CHUNK = 20_000
+
+
+@dataclass(frozen=True)
+class Job:
+    stage: str
+    inputs: tuple[str, ...] = ()
+    output: str = STANDARD
+    geometry: str | None = None
+    config: Document | None = None
+    given: tuple[Document, ...] = ()
+    drop: tuple[str, ...] = ()
+    threads: int = 1
+    chunk_size: int | None = None
+
+
+def geometry_from(name: str) -> Geometry:
+    """A built-in detector, a YAML file, or the geometry that a ROOT file carries."""
+    if not name.endswith(".root"):
+        return load_geometry(name)
+    with Reader([name]) as reader:
+        return _needed(reader.header, name)
+
+
+def _needed(header: Header, source: str) -> Geometry:
+    if header.geometry is None:
+        raise InputError(f"{source} carries no geometry; give one with -g")
+    return header.geometry
+
+
+@contextmanager
+def _opened(job: Job) -> Iterator[tuple[Reader, Geometry, Any]]:
+    """What can be checked without the input is checked first, since a pipe may take long."""
+    for layer in job.given:
+        stages.model_of(job.stage).read(layer)
+    with Reader(job.inputs, geometry_from(job.geometry) if job.geometry else None) as reader:
+        geometry = _needed(reader.header, name_of(reader.paths[0]))
+        yield reader, geometry, stages.settings_for(job.stage, reader.header, job.config, job.given)
+
+
+def _on_chunks(work: Callable[[Events], Any], reader: Reader, job: Job) -> Iterator[Any]:
+    def named(chunk: tuple[str, Events]) -> Any:
+        try:
+            return work(chunk[1])
+        except InputError as error:
+            raise InputError(f"{chunk[0]}: {error}") from None
+
+    return in_order(named, reader.chunks(job.chunk_size), job.threads)
+
+
+def transform(job: Job) -> str:
+    """Runs find, fit, vertex or decay, and returns its summary."""
+    with _opened(job) as (reader, geometry, settings):
+        stage = stages.function_of(job.stage)
+        chunks = _on_chunks(lambda events: stage(events, geometry, settings), reader, job)
+        return _write(job, stages.after(reader.header, job.stage, settings), chunks)
+
+
+def simulate(job: Job, first: int, count: int) -> str:
+    header, settings = _from_nothing(job)
+    stage, size = (
+        stages.function_of("simulate"),
+        stages.function_of("simulate", "particles_per_event"),
+    )
+    step = job.chunk_size or int(PARTICLES_PER_CHUNK / (size(header.geometry, settings) + 1)) + 1
+    numbers = (
+        first + np.arange(start, min(start + step, count))
+        for start in range(0, max(count, 1), step)
+    )
+    return _write(
+        job,
+        header,
+        in_order(lambda chunk: stage(chunk, header.geometry, settings), numbers, job.threads),
+    )
+
+
+def import_hits(job: Job) -> str:
+    header, settings = _from_nothing(job)
+
+    def chunks() -> Iterator[Events]:
+        for path in job.inputs or [STANDARD]:
+            with reading(path) as stream:
+                yield from stages.function_of("import", "import_hits")(
+                    stream, name_of(path), header.geometry, settings
+                )
+
+    return _write(job, header, chunks())
+
+
+def evaluate(job: Job) -> dict[str, Any]:
+    with _opened(job) as (reader, geometry, settings):
+        stage, fitted_with = stages.function_of("evaluate"), fit_settings(reader.header)
+        tallies = _on_chunks(
+            lambda events: stage(events, geometry, settings, fitted_with), reader, job
+        )
+        total = next(tallies)
+        for tally in tallies:
+            total.add(tally)
+    figures: dict[str, Any] = stages.function_of("evaluate", "figures")(total)
+    return figures
+
+
+def fit_settings(header: Header) -> Any:
+    stored = header.settings_of("fit")
+    return stored and stages.model_of("fit").read(Document(stored, "the settings of the fit"))
+
+
+def _from_nothing(job: Job) -> tuple[Header, Any]:
+    if job.geometry is None:
+        raise InputError("name a detector with -g")
+    header = Header(geometry_from(job.geometry))
+    settings = stages.settings_for(job.stage, header, job.config, job.given)
+    return stages.after(header, job.stage, settings), settings
+
+
+def _write(job: Job, header: Header, chunks: Iterable[Events]) -> str:
+    counts = Counter[str]()
+
+    def counted() -> Iterator[Events]:
+        for events in chunks:
+            counts.update(summary.counts_of(job.stage, events, _needed(header, job.output)))
+            yield without(events, _dropped(events.fields, job.drop))
+
+    write_events(job.output, header, counted())
+    return summary.line(job.stage, counts)
+
+
+def _dropped(branches: list[str], patterns: tuple[str, ...]) -> Iterator[str]:
+    """A pattern is a branch, a collection, or has wildcards. `event` always stays."""
+    for pattern in patterns:
+        wildcard = f"{pattern}_*" if pattern in COLLECTIONS else pattern
+        if not (
+            found := [name for name in branches if fnmatchcase(name, wildcard) and name != "event"]
+        ):
+            raise InputError(
+                f"--drop: {unknown('branch', pattern, [b for b in branches if b != 'event'])}"
+            )
+        yield from found

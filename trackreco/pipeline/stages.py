@@ -1,0 +1,78 @@
+"""The stages by name, and how each gets its settings."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cache
+from importlib import import_module, metadata
+from typing import Any
+
+from trackreco.documents import Document
+from trackreco.errors import unknown
+from trackreco.io.header import Header
+from trackreco.schema import Model
+
+# In their order. Each is imported when it is needed, which keeps a command's start short.
+_STAGES = {
+    "simulate": ("simulation.stage", "simulation.presets", "SimulateSettings"),
+    "import": ("io.importer", "io.importer", "ImportSettings"),
+    "find": ("finding.stage", "finding.settings", "FindSettings"),
+    "fit": ("fitting.stage", "fitting.settings", "FitSettings"),
+    "vertex": ("vertexing.stage", "vertexing.stage", "VertexSettings"),
+    "decay": ("decays.stage", "decays.stage", "DecaySettings"),
+    "evaluate": ("evaluation.stage", "evaluation.settings", "EvaluateSettings"),
+}
+NAMES = tuple(_STAGES)
+
+
+def function_of(stage: str, name: str | None = None) -> Callable[..., Any]:
+    """The stage itself, or its `check` of settings against a geometry, which it may lack."""
+    return getattr(import_module(f"trackreco.{_STAGES[stage][0]}"), name or stage, lambda *_: None)
+
+
+def model_of(stage: str) -> type[Model]:
+    model: type[Model] = getattr(import_module(f"trackreco.{_STAGES[stage][1]}"), _STAGES[stage][2])
+    return model
+
+
+def settings_for(
+    stage: str, header: Header, config: Document | None, given: Iterable[Document]
+) -> Any:
+    """Weakest first: the geometry's `defaults:`, a config file, and what is given directly."""
+    assert header.geometry is not None
+    model, values = model_of(stage), dict[str, Any]()
+    files = [header.geometry.document.part("defaults"), *([config] if config else [])]
+    for layer in [*(part for file in files for part in parts_for(stage, file)), *given]:
+        checked = model.read(layer)
+        values |= {key: getattr(checked, key) for key in checked.model_fields_set}
+    if stage == "fit" and values.get("momentum") is None and not header.geometry.has_field:
+        values["momentum"] = (header.settings_of("find") or {}).get("momentum")
+    settings = model().model_copy(update=values)
+    function_of(stage, "check")(header.geometry, settings)
+    return settings
+
+
+def parts_for(stage: str, file: Document) -> list[Document]:
+    """A bare key serves every stage that has it. A stage's own section overrides it."""
+    data = {} if file.data is None else file.data
+    if not isinstance(data, dict):
+        raise file.error("expected settings, as keys with values")
+    sections = {key for key in data if key.lower() in NAMES and isinstance(data[key], dict | None)}
+    own = {key for key in data.keys() - sections if key.lower() in model_of(stage).model_fields}
+    for key in data.keys() - sections - own:
+        choices = sorted({name for other in NAMES for name in model_of(other).model_fields})
+        if key.lower() not in choices:
+            raise file.error(unknown("stage or setting", key, [*NAMES, *choices]), key)
+    bare = replace(file, data={key: data[key] for key in own})
+    return [bare, *(file.part(key) for key in sections if key.lower() == stage)]
+
+
+@cache
+def version() -> str:
+    return metadata.version("trackreco")
+
+
+def after(header: Header, stage: str, settings: Model) -> Header:
+    """The header once a stage has run, which forgets its last run and all that followed."""
+    later = NAMES[NAMES.index(stage) :]
+    done = {"name": stage, "version": version(), "settings": settings.model_dump(mode="json")}
+    return replace(header, stages=(*(s for s in header.stages if s["name"] not in later), done))

@@ -1,0 +1,35 @@
+"""Ghost hits: where the front strip of one particle crosses the back strip of another."""
+
+import numpy as np
+
+from trackreco.detector.planes import contains
+from trackreco.detector.sensors import Kind
+from trackreco.jit import Array, kernel
+from trackreco.simulation.passage import Hit
+from trackreco.formula import append
+
+
+@kernel
+def add_ghosts(planes: Array, hits: Array, offsets: Array, out: Array, out_offsets: Array) -> int:
+    """Copies hits that are sorted by plane and u into `out`, with their ghosts among them."""
+    count, none = 0, np.int64(-1)
+    for event in range(len(offsets) - 1):
+        stop = offsets[event + 1]
+        for i in range(offsets[event], stop):
+            one, plane = hits[i], planes[hits[i].plane]
+            count = append(out, count, Hit(one.plane, one.u, one.v, one.t, one.mc, one.mchit))
+            if plane.kind != Kind.DOUBLE_STRIP:
+                continue
+            slope = np.tan(plane.stereo)
+            for other in hits[i + 1 : stop]:
+                if other.plane != one.plane or other.u - one.u > 4 * slope * plane.half[1]:
+                    break
+                for side in -1, 1:
+                    u = (one.u + other.u + side * slope * (one.v - other.v)) / 2
+                    v = (one.v + other.v + side * (one.u - other.u) / slope) / 2
+                    if contains(plane, u, v):
+                        count = append(
+                            out, count, Hit(one.plane, u, v, (one.t + other.t) / 2, none, none)
+                        )
+        out_offsets[event + 1] = count
+    return count

@@ -1,0 +1,147 @@
+"""Presets: what an event holds, and how the detector responds to it."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from trackreco.detector.geometry import Geometry
+from trackreco.errors import InputError, unknown
+from trackreco.particles import DecayText, ParticleName, by_name, parse_decay
+from trackreco.schema import (
+    Angle,
+    Energy,
+    Fraction,
+    Model,
+    Momentum,
+    NotNegative,
+    OneOrMore,
+    OneOrTwo,
+    Positive,
+    key_error,
+)
+from trackreco.units import CURVATURE
+
+MOST_PARTICLES = 1_000_000
+BOTH_CHARGES = {"pi", "mu", "e", "K", "pion", "muon", "kaon"}
+
+Count = Annotated[int, Field(ge=0, le=MOST_PARTICLES)]
+Names = Annotated[OneOrMore[ParticleName], Field(min_length=1)]
+
+
+class Thermal(Model):
+    """dN/dmT goes as mT exp(−mT/temperature), and the rapidity along the beam is Gaussian."""
+
+    temperature: Positive[Energy]
+    rapidity: Annotated[float, Field(ge=-10, le=10)]
+    width: Annotated[float, Field(ge=0, le=10)]
+
+
+class Source(Model):
+    particles: Names
+    """Each particle is one of these, at random. A name without a sign means both charges."""
+    count: Count | None = None
+    mean: Annotated[float, Field(ge=0, le=MOST_PARTICLES)] | None = None
+    """Of a Poisson number, in place of `count`."""
+    momentum: OneOrTwo[Positive[Momentum]] | None = None
+    """A range, flat in the logarithm."""
+    angle: OneOrTwo[NotNegative[Angle]] | None = None
+    """A range, from the beam. Without it, particles aim at the sensors."""
+    thermal: Thermal | None = None
+    decay: DecayText | None = None
+    """The only way in which they decay."""
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        if (self.count is None) == (self.mean is None):
+            raise key_error("count", "give either 'count' or 'mean'")
+        if (self.thermal is None) == (self.momentum is None) or (self.thermal and self.angle):
+            raise key_error("momentum", "give either 'thermal', or 'momentum' and perhaps 'angle'")
+        mother = parse_decay(self.decay).mother if self.decay else None
+        if mother and (
+            mother.mass == 0 or any(abs(code) != abs(mother.pdg) for code in self.codes)
+        ):
+            raise key_error("decay", "its mother must be the source's particle, and have a mass")
+        return self
+
+    @property
+    def codes(self) -> list[int]:
+        signs = [(1, -1) if name in BOTH_CHARGES else (1,) for name in self.particles]
+        return [by_name(name).pdg * s for name, both in zip(self.particles, signs) for s in both]
+
+
+class Preset(Model):
+    description: str = ""
+    sources: OneOrMore[Source]
+    centrality_power: NotNegative[float] = 0.0
+    """Each event scales every `mean` by a uniform random number to this power."""
+    efficiency: Fraction = 1.0
+    noise: Annotated[float, Field(ge=0, le=1000)] = 0.0
+    """Noise hits for each real hit."""
+
+
+class SimulateSettings(Model):
+    preset: str = "gun"
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    ideal: bool = False
+    """The fit's own model: all Gaussian, and no noise, ghost hits or inefficiency."""
+    particle: Names | None = None
+    """This and the next two replace the values of the preset's first source, if that is a gun."""
+    momentum: OneOrTwo[Positive[Momentum]] | None = None
+    tracks: Count | None = None
+
+
+def presets_of(geometry: Geometry) -> dict[str, Preset]:
+    """The geometry's own presets, and the two that every geometry has."""
+    section = geometry.document.part("presets")
+    presets = {name: Preset.read(section.part(name)) for name in section.data}
+    if presets.keys() >= {"gun", "collision"}:
+        return presets
+    low = _lowest_momentum(geometry)
+    pions = Source(
+        particles=("pi",), count=1, momentum=(low, 20 * low if geometry.has_field else low)
+    )
+    kaons = Source(particles=("K0S",), mean=2, momentum=(4 * low, 20 * low))
+    collision = Preset(
+        description="20 pions and about 2 K0S",
+        sources=(pions.model_copy(update={"count": 20}), kaons),
+        efficiency=0.995,
+        noise=0.02,
+    )
+    return {
+        "gun": Preset(description="one pion", sources=(pions,)),
+        "collision": collision,
+    } | presets
+
+
+def _lowest_momentum(geometry: Geometry) -> float:
+    """That which turns by about half a radian on its way through the detector."""
+    centres = geometry.planes["centre"]
+    reach = np.linalg.norm(centres - geometry.source, axis=1).max()
+    strength = np.linalg.norm(geometry.field(centres), axis=1).mean()
+    return (
+        float(max(round(5 / 3 * CURVATURE * strength * reach, 1), 0.2))
+        if geometry.has_field
+        else 1.0
+    )
+
+
+def chosen_preset(geometry: Geometry, settings: SimulateSettings) -> Preset:
+    presets = geometry.derived(presets_of)
+    if settings.preset not in presets:
+        raise InputError(unknown("preset", settings.preset, presets))
+    preset = presets[settings.preset]
+    given = {
+        "particles": settings.particle,
+        "momentum": settings.momentum,
+        "count": settings.tracks,
+    }
+    if changes := {key: value for key, value in given.items() if value is not None}:
+        if not preset.sources or preset.sources[0].thermal or preset.sources[0].decay:
+            raise InputError(
+                f"particle, momentum and tracks set up a gun, and '{settings.preset}' has none"
+            )
+        changes |= {"mean": None} if "count" in changes else {}
+        sources = (preset.sources[0].model_copy(update=changes), *preset.sources[1:])
+        preset = preset.model_copy(update={"sources": sources})
+    return preset.model_copy(update={"efficiency": 1.0, "noise": 0.0}) if settings.ideal else preset

@@ -1,0 +1,122 @@
+"""Where particles come from: sources, and decays."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.algebra import Real, Vector, along, difference, dot, unit
+from trackreco.detector.planes import contains, to_global
+from trackreco.formula import append, formula
+from trackreco.jit import Array, Record, routine
+from trackreco.simulation.dice import choice, exponential, normals, on_circle, poisson, uniform
+from trackreco.simulation.recipe import Recipe
+
+MOST_TRIES = 1000
+
+MC = np.dtype(
+    [("kind", "i8"), ("parent", "i8"), ("position", "f8", 3), ("t", "f8"), ("momentum", "f8", 3)]
+)
+
+
+class Birth(NamedTuple):
+    kind: int
+    parent: int
+    position: Vector
+    t: Real
+    momentum: Vector
+
+
+@routine
+def point_on(dice: Record, plane: Record) -> tuple[float, float]:
+    for _ in range(MOST_TRIES):
+        u, v = (2 * uniform(dice) - 1) * plane.half[0], (2 * uniform(dice) - 1) * plane.half[1]
+        if contains(plane, u, v):
+            break
+    return u, v
+
+
+@routine
+def _polar(dice: Record, transverse: float, longitudinal: float) -> Vector:
+    x, y = on_circle(dice)
+    return x * transverse, y * transverse, longitudinal
+
+
+@routine
+def _thermal(dice: Record, source: Record, mass: float) -> Vector:
+    kinetic = exponential(dice) * source.temperature
+    if uniform(dice) * (mass + source.temperature) > mass:
+        kinetic += exponential(dice) * source.temperature
+    rapidity = source.rapidity[0] + source.rapidity[1] * normals(dice)[0]
+    return _polar(
+        dice, np.sqrt(kinetic * (kinetic + 2 * mass)), (mass + kinetic) * np.sinh(rapidity)
+    )
+
+
+@routine
+def _fired(dice: Record, recipe: Recipe, planes: Array, source: Record, origin: Vector) -> Vector:
+    size = source.momentum[0] * (source.momentum[1] / source.momentum[0]) ** uniform(dice)
+    if np.isnan(source.angle[0]):
+        plane = planes[recipe.aims[choice(dice, len(recipe.aims))]]
+        u, v = point_on(dice, plane)
+        return along((0.0, 0.0, 0.0), unit(difference(to_global(plane, u, v), origin)), size)
+    angle = source.angle[0] + (source.angle[1] - source.angle[0]) * uniform(dice)
+    return dot(
+        _polar(dice, size * np.sin(angle), size * np.cos(angle)), recipe.conditions[0].beam_axes
+    )
+
+
+@formula
+def _smeared(conditions: Record, offsets: Vector) -> Vector:
+    return conditions.centre + conditions.sigma * offsets
+
+
+@routine
+def collide(dice: Record, recipe: Recipe, planes: Array, mc: Array, count: int) -> int:
+    """Appends the primary particles of one event."""
+    conditions = recipe.conditions[0]
+    x, y = normals(dice)
+    vertex = _smeared(conditions, (x, y, normals(dice)[0]))
+    size = uniform(dice) ** conditions.centrality_power
+    for source in recipe.sources:
+        for _ in range(source.count + poisson(dice, source.mean * size)):
+            kind = source.first_kind + choice(dice, source.kinds)
+            if source.temperature > 0:
+                momentum = dot(
+                    _thermal(dice, source, recipe.kinds[kind].mass), conditions.beam_axes
+                )
+            else:
+                momentum = _fired(dice, recipe, planes, source, vertex)
+            count = append(mc, count, Birth(kind, np.int64(-1), vertex, 0.0, momentum))
+    return count
+
+
+@formula
+def _daughter_momenta(momentum: Vector, masses: Vector, axis: Vector) -> tuple[Vector, Vector]:
+    """For a decay along `axis` in the rest frame. `masses` are the mother's and both daughters'."""
+    mass, first, second = masses
+    energy = (mass**2 + first**2 - second**2) / (2 * mass)
+    at_rest = axis * np.sqrt(energy**2 - first**2)
+    boost = at_rest @ momentum / (np.sqrt(momentum @ momentum + mass**2) + mass) + energy
+    moving = at_rest + momentum * (boost / mass)
+    return moving, momentum - moving
+
+
+@routine
+def decay(dice: Record, kinds: Array, mother: Birth, mc: Array, count: int) -> int:
+    """Appends the daughters. `mother` is the particle as it decays, with its own index as parent."""
+    kind, draw = kinds[mother.kind], uniform(dice)
+    for mode in range(len(kind.ratios)):
+        draw -= kind.ratios[mode]
+        if draw < 0:
+            first, second = kind.daughters[mode, 0], kind.daughters[mode, 1]
+            cosine = 2 * uniform(dice) - 1
+            masses = kind.mass, kinds[first].mass, kinds[second].mass
+            momenta = _daughter_momenta(
+                mother.momentum, masses, _polar(dice, np.sqrt(1 - cosine**2), cosine)
+            )
+            for daughter, momentum in (first, momenta[0]), (second, momenta[1]):
+                count = append(
+                    mc, count, Birth(daughter, mother.parent, mother.position, mother.t, momentum)
+                )
+            break
+    return count

@@ -1,0 +1,132 @@
+"""A preset as the kernel takes it: tables of sources, of particles and of their decays."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from trackreco.algebra import axes_normal_to
+from trackreco.detector.geometry import Geometry
+from trackreco.jit import Array, records
+from trackreco.particles import Decay, by_id, parse_decay
+from trackreco.simulation.presets import SimulateSettings, Source, chosen_preset
+
+# Branching ratios of the Particle Data Group. In any other decay, the particle just vanishes.
+DECAYS = {
+    "pi+ -> mu+ 14": 0.9999,
+    "pi0 -> gamma gamma": 0.988,
+    "K+ -> mu+ 14": 0.6356,
+    "K+ -> pi+ pi0": 0.2067,
+    "K0S -> pi+ pi-": 0.692,
+    "K0S -> pi0 pi0": 0.307,
+    "Lambda -> p pi-": 0.641,
+    "Lambda -> n pi0": 0.359,
+    "Sigma+ -> p pi0": 0.516,
+    "Sigma+ -> n pi+": 0.483,
+    "Sigma- -> n pi-": 0.998,
+    "Xi- -> Lambda pi-": 0.999,
+    "Xi0 -> Lambda pi0": 0.995,
+    "Omega- -> Lambda K-": 0.678,
+    "Omega- -> Xi0 pi-": 0.236,
+    "Omega- -> Xi- pi0": 0.086,
+    "D0 -> K- pi+": 0.0395,
+    "phi -> K+ K-": 0.491,
+    "J/psi -> mu+ mu-": 0.0596,
+    "J/psi -> e+ e-": 0.0597,
+}
+MOST_MODES = 3
+
+KIND = np.dtype(
+    [
+        ("pdg", "i8"),
+        ("mass", "f8"),
+        ("charge", "f8"),
+        ("ctau", "f8"),
+        ("ratios", "f8", MOST_MODES),
+        ("daughters", "i8", (MOST_MODES, 2)),  # kinds
+    ]
+)
+SOURCE = np.dtype(
+    [
+        ("first_kind", "i8"),
+        ("kinds", "i8"),
+        ("count", "i8"),
+        ("mean", "f8"),
+        ("momentum", "f8", 2),
+        ("angle", "f8", 2),  # NaN to aim at the sensors
+        ("temperature", "f8"),  # 0 for a gun
+        ("rapidity", "f8", 2),  # mean and width
+    ]
+)
+CONDITIONS = np.dtype(
+    [
+        ("centre", "f8", 3),
+        ("sigma", "f8", 3),
+        ("beam_axes", "f8", (3, 3)),
+        ("centrality_power", "f8"),
+        ("efficiency", "f8"),
+        ("noise", "f8"),
+        ("seed", "i8"),
+        ("ideal", "i8"),
+    ]
+)
+
+
+class Recipe(NamedTuple):
+    conditions: Array  # one CONDITIONS record
+    sources: Array
+    kinds: Array
+    aims: Array  # the planes that a gun aims at
+
+
+def make_recipe(geometry: Geometry, settings: SimulateSettings) -> Recipe:
+    preset, stack = chosen_preset(geometry, settings), geometry.stack
+    beam = np.array(geometry.beam or (stack.axes[2] if stack else (0, 0, 1)), float)
+    conditions = records(CONDITIONS, 1)
+    conditions[0] = (
+        geometry.source,
+        geometry.target.sigma if geometry.target else (0, 0, 0),
+        axes_normal_to(beam / np.linalg.norm(beam)),
+        *(preset.centrality_power, preset.efficiency, preset.noise, settings.seed, settings.ideal),
+    )
+    wanted: list[tuple[int, str | None]] = []
+    sources = records(SOURCE, len(preset.sources))
+    for i, source in enumerate(preset.sources):
+        sources[i] = (len(wanted), len(source.codes), *_spectrum(source))
+        wanted += [(code, source.decay) for code in source.codes]
+    aims = np.flatnonzero(geometry.planes["coordinates"])
+    if stack:
+        aims = stack.members[np.flatnonzero(stack.coordinates)[-1]]
+    return Recipe(conditions, sources, _kinds(wanted), np.array(aims))
+
+
+def _spectrum(source: Source) -> tuple[Any, ...]:
+    thermal = source.thermal
+    return (
+        *(source.count or 0, source.mean or 0.0),
+        *(source.momentum or (0, 0), source.angle or (np.nan, np.nan)),
+        *((thermal.temperature, (thermal.rapidity, thermal.width)) if thermal else (0, (0, 0))),
+    )
+
+
+def _kinds(wanted: list[tuple[int, str | None]]) -> Array:
+    """A KIND for each particle and its forced decay, followed by all that they can decay to."""
+    rows = []
+    for pdg, forced in wanted:  # the list grows as daughters turn up
+        ratios, daughters = np.zeros(MOST_MODES), np.zeros((MOST_MODES, 2))
+        for mode, (decay, ratio) in enumerate(_modes(pdg, {forced: 1.0} if forced else DECAYS)):
+            ratios[mode] = ratio
+            for i, daughter in enumerate(decay.daughters):
+                if (daughter.pdg, None) not in wanted:
+                    wanted.append((daughter.pdg, None))
+                daughters[mode, i] = wanted.index((daughter.pdg, None))
+        particle = by_id(pdg)
+        rows.append((pdg, particle.mass, particle.charge, particle.ctau, ratios, daughters))
+    kinds = records(KIND, len(rows))
+    kinds[:] = rows
+    return kinds
+
+
+def _modes(pdg: int, table: dict[str, float]) -> list[tuple[Decay, float]]:
+    decays = [(parse_decay(text), ratio) for text, ratio in table.items()]
+    own = [(decay, ratio) for decay, ratio in decays if abs(decay.mother.pdg) == abs(pdg)]
+    return [(decay if decay.mother.pdg == pdg else decay.conjugate, ratio) for decay, ratio in own]
