@@ -47,11 +47,11 @@ presets:
     description: like a central Au+Au collision at 25 A GeV
     <<: &response {efficiency: 99.5 %, noise: 0.01}     # the noise is chosen
     sources: &collision                                 # yields and spectra are chosen
-      - {particles: pi, mean: 710, thermal: {temperature: 0.145, rapidity: 1.9, width: 1.0}}
+      - {particles: pi, mean: 700, thermal: {temperature: 0.145, rapidity: 1.85, width: 1.0}}
       - {particles: p, mean: 160, thermal: {temperature: 0.24, rapidity: 2.0, width: 0.9}}
       - {particles: K+, mean: 42, thermal: &kaons {temperature: 0.21, rapidity: 2.0, width: 0.8}}
       - {particles: K-, mean: 14, thermal: *kaons}
-      - {particles: K0S, mean: 30, thermal: *kaons}
+      - {particles: K0S, mean: 32, thermal: *kaons}
       - {particles: Lambda, mean: 38, thermal: &hyperons {temperature: 0.25, rapidity: 2.0, width: 0.7}}
       - {particles: [Sigma+, Sigma-], mean: 20, thermal: *hyperons}
   minbias:

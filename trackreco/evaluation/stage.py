@@ -26,7 +26,7 @@ def evaluate(
         tracks.tally_finding(tally, truth, settings)
     if "chi2" in found:
         tracks.tally_fit(tally, found, geometry, truth)
-        wanted = settings.residuals or not (truth and truth.crossings.columns)
+        wanted = settings.residuals or not (truth and truth.has_crossings)
         if "res_u" in links and hits.columns:
             tracks.tally_residuals(tally, events, geometry)
         elif wanted and fitted_with and links.columns and hits.columns:

@@ -68,7 +68,7 @@ def tally_fit(tally: Tally, tracks: Collection, geometry: Geometry, truth: Match
     tally.count("chi2", chi2)
     tally.count("ndf", ndf)
     tally.count("kept", (ndf == 0) | (chdtrc(ndf.clip(1), chi2) > KEPT_PROBABILITY))
-    if truth is None or not truth.crossings.columns:
+    if truth is None or not truth.has_crossings:
         return
     at = truth.crossings_at(plane_indices(tracks, geometry, skip=~good))
     chosen = good & (at >= 0)

@@ -20,7 +20,7 @@ def find_tracks(
 ) -> tuple[Array, Array, Array]:
     """Returns each track's event, its hit on each station or −1, and which events were too dense."""
     events, stations = len(offsets) - 1, len(plan.x0s) - 1
-    everything = make_grid(_points(geometry, plan, hits, offsets), events * stations)
+    everything = make_grid(_points(geometry, plan, hits, offsets), events, plan.areas)
     points, room = everything.points, len(everything.points) // 3
     members, taken = np.full((room, stations), NONE), np.zeros(2 * len(points), bool)
     found, count, too_dense = (
@@ -30,7 +30,7 @@ def find_tracks(
     )
     for number, cuts in enumerate(plan.passes):
         free = points.compress(~taken[points["strips"]].any(axis=1))
-        grid = make_grid(free, events * stations) if number else everything
+        grid = make_grid(free, events, plan.areas) if number else everything
         count = _run_pass(grid, plan, cuts, too_dense, found, count)
         if cuts.skips:
             _complete(
@@ -68,9 +68,11 @@ def _run_pass(
     starts, chains = np.empty(len(grid.points) + 1, np.int64), np.empty(len(cells), CHAIN)
     for length in [*range(found.members.shape[1], cuts.min_hits - 1, -1), cuts.min_hits]:
         cells = cells[: keep_free(grid.points, found.taken, cells, starts)]
-        count_chains(cells, starts, cuts.chi2, chains)
+        count_chains(cells, starts, cuts, chains)
         heads = np.flatnonzero(chains["hits"][: len(cells)] >= length)
-        ranked = heads[np.lexsort((chains["cost"][heads], -chains["hits"][heads]))]
+        costs = cells["entry"][heads] + chains["cost"][heads]
+        heads, costs = heads[costs < cuts.max_cost], costs[costs < cuts.max_cost]
+        ranked = heads[np.argsort(costs, kind="stable")]
         count = accept_chains(
             grid.points, cells, chains, ranked, found.taken, found.tracks, found.members, count
         )

@@ -11,6 +11,7 @@ from trackreco.finding.triplets import (
     Allowance,
     Arm,
     Belief,
+    Triplet,
     arm_between,
     arm_from_target,
     disagreement,
@@ -19,10 +20,12 @@ from trackreco.finding.triplets import (
     window_within,
 )
 from trackreco.formula import append
-from trackreco.jit import Array, kernel, routine
+from trackreco.jit import Array, Record, kernel, routine
 
 MOST_CELLS = 20_000_000  # in one event
-SKIP_COST = 8.0  # −2 ln of the chance that a station gives no hit
+# A cost is −2 ln of how much likelier a point is to belong to a track than to be there by chance.
+SKIP_COST = 8.0  # of a station that gives no hit
+SLOPE_AREA = 0.3  # the range of both slopes that most tracks lie in
 
 CELL = np.dtype(
     [
@@ -31,7 +34,8 @@ CELL = np.dtype(
         ("last", "i4"),
         ("qop", "f4"),
         ("variance", "f4"),
-        ("cost", "f4"),  # −2 ln of its likelihood
+        ("cost", "f4"),  # of its last point
+        ("entry", "f4"),  # the cost of its middle point, if a track starts with this cell
     ]
 )
 
@@ -43,6 +47,7 @@ class Cell(NamedTuple):
     qop: Real
     variance: Real
     cost: Real
+    entry: Real
 
 
 @routine
@@ -52,14 +57,29 @@ def qop_range(belief: Belief, chi2: float, largest: float) -> tuple[float, float
 
 
 @routine
-def _is_allowed(belief: Belief, cuts: Pass) -> bool:
-    return bool(abs(belief.qop) < cuts.largest_qop + np.sqrt(belief.variance))
+def _is_allowed(fit: Triplet, cuts: Pass) -> bool:
+    qop, variance = fit.belief
+    return bool(fit.chi2 < cuts.chi2 and abs(qop) < cuts.largest_qop + np.sqrt(variance))
+
+
+@routine
+def _cost(fit: Triplet, last: Record) -> float:
+    return float(fit.chi2 + 2 * np.log(fit.area * last.density))
+
+
+@routine
+def link_cost(one: Belief, other: Belief, cuts: Pass) -> float:
+    """Of two triplets having one q/p, in place of two unrelated ones. Infinite if they cannot."""
+    chi2 = disagreement(one, other)
+    if not chi2 < cuts.chi2:
+        return np.inf
+    return float(chi2 + np.log(min((one.variance + other.variance) / cuts.largest_qop**2, 1.0)))
 
 
 @routine
 def _add_thirds(
-    grid: Grid, x0s: Array, cuts: Pass, a: int, b: int, arm: Arm, belief: Belief, cells: Array,
-    count: int,
+    grid: Grid, x0s: Array, cuts: Pass, a: int, b: int, arm: Arm, belief: Belief, entry: float,
+    cells: Array, count: int,
 ) -> tuple[int, int]:  # fmt: skip
     """Appends the cells that start with points a and b. Returns their new count, and its work."""
     stations, work = len(x0s) - 1, 0
@@ -78,14 +98,11 @@ def _add_thirds(
                 work += 1
                 if not is_inside(grid.points[c], window):
                     continue
-                found, chi2, area2 = fit_triplet(arm, grid.points[c], unknown, allowance)
-                if (
-                    chi2 < cuts.chi2
-                    and _is_allowed(found, cuts)
-                    and disagreement(found, belief) < cuts.chi2
-                ):
-                    cost = chi2 + np.log(area2) + SKIP_COST * (last - middle - 1)
-                    count = append(cells, count, Cell(a, b, c, found.qop, found.variance, cost))
+                fit = fit_triplet(arm, grid.points[c], unknown, allowance)
+                link = link_cost(fit.belief, belief, cuts) if cuts.from_target else 0.0
+                if _is_allowed(fit, cuts) and link < np.inf:
+                    cost = _cost(fit, grid.points[c]) + SKIP_COST * (last - middle - 1)
+                    count = append(cells, count, Cell(a, b, c, fit.belief.qop, fit.belief.variance, cost, entry + link))
     return count, work
 
 
@@ -111,14 +128,19 @@ def _add_cells_from(
                 work += 1
                 if not is_inside(grid.points[b], window):
                     continue
-                belief = unknown
+                other, belief = grid.points[b], unknown
                 if cuts.from_target:
-                    belief, chi2, _ = fit_triplet(lead, grid.points[b], unknown, allowance)
-                    if not (chi2 < cuts.chi2 and _is_allowed(belief, cuts)):
+                    fit = fit_triplet(lead, other, unknown, allowance)
+                    if not _is_allowed(fit, cuts):
                         continue
-                arm = arm_between(point, grid.points[b])
+                    belief, entry = fit.belief, _cost(fit, other)
+                else:
+                    area = SLOPE_AREA * (other.position[2] - point.position[2]) ** 2
+                    entry = 2 * np.log(min(area * other.density, layer.count))
+                entry += SKIP_COST * (middle - point.layer - 1)
+                arm = arm_between(point, other)
                 if arm.chord.direction[2] ** 2 * (1 + cuts.max_slope**2) > 1:
-                    count, more = _add_thirds(grid, x0s, cuts, a, b, arm, belief, cells, count)
+                    count, more = _add_thirds(grid, x0s, cuts, a, b, arm, belief, entry, cells, count)
                     work += more
     return count, work
 

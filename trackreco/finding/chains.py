@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from trackreco.finding.cells import link_cost
+from trackreco.finding.plan import Pass
 from trackreco.finding.points import is_free, take
-from trackreco.finding.triplets import Belief, combined, disagreement
+from trackreco.finding.triplets import Belief, combined
 from trackreco.formula import store
 from trackreco.jit import Array, Record, kernel, routine
 
 NONE = -1
+END_COST = 4.0  # a chain ends sooner than go on at this cost
 
 # The best chain that starts with a cell.
 CHAIN = np.dtype(
@@ -21,24 +24,21 @@ def belief_of(row: Record) -> Belief:
 
 
 @kernel
-def count_chains(cells: Array, starts: Array, chi2_cut: float, chains: Array) -> None:
+def count_chains(cells: Array, starts: Array, cuts: Pass, chains: Array) -> None:
     """A neighbour shares two points and agrees in q/p. `starts` has each point's first cell."""
     for i in range(len(cells) - 1, -1, -1):
         cell, chain = cells[i], chains[i]
-        chain.hits, chain.next, chain.cost = 3, NONE, 0.0
+        chain.hits, chain.next, chain.cost = 3, NONE, END_COST
         for j in range(starts[cell.middle], starts[cell.middle + 1]):
             if cells[j].middle != cell.last:
                 continue
-            chi2 = disagreement(belief_of(cell), belief_of(cells[j]))
-            hits, cost = chains[j].hits + 1, chains[j].cost + chi2
-            if chi2 < chi2_cut and (
-                hits > chain.hits or (hits == chain.hits and cost < chain.cost)
-            ):
-                chain.hits, chain.next, chain.cost = hits, j, cost
+            cost = chains[j].cost + link_cost(belief_of(cell), belief_of(cells[j]), cuts)
+            if cost < chain.cost:
+                chain.hits, chain.next, chain.cost = chains[j].hits + 1, j, cost
         belief = belief_of(cell)
         if chain.next != NONE:
             belief = combined(belief, belief_of(chains[chain.next]))
-        chain.cost += cell.cost
+        chain.cost = cell.cost + (chain.cost if chain.next != NONE else 0.0)
         store(chain, belief)
 
 

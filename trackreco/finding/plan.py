@@ -27,6 +27,7 @@ class Pass(NamedTuple):
     from_target: bool
     skips: int  # how many stations a triplet may skip
     min_hits: int
+    max_cost: float
     max_slope: float
     max_work: int
 
@@ -34,6 +35,7 @@ class Pass(NamedTuple):
 class Plan(NamedTuple):
     station_of: Array  # for each plane, its place among the stations of points, or -1
     x0s: Array  # for three such stations, the material that bends the kink; the last is the target
+    areas: Array  # of each of them
     frames: Array  # one FRAME record
     targets: Array  # one TARGET record
     passes: list[Pass]
@@ -59,7 +61,8 @@ def make_plan(geometry: Geometry, settings: FindSettings) -> Plan:
     sigma = geometry.target.sigma if geometry.target else (0, 0, 0)
     targets[0] = frames["target"][0], np.diag(sigma) @ stack.axes.T
     x0s = _kink_material(geometry, stack, np.append(stack.z[stations], frames["target"][0, 2]))
-    return Plan(place[stack.station_of], x0s, frames, targets, _passes(geometry, stack, settings))
+    areas = np.bincount(stack.station_of, 4 * stack.planes["half"].prod(axis=1))[stations]
+    return Plan(place[stack.station_of], x0s, areas, frames, targets, _passes(geometry, stack, settings))
 
 
 def _with_logarithm(x0s: Array) -> Array:
@@ -87,25 +90,29 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
     shortest = settings.min_hits or min(4, max(3, len(z) - 1))
     long = max(shortest, min(6, len(z)))
     if settings.momentum:
-        stiff = fast = soft = 1 / settings.momentum
+        fast = slow = soft = 1 / settings.momentum
     else:
         soft = 1 / (settings.min_momentum or _lowest_momentum(geometry, stack, z))
-        stiff, fast = soft / 20, soft / 5
-    tight, loose = settings.chi2_cut, settings.chi2_cut * LOOSE
+        fast, slow = soft / 5, soft / 3
+    cut = settings.chi2_cut
     rows = [
-        (fast, PION, tight, True, 0, long),
-        (soft, PION, tight, True, 0, long),
-        (soft, PROTON, tight, True, 1, long),
-        (soft, PROTON, tight, True, 1, shortest),
-    ] * (geometry.target is not None)
-    rows += [
-        (stiff, PION, tight, False, 0, long),
-        (fast, PROTON, tight, False, 1, long),
-        (soft, PROTON, tight, False, 1, shortest),
-        (soft, PROTON, loose, False, 1, min(long, shortest + 1)),
+        # largest q/p, mass, χ² cut, from the target, skips, hits, cost for each hit past two
+        (fast, PION, cut, True, 0, long, -9),
+        (soft, PION, cut, True, 0, long, -6),
+        (fast, PION, cut, True, 1, shortest, -10),
+        (fast, PION, cut, False, 0, long, -5),
+        (slow, PROTON, cut, True, 1, shortest, -7),
+        (soft, PION, cut, True, 1, shortest, -5),
+        (slow, PROTON, cut, False, 1, shortest, -5),
+        (soft, PION, cut, False, 1, shortest, -2.5),
+        (soft, PION, cut * LOOSE, False, 1, shortest, 0),
     ]
     slope = float(np.tan(settings.max_angle))
-    return [Pass(*row, slope, settings.max_work) for row in rows]
+    return [
+        Pass(qop, mass, chi2, aimed, skips, hits, float(cost * (hits - 2)), slope, settings.max_work)
+        for qop, mass, chi2, aimed, skips, hits, cost in rows
+        if geometry.target or not aimed
+    ]
 
 
 def _lowest_momentum(geometry: Geometry, stack: Stack, z: Array) -> float:

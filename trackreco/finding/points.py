@@ -10,11 +10,12 @@ from trackreco.detector.fields import field_at
 from trackreco.detector.hits import Hits, variances
 from trackreco.detector.planes import to_global
 from trackreco.detector.sensors import Kind
-from trackreco.formula import formula, store
+from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, kernel, routine
 
 STRIP_QUANTUM = 1e-4  # mm; strip coordinates that agree to this are one strip
 CELLS_PER_POINT = 2
+NEIGHBOURS = 6  # that a point's density is measured from
 
 POINT = np.dtype(
     [
@@ -22,6 +23,7 @@ POINT = np.dtype(
         ("errors", "f4", (2, 3)),  # independent displacements of one σ
         ("b", "f4", 3),
         ("b_target", "f4", 3),  # at the target, if the field were linear on the way here
+        ("density", "f4"),  # of the points around it, per mm²
         ("hit", "i4"),
         ("strips", "i4", 2),  # what it is made of; a track takes these, and with them its ghosts
         ("layer", "i4"),  # counts the stations of all events
@@ -160,11 +162,34 @@ def _sort_into_cells(points: Array, layers: Array, starts: Array, order: Array) 
                 order[i], order[i - 1], i = order[i - 1], order[i], i - 1
 
 
-def make_grid(points: Array, layers: int) -> Grid:
+@kernel
+def _measure_densities(grid: Grid, areas: Array) -> None:
+    """A layer with few points takes them as spread over its station's whole area."""
+    for point in grid.points:
+        layer, (x, y, _) = grid.layers[point.layer], load(point.position)
+        columns, rows = layer.cells[0], layer.cells[1]
+        column, row = _cell_along(layer, 0, x), _cell_along(layer, 1, y)
+        count, area, reach = layer.count, areas[point.layer % len(areas)], 0
+        while layer.count > 2 * NEIGHBOURS:
+            left, right = max(column - reach, 0), min(column + reach + 1, columns)
+            low, high, count = max(row - reach, 0), min(row + reach + 1, rows), 0
+            for first in range(layer.first_cell + low * columns, layer.first_cell + high * columns, columns):
+                count += grid.starts[first + right] - grid.starts[first + left]
+            area = max((right - left) * (high - low) / (layer.scale[0] * layer.scale[1]), 1.0)
+            if count > NEIGHBOURS:
+                break
+            reach = 2 * reach + 1
+        point.density = count / area
+
+
+def make_grid(points: Array, events: int, areas: Array) -> Grid:
+    layers = events * len(areas)
     headers, order = np.zeros(layers, LAYER), np.empty(len(points), np.int64)
     starts = np.zeros(CELLS_PER_POINT * len(points) + layers + 1, np.int32)
     _sort_into_cells(points, headers, starts, order)
-    return Grid(points.take(order), headers, starts)
+    grid = Grid(points.take(order), headers, starts)
+    _measure_densities(grid, areas)
+    return grid
 
 
 @routine

@@ -18,6 +18,7 @@ from trackreco.finding.automaton import find_tracks
 from trackreco.finding.plan import make_plan, obstacle
 from trackreco.finding.settings import FindSettings
 from trackreco.finding.truth import true_tracks
+from trackreco.fitting.truth import Truth
 from trackreco.jit import Array
 
 BATCH = 50_000  # hits that the automaton takes at once, in whole events
@@ -34,7 +35,7 @@ def find(events: Events, geometry: Geometry, settings: FindSettings) -> Events:
     rows = Collection(events, "hit")
     hits = read_hits(rows, geometry, settings.alignment_error)
     if settings.method == "truth":
-        event, counts, members = true_tracks(rows, hits, geometry, settings.min_hits or 0)
+        event, counts, members = true_tracks(Truth(events, geometry), hits, settings.min_hits or 0)
         too_dense = np.zeros(len(events), bool)
     else:
         event, counts, members, too_dense = _in_batches(hits, rows.offsets, geometry, settings)

@@ -58,7 +58,7 @@ class Allowance(NamedTuple):
 class Triplet(NamedTuple):
     belief: Belief
     chi2: Real
-    area2: Real  # the square of the area that the last point's error ellipse covers, over π²
+    area: Real  # in which the last point was expected: 1 over the peak of its probability density
 
 
 @formula
@@ -112,10 +112,11 @@ def fit_triplet(arm: Arm, last: Record, prior: Belief, allowance: Allowance) -> 
     weight = invert(noise)[0]
     variance = prior.variance / (1 + prior.variance * (bend @ weight @ bend))
     pull = bend @ weight @ residual
+    determinant = (noise[0, 0] * noise[1, 1] - noise[1, 0] ** 2) * prior.variance / variance
     return Triplet(
         Belief(prior.qop + variance * pull, variance),
         residual @ weight @ residual - variance * pull**2,
-        (noise[0, 0] * noise[1, 1] - noise[1, 0] ** 2) * second.length**4,
+        2 * np.pi * np.sqrt(determinant) * second.length**2 / abs(second.direction[2]),
     )
 
 

@@ -1,44 +1,32 @@
-"""`--method truth`: a track for each simulated particle."""
+"""`--method truth`: a track for the first leg of each simulated particle."""
 
 import numpy as np
 
-from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits, positions
-from trackreco.events import Collection
-from trackreco.fitting.truth import makers_of
+from trackreco.fitting.truth import Truth
 from trackreco.jit import Array
 
 
-def true_tracks(
-    rows: Collection, hits: Hits, geometry: Geometry, min_hits: int
-) -> tuple[Array, Array, Array]:
+def true_tracks(truth: Truth, hits: Hits, min_hits: int) -> tuple[Array, Array, Array]:
     """Returns each track's event, its number of hits, and all their hits in order.
 
     A particle with fewer coordinates than a fit has parameters makes no track.
     """
-    makers, particles = makers_of(rows)
-    real = np.flatnonzero(makers >= 0)
-    counts = np.bincount(makers[real], minlength=particles)
-    measured = np.bincount(
-        makers[real], geometry.planes["coordinates"][hits.plane[real]], particles
-    )
+    real, geometry = np.flatnonzero(truth.first_leg_hits), truth.geometry
+    counts = np.bincount(truth.makers[real], minlength=truth.count)
+    coordinates = geometry.planes["coordinates"][hits.plane[real]]
+    measured = np.bincount(truth.makers[real], coordinates, truth.count)
     kept = (measured >= geometry.parameters) & (counts >= min_hits)
-    real = real[kept[makers[real]]]
-    members = real[
-        np.lexsort((hits.plane[real], _progress(rows, hits, geometry, real), makers[real]))
-    ]
-    return rows.event[members[np.cumsum(counts[kept]) - 1]], counts[kept], members
+    real = real[kept[truth.makers[real]]]
+    members = real[np.lexsort((hits.plane[real], _progress(truth, hits, real), truth.makers[real]))]
+    return truth.hits.event[members[np.cumsum(counts[kept]) - 1]], counts[kept], members
 
 
-def _progress(rows: Collection, hits: Hits, geometry: Geometry, real: Array) -> Array:
-    """What orders the hits of one particle: their true times if there are any, or else their places."""
-    crossings = Collection(rows.events, "mchit")
-    if "mchit" in rows and "t" in crossings:
-        links = rows.links("mchit", crossings, optional=True)[real]
-        if (links >= 0).all():
-            return np.array(crossings.numbers("t")[links].round(9))
+def _progress(truth: Truth, hits: Hits, real: Array) -> Array:
+    """What orders the hits of a particle: their true times if they have any, or their places."""
+    geometry, links = truth.geometry, truth.crossing_of_hit[real]
+    if truth.has_crossings and (links >= 0).all():
+        return np.array(truth.crossings.numbers("t")[links].round(9))
     if geometry.stack:
         return np.array(geometry.stack.station_of[hits.plane[real]])
-    return np.array(
-        np.linalg.norm(positions(hits, geometry.planes)[real] - geometry.source, axis=1)
-    )
+    return np.array(np.linalg.norm(positions(hits, geometry.planes)[real] - geometry.source, axis=1))

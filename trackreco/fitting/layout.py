@@ -1,16 +1,20 @@
 """A stack as the vector engine takes it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
-from trackreco.detector.materials import MATERIAL
+from trackreco.detector.materials import BUILT_IN, MATERIAL
+from trackreco.detector.planes import PLANE
+from trackreco.detector.stack import Stack
 from trackreco.events import offsets_of
 from trackreco.fitting.polynomials import POLYNOMIAL, fit_polynomials
 from trackreco.jit import Array, records
 
 MOST_STATIONS = 64
+MOST_STEPS = 4  # in one gap
 
 STATION = np.dtype(
     [
@@ -48,8 +52,8 @@ def obstacle(geometry: Geometry) -> str | None:
 
 
 def stack_layout(geometry: Geometry) -> Layout:
-    stack = geometry.stack
-    assert stack is not None
+    assert geometry.stack is not None
+    stack = _with_waypoints(geometry.stack) if geometry.has_field else geometry.stack
     field, offsets = fit_polynomials(geometry, stack), offsets_of(np.bincount(stack.station_of))
     members = np.concatenate(stack.members)
     stations = records(STATION, len(stack.z))
@@ -58,3 +62,16 @@ def stack_layout(geometry: Geometry) -> Layout:
     stations["first"], stations["stop"] = offsets[:-1], offsets[1:]
     world, uniform = geometry.detector.world, geometry.magnet.is_uniform
     return Layout(stations, stack.planes, stack.station_of, members, world, uniform, field.error)
+
+
+def _with_waypoints(stack: Stack) -> Stack:
+    """Adds empty stations to the gaps that are too long for one step."""
+    gaps = np.diff(stack.z)
+    pieces = np.rint(gaps / np.quantile(gaps, 0.75, method="lower").clip(1e-3)).clip(1, MOST_STEPS).astype(int)
+    ranks = offsets_of(pieces)
+    new = np.setdiff1d(np.arange(ranks[-1]), ranks)
+    waypoints = records(PLANE, len(new))
+    waypoints["centre"][:, 2], waypoints["axes"] = np.interp(new, ranks, stack.z), np.eye(3)
+    waypoints["material"] = BUILT_IN["vacuum"].constants()
+    planes = np.concatenate([stack.planes, waypoints], dtype=waypoints.dtype)
+    return replace(stack, planes=planes, station_of=np.append(ranks[stack.station_of], new))

@@ -11,7 +11,7 @@ from trackreco.fitting.layout import obstacle, stack_layout
 from trackreco.fitting.settings import FitSettings
 from trackreco.fitting.tables import DECLINED, NUMBERS, RESIDUALS, Fits, Tracks, unfitted
 from trackreco.fitting.tracks import Membership, read_membership
-from trackreco.fitting.truth import majority, makers_of
+from trackreco.fitting.truth import Truth, majority
 from trackreco.fitting.vector import fit_vector
 from trackreco.jit import Array
 from trackreco.particles import Particle, by_id, by_name
@@ -42,7 +42,7 @@ def fit(events: Events, geometry: Geometry, settings: FitSettings) -> Events:
     engine, pdg = np.zeros((2, len(fits.status)), np.int32)
     numbers = dict(zip(NUMBERS, fits.numbers))
     charge = np.zeros(len(pdg), np.int32)
-    for particle, chosen in _hypotheses(hits, membership, settings):
+    for particle, chosen in _hypotheses(events, geometry, membership, settings):
         engine[chosen] = fit_tracks(geometry, tracks, settings, particle, chosen, fits)
         fits.numbers[:, chosen[fits.status[chosen] != Status.GOOD]] = np.nan
         flipped = numbers["qop"][chosen] * particle.charge < 0
@@ -81,13 +81,14 @@ def fit_tracks(
 
 
 def _hypotheses(
-    hits: Collection, membership: Membership, settings: FitSettings
+    events: Events, geometry: Geometry, membership: Membership, settings: FitSettings
 ) -> list[tuple[Particle, Array]]:
     """Each hypothesis, and its tracks. With `truth`, a track of noise alone counts as a pion."""
     if settings.particle != "truth":
         return [(by_name(settings.particle), np.arange(len(membership.offsets) - 1))]
-    true_pdg = np.append(Collection(hits.events, "mc").integers("pdg"), by_name("pi").pdg)
-    pdg = true_pdg[majority(membership, *makers_of(hits)).particle]
+    truth = Truth(events, geometry)
+    true_pdg = np.append(truth.particles.integers("pdg"), by_name("pi").pdg)
+    pdg = true_pdg[majority(membership, truth.makers, truth.count).particle]
     return [(by_id(int(code)), np.flatnonzero(pdg == code)) for code in np.unique(pdg)]
 
 

@@ -89,9 +89,9 @@ def _field_of_first(head: Record, slot: Record, k: Real) -> Vector:
 
 
 @routine
-def _pack(layout: Layout, tracks: Tracks, batch: Array, slots: Array) -> bool:
-    """Returns whether any track has a hole. One that runs against the stack gets no range."""
-    hits, head, holes = tracks.hits, slots[-1], False
+def _pack(layout: Layout, tracks: Tracks, batch: Array, slots: Array) -> None:
+    """A track that runs against the stack gets no range."""
+    hits, head = tracks.hits, slots[-1]
     for slot in slots:
         for lane in range(WIDTH):
             slot.hit[0, lane] = slot.hit[1, lane] = slot.crossed[lane] = 0
@@ -122,8 +122,6 @@ def _pack(layout: Layout, tracks: Tracks, batch: Array, slots: Array) -> bool:
                 last,
                 layout.stations[last].z,
             )
-            holes |= last - first >= stop - start
-    return holes
 
 
 @formula
@@ -154,6 +152,14 @@ def _on_plane(plane: Record, point: Vector, direction: Vector) -> Vector:
 
 
 @routine
+def _has_holes(slot: Record) -> bool:
+    holes = False
+    for lane in range(WIDTH):
+        holes |= (slot.active[lane] > 0) & (slot.weight[0, lane] == 0)
+    return holes
+
+
+@routine
 def _fill_holes(layout: Layout, k: int, slot: Record) -> None:
     """Gives each track that has no hit here the plane that it crosses, for the material."""
     station, at, to = layout.stations[k], slot.point, slot.direction
@@ -172,14 +178,14 @@ def _fill_holes(layout: Layout, k: int, slot: Record) -> None:
 
 @routine
 def _filter(
-    layout: Layout, hypothesis: Hypothesis, slots: Array, seed: Vector, holes: bool
+    layout: Layout, hypothesis: Hypothesis, slots: Array, seed: Vector
 ) -> Walk:
     head, medium, species = slots[-1], layout.world[0].medium, hypothesis.species
     walk = stack_filter.begin_walk(seed, head)
     for k in range(len(layout.stations)):
         station, slot = layout.stations[k], slots[k]
         if k > 0:
-            if holes:
+            if _has_holes(slot):
                 point, direction = stack_filter.ahead(walk, station.z)
                 store(slot.point, point)
                 store(slot.direction, direction)
@@ -231,10 +237,10 @@ def fit_batches(
     parameters = 4 if hypothesis.stated_qop else 5
     for start in range(0, len(chosen), WIDTH):
         batch = chosen[start : start + WIDTH]
-        holes = _pack(layout, tracks, batch, slots)
+        _pack(layout, tracks, batch, slots)
         seed = _seed(layout, hypothesis, slots)
         for _ in range(MOST_PASSES):
-            walk = _filter(layout, hypothesis, slots, seed, holes)
+            walk = _filter(layout, hypothesis, slots, seed)
             result = stack_filter.conclude(walk, seed, head, hypothesis, layout.field_error)
             store(outcome, result)
             seed, waiting = result.seed, False

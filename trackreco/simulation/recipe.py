@@ -34,6 +34,7 @@ DECAYS = {
     "J/psi -> e+ e-": 0.0597,
 }
 MOST_MODES = 3
+LONG_LIVED = 1000.0  # mm of cτ; in the ideal mode, such a particle does not decay in flight
 
 KIND = np.dtype(
     [
@@ -96,7 +97,10 @@ def make_recipe(geometry: Geometry, settings: SimulateSettings) -> Recipe:
     aims = np.flatnonzero(geometry.planes["coordinates"])
     if stack:
         aims = stack.members[np.flatnonzero(stack.coordinates)[-1]]
-    return Recipe(conditions, sources, _kinds(wanted), np.array(aims))
+    kinds = _kinds(wanted)
+    if settings.ideal:
+        kinds["ctau"][kinds["ctau"] > LONG_LIVED] = np.inf
+    return Recipe(conditions, sources, kinds, np.array(aims))
 
 
 def _spectrum(source: Source) -> tuple[Any, ...]:
