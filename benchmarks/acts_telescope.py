@@ -13,6 +13,10 @@ import numpy as np
 from acts import UnitConstants as units
 from acts.examples import reconstruction, simulation
 
+from trackreco.detector.geometry import Geometry
+from trackreco.detector.maps import read_map
+from trackreco.documents import parse_yaml
+
 QUIET = acts.logging.ERROR
 POSITIONS = [300.0 + 100 * plane for plane in range(8)]
 RESOLUTION = 0.02
@@ -24,9 +28,14 @@ target: {centre: [0, 0, 0], sigma: [5, 0.1, 0.1]}
 sensors:
   pix: {kind: pixel, resolution: 20 um, material: silicon, thickness: 300 um}
 planes:
-  - {id: 0, sensor: pix, centre: [300, 0, 0], u: [0, 1, 0], v: [0, 0, 1], size: 1000,
+  - {id: 0, sensor: pix, centre: [300, 0, 0], u: [0, 0, -1], v: [0, 1, 0], size: 1000,
      repeat: {count: 8, shift: [100, 0, 0]}}
 """
+
+
+def geometry() -> Geometry:
+    """The same detector, for trackreco."""
+    return Geometry(parse_yaml(GEOMETRY, "acts-telescope"), read_map)
 
 
 @dataclass
@@ -95,9 +104,9 @@ def run_acts(events: int, tracks: int, seed: int) -> Run:
         )
         _add_simulation(sequencer, geometry, magnet, random, tracks, Path(folder))
         _add_fit(sequencer, geometry, magnet, random)
-        sequencer.addAlgorithm(collector := Collector(run))
+        collector = Collector(run)  # the sequencer does not keep it alive
+        sequencer.addAlgorithm(collector)
         sequencer.run()
-        del collector
         with Path(folder, "timing.csv").open() as file:
             for row in csv.DictReader(file):
                 name = row["identifier"].rpartition(":")[2]

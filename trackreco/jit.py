@@ -18,24 +18,30 @@ Array: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any  # one element of a structured array, with its fields as attributes
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Full fastmath would let NaN pass isfinite; Python's error model would raise on 1/0.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "fastmath": {"contract"},  # all of fastmath would let NaN pass isfinite
+    "error_model": "numpy",  # Python's would raise on 1/0
+    "_nrt": False,  # counting references costs more than the arithmetic, so kernels cannot allocate
+    "no_cfunc_wrapper": True,
+}
 _IMPORT = re.compile(r"^from trackreco([\w.]*) import ([\w, ]*)", re.MULTILINE)
 _PACKAGE = Path(__file__).parent
 
 
 def routine(function: Function) -> Function:
-    """Compiles a part of a kernel. It may not allocate or return arrays, nor be called by Python.
-
-    In exchange it counts no references, which would cost more than its arithmetic.
-    """
-    compiler = numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+    """Compiles a part of a kernel, which is copied into each caller. Python cannot call it."""
+    compiler = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
     return cast(Function, compiler(function))
+
+
+def subroutine(function: Function) -> Function:
+    """A routine that is called and not copied, because it is large and has several callers."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def kernel(function: Function) -> Function:
     """Compiles a function that Python calls, releases the GIL in it, and keeps it on disk."""
-    compiled = numba.njit(nogil=True, _nrt=False, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     if (root := cache_folder()) is not None:
         # numba notices edits to the kernel's own file only, so the folder's name covers the rest.
         users_folder = numba.config.CACHE_DIR

@@ -9,7 +9,7 @@ from trackreco.detector.field_kinds import Magnet, Shape
 from trackreco.detector.planes import to_local
 from trackreco.duals import differentiate
 from trackreco.formula import formula
-from trackreco.jit import Array, Record, kernel, routine
+from trackreco.jit import Array, Record, kernel, routine, subroutine
 
 ROUNDING = 1e-9  # mm; a point this close to a face of a map is inside it
 
@@ -118,8 +118,12 @@ def _mapped(magnet: Magnet, point: Vector) -> FieldValue:
 def field_at(magnet: Magnet, position: Vector) -> FieldValue:
     """Outside its map or profile, and at a position that is not finite, a field is zero."""
     header = magnet.header[0]
-    if header.shape == Shape.UNIFORM:
-        return _uniform(header)
+    return _uniform(header) if header.shape == Shape.UNIFORM else _varying(magnet, position)
+
+
+@subroutine
+def _varying(magnet: Magnet, position: Vector) -> FieldValue:
+    header = magnet.header[0]
     point = to_local(header, position)
     if (
         not np.isfinite(point[0] + point[1] + point[2])

@@ -105,6 +105,12 @@ class Geometry:
         return find_stack(self.planes, target, np.array(self.beam, float) if self.beam else None)
 
     @cached_property
+    def beam_axis(self) -> Array:
+        """The `beam`, or the axis of a stack, or z."""
+        axis = np.array(self.beam or (self.stack.axes[2] if self.stack else (0, 0, 1)), float)
+        return np.array(axis / np.linalg.norm(axis))
+
+    @cached_property
     def source(self) -> Array:
         """Where particles come from: the target, or the origin, or a point before a stack."""
         if self.target or (stack := self.stack) is None:

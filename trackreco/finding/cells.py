@@ -102,7 +102,11 @@ def _add_thirds(
                 link = link_cost(fit.belief, belief, cuts) if cuts.from_target else 0.0
                 if _is_allowed(fit, cuts) and link < np.inf:
                     cost = _cost(fit, grid.points[c]) + SKIP_COST * (last - middle - 1)
-                    count = append(cells, count, Cell(a, b, c, fit.belief.qop, fit.belief.variance, cost, entry + link))
+                    count = append(
+                        cells,
+                        count,
+                        Cell(a, b, c, fit.belief.qop, fit.belief.variance, cost, entry + link),
+                    )
     return count, work
 
 
@@ -140,7 +144,9 @@ def _add_cells_from(
                 entry += SKIP_COST * (middle - point.layer - 1)
                 arm = arm_between(point, other)
                 if arm.chord.direction[2] ** 2 * (1 + cuts.max_slope**2) > 1:
-                    count, more = _add_thirds(grid, x0s, cuts, a, b, arm, belief, entry, cells, count)
+                    count, more = _add_thirds(
+                        grid, x0s, cuts, a, b, arm, belief, entry, cells, count
+                    )
                     work += more
     return count, work
 

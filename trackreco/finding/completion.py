@@ -9,7 +9,7 @@ from trackreco.finding.chains import NONE, belief_of
 from trackreco.finding.plan import Pass
 from trackreco.finding.points import Grid, is_free, is_inside, points_in, rows_in, take
 from trackreco.finding.triplets import Allowance, Belief, arm_between, fit_triplet, window_for
-from trackreco.jit import Array, kernel, routine
+from trackreco.jit import Array, kernel, routine, subroutine
 
 MOST_SKIPS = 2
 QOP_DRIFT = 0.03  # along a track, by energy loss and by the model's errors
@@ -49,7 +49,7 @@ def _belief(track: Array, way: int) -> Belief:
     return Belief(qop * way, variance + (QOP_DRIFT * qop) ** 2)
 
 
-@routine
+@subroutine
 def _chi2(scene: Scene, belief: Belief, a: int, b: int, c: int) -> float:
     """Of three hits, on a track of known q/p."""
     points, stations = scene.grid.points, len(scene.x0s) - 1

@@ -62,7 +62,9 @@ def make_plan(geometry: Geometry, settings: FindSettings) -> Plan:
     targets[0] = frames["target"][0], np.diag(sigma) @ stack.axes.T
     x0s = _kink_material(geometry, stack, np.append(stack.z[stations], frames["target"][0, 2]))
     areas = np.bincount(stack.station_of, 4 * stack.planes["half"].prod(axis=1))[stations]
-    return Plan(place[stack.station_of], x0s, areas, frames, targets, _passes(geometry, stack, settings))
+    return Plan(
+        place[stack.station_of], x0s, areas, frames, targets, _passes(geometry, stack, settings)
+    )
 
 
 def _with_logarithm(x0s: Array) -> Array:
@@ -109,7 +111,9 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
     ]
     slope = float(np.tan(settings.max_angle))
     return [
-        Pass(qop, mass, chi2, aimed, skips, hits, float(cost * (hits - 2)), slope, settings.max_work)
+        Pass(
+            qop, mass, chi2, aimed, skips, hits, float(cost * (hits - 2)), slope, settings.max_work
+        )
         for qop, mass, chi2, aimed, skips, hits, cost in rows
         if geometry.target or not aimed
     ]

@@ -173,7 +173,9 @@ def _measure_densities(grid: Grid, areas: Array) -> None:
         while layer.count > 2 * NEIGHBOURS:
             left, right = max(column - reach, 0), min(column + reach + 1, columns)
             low, high, count = max(row - reach, 0), min(row + reach + 1, rows), 0
-            for first in range(layer.first_cell + low * columns, layer.first_cell + high * columns, columns):
+            for first in range(
+                layer.first_cell + low * columns, layer.first_cell + high * columns, columns
+            ):
                 count += grid.starts[first + right] - grid.starts[first + left]
             area = max((right - left) * (high - low) / (layer.scale[0] * layer.scale[1]), 1.0)
             if count > NEIGHBOURS:

@@ -29,4 +29,6 @@ def _progress(truth: Truth, hits: Hits, real: Array) -> Array:
         return np.array(truth.crossings.numbers("t")[links].round(9))
     if geometry.stack:
         return np.array(geometry.stack.station_of[hits.plane[real]])
-    return np.array(np.linalg.norm(positions(hits, geometry.planes)[real] - geometry.source, axis=1))
+    return np.array(
+        np.linalg.norm(positions(hits, geometry.planes)[real] - geometry.source, axis=1)
+    )

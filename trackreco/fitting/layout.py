@@ -67,7 +67,11 @@ def stack_layout(geometry: Geometry) -> Layout:
 def _with_waypoints(stack: Stack) -> Stack:
     """Adds empty stations to the gaps that are too long for one step."""
     gaps = np.diff(stack.z)
-    pieces = np.rint(gaps / np.quantile(gaps, 0.75, method="lower").clip(1e-3)).clip(1, MOST_STEPS).astype(int)
+    pieces = (
+        np.rint(gaps / np.quantile(gaps, 0.75, method="lower").clip(1e-3))
+        .clip(1, MOST_STEPS)
+        .astype(int)
+    )
     ranks = offsets_of(pieces)
     new = np.setdiff1d(np.arange(ranks[-1]), ranks)
     waypoints = records(PLANE, len(new))

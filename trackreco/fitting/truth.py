@@ -11,7 +11,6 @@ from trackreco.events import PARAMETERS, Collection, Events, owners_of
 from trackreco.fitting.tracks import Membership
 from trackreco.jit import Array
 
-
 CROSSING = "mc", "plane", *PARAMETERS, "dir", "t"
 
 
@@ -25,7 +24,9 @@ class Truth:
 
     def __init__(self, events: Events, geometry: Geometry) -> None:
         self.geometry = geometry
-        self.hits, self.particles, self.crossings = (Collection(events, name) for name in ("hit", "mc", "mchit"))
+        self.hits, self.particles, self.crossings = (
+            Collection(events, name) for name in ("hit", "mc", "mchit")
+        )
         self.makers, self.count = self._makers()
 
     def _makers(self) -> tuple[Array, int]:
@@ -37,7 +38,9 @@ class Truth:
             return self.hits.links("mc", self.particles, optional=True), len(self.particles)
         labels = self.hits.integers("mc")
         makers, made = np.full(len(labels), -1), labels >= 0
-        pairs, makers[made] = np.unique(np.c_[self.hits.event, labels][made], axis=0, return_inverse=True)
+        pairs, makers[made] = np.unique(
+            np.c_[self.hits.event, labels][made], axis=0, return_inverse=True
+        )
         return makers, len(pairs)
 
     @cached_property
@@ -67,7 +70,9 @@ class Truth:
         if stack := self.geometry.stack:
             outward = axes @ stack.axes[2]
         else:
-            outward = np.einsum("nij,nj->ni", axes, planes["centre"][self.crossed_planes] - self.geometry.source)
+            outward = np.einsum(
+                "nij,nj->ni", axes, planes["centre"][self.crossed_planes] - self.geometry.source
+            )
             outward[:, :2] += rows.matrix(("u", "v"))
         slopes = np.c_[rows.matrix(("du", "dv")), np.ones(len(rows))]
         inward = np.einsum("ni,ni->n", slopes, outward) * rows.numbers("dir") < 0
@@ -78,7 +83,10 @@ class Truth:
             return np.array(times[self.crossers])
 
         out = first_time(~inward)
-        return np.array(time < (np.maximum(out, first_time(inward)) if stack else first_time(inward & (time > out))))
+        return np.array(
+            time
+            < (np.maximum(out, first_time(inward)) if stack else first_time(inward & (time > out)))
+        )
 
     @cached_property
     def first_leg_hits(self) -> Array:

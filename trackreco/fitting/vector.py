@@ -177,9 +177,7 @@ def _fill_holes(layout: Layout, k: int, slot: Record) -> None:
 
 
 @routine
-def _filter(
-    layout: Layout, hypothesis: Hypothesis, slots: Array, seed: Vector
-) -> Walk:
+def _filter(layout: Layout, hypothesis: Hypothesis, slots: Array, seed: Vector) -> Walk:
     head, medium, species = slots[-1], layout.world[0].medium, hypothesis.species
     walk = stack_filter.begin_walk(seed, head)
     for k in range(len(layout.stations)):

@@ -4,9 +4,9 @@ import numpy as np
 
 from trackreco.detector.planes import contains
 from trackreco.detector.sensors import Kind
+from trackreco.formula import append
 from trackreco.jit import Array, kernel
 from trackreco.simulation.passage import Hit
-from trackreco.formula import append
 
 
 @kernel

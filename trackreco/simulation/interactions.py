@@ -4,7 +4,7 @@ import numpy as np
 
 from trackreco.algebra import Real, Vector, axes_normal_to, unit, vector
 from trackreco.formula import formula
-from trackreco.jit import Record, routine
+from trackreco.jit import Record, routine, subroutine
 from trackreco.particles import Species
 from trackreco.simulation.dice import gamma, normals, on_circle, poisson, uniform
 from trackreco.transport import material
@@ -22,7 +22,7 @@ def _deflected(direction: Vector, first: Real, second: Real) -> Vector:
     return unit(vector(first, second, 1.0) @ axes_normal_to(direction))
 
 
-@routine
+@subroutine
 def scattered(dice: Record, direction: Vector, variance: float, ideal: bool) -> Vector:
     width = np.sqrt(variance)
     if not ideal and uniform(dice) < TAIL_SHARE:
@@ -44,7 +44,7 @@ def _excess_ionisation(dice: Record, xi: float, largest: float, beta2: float) ->
     return float(excess - xi * (np.log(largest / cut) - beta2 * (1 - cut / largest)))
 
 
-@routine
+@subroutine
 def straggled(
     dice: Record, substance: Record, species: Species, qop: float, path: float, variance: float,
     ideal: bool,

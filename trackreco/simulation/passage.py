@@ -8,7 +8,7 @@ from trackreco.algebra import Real, Vector, along, difference, norm, unit
 from trackreco.detector.geometry import Detector
 from trackreco.errors import Status
 from trackreco.formula import append, load, scratch
-from trackreco.jit import Array, Record, kernel, routine
+from trackreco.jit import Array, Record, kernel, routine, subroutine
 from trackreco.particles import Species
 from trackreco.simulation.dice import DICE, choice, exponential, normals, poisson, reseed, uniform
 from trackreco.simulation.interactions import scattered, straggled
@@ -49,7 +49,7 @@ class Hit(NamedTuple):
     mchit: int
 
 
-@routine
+@subroutine
 def _coast(detector: Detector, species: Species, ray: Ray, left: int, limit: float) -> Flight:
     nowhere = surface_through(ray.position, ray.direction, NOWHERE)
     return fly(detector, species, ray, np.int64(left), nowhere, limit, None)

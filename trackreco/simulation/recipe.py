@@ -81,12 +81,11 @@ class Recipe(NamedTuple):
 
 def make_recipe(geometry: Geometry, settings: SimulateSettings) -> Recipe:
     preset, stack = chosen_preset(geometry, settings), geometry.stack
-    beam = np.array(geometry.beam or (stack.axes[2] if stack else (0, 0, 1)), float)
     conditions = records(CONDITIONS, 1)
     conditions[0] = (
         geometry.source,
         geometry.target.sigma if geometry.target else (0, 0, 0),
-        axes_normal_to(beam / np.linalg.norm(beam)),
+        axes_normal_to(geometry.beam_axis),
         *(preset.centrality_power, preset.efficiency, preset.noise, settings.seed, settings.ideal),
     )
     wanted: list[tuple[int, str | None]] = []

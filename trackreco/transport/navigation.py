@@ -66,7 +66,7 @@ def first_crossing(
             i = box.after
             continue
         i += 1
-        if box.plane == NOT_A_LEAF or box.plane == goal or box.plane == left:  # noqa: SIM109
+        if box.plane == NOT_A_LEAF or box.plane == goal or box.plane == left:
             continue
         plane = planes[box.plane]
         for path in crossings(plane, ray, curvature):

@@ -6,7 +6,7 @@ import numpy as np
 
 from trackreco.algebra import Matrix, Real, Vector, maximum, minimum, vector
 from trackreco.formula import formula
-from trackreco.jit import Record, routine
+from trackreco.jit import Record, routine, subroutine
 from trackreco.particles import Species
 from trackreco.transport import material
 
@@ -29,7 +29,7 @@ def no_slab(qop: float) -> Slab:
     return Slab(0.0, material.Slowed(qop, 1.0, 0.0, 0.0), 0.0)
 
 
-@routine
+@subroutine
 def slab_of(plane: Record, species: Species, parameters: Vector, way: float) -> Slab:
     _, _, du, dv, qop = parameters
     if plane.thickness * plane.material.xi == 0:

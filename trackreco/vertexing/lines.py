@@ -19,7 +19,7 @@ from trackreco.detector.fields import field_at
 from trackreco.detector.geometry import Detector
 from trackreco.errors import Status
 from trackreco.formula import formula, load, scratch, store
-from trackreco.jit import Record, routine
+from trackreco.jit import Record, kernel, routine
 from trackreco.kalman import filter as kalman
 from trackreco.particles import Species
 from trackreco.transport.propagation import HOP, propagate
@@ -72,7 +72,7 @@ def _line(centre: Vector, axes: Matrix, hop: Record, track: Record, b: Vector) -
     return Line(centre, axes, hop.parameters, covariance, axes @ b)
 
 
-@routine
+@kernel
 def approach(detector: Detector, track: Record, point: Vector, line: Record) -> bool:
     """Fills a LINE where a FITTED track is nearest to a point. False if it does not get there."""
     hop, ray = scratch(HOP), first_ray(detector, track)

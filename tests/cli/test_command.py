@@ -1,0 +1,203 @@
+"""The command, as a shell runs it."""
+
+import json
+import re
+
+import awkward as ak
+import numpy as np
+import pytest
+import uproot
+
+import trackreco
+from trackreco.pipeline import stages
+
+from helpers import ROOT, run, same
+
+LATER = "trackreco fit {0} | trackreco vertex {0} | trackreco decay -d 'K0S -> pi+ pi-' {0}"
+CHAIN = "trackreco find {0} | " + LATER
+
+
+@pytest.fixture
+def folder(tmp_path, collisions):
+    trackreco.write(collisions, tmp_path / "all.root")
+    trackreco.write(trackreco.simulate("telescope", 3), tmp_path / "sim.root")
+    return tmp_path
+
+
+def test_the_whole_chain_shows_a_kaon_peak(tmp_path):
+    line = f"trackreco simulate -g cbm --preset minbias -n 200 | {CHAIN.format('')} | trackreco evaluate --json a.json"
+    table = run(line, tmp_path).stdout
+    peak = json.loads((tmp_path / "a.json").read_text())["decays"]["K0S"]["peak"]
+    assert peak["mass"] == pytest.approx(0.497611, abs=0.001)
+    assert peak["signal"] > max(200, 5 * peak["background"])
+    assert f"peak at {1000 * peak['mass']:.2f}" in table
+
+
+def test_results_depend_on_neither_threads_nor_chunks(folder, collisions):
+    options = "-j 2 --chunk-size 1"
+    run(
+        f"trackreco simulate -g telescope --preset collision -n 60 --seed 3 {options} | {CHAIN.format(options)} > b.root",
+        folder,
+    )
+    assert same(trackreco.read(folder / "b.root"), collisions)
+    figures = json.loads(
+        run("trackreco evaluate b.root --chunk-size 7 -j 2 --json -", folder).stdout
+    )
+    expected = trackreco.evaluate(collisions)
+    assert figures["finding"] == expected["finding"]
+    assert figures["fit"]["pull"]["qop"] == pytest.approx(expected["fit"]["pull"]["qop"])
+
+
+@pytest.mark.parametrize(
+    ("sizes", "options"), [([0, 1, 2, 8, 2, 1, 0], "--chunk-size 1"), ([], "")]
+)
+def test_nearly_empty_input_keeps_its_entries_and_columns(folder, collisions, sizes, options):
+    full = trackreco.simulate("telescope", len(sizes), momentum=5, ideal=True)
+    kept = ak.local_index(full.hit_u) < np.array(sizes, int)
+    trackreco.write(
+        ak.Array({f: full[f][kept] if f.startswith("hit_") else full[f] for f in full.fields}),
+        folder / "few.root",
+    )
+    run(
+        f"cat few.root | {CHAIN.format(f'-g telescope {options}')} | tee out.root | trackreco evaluate {options}",
+        folder,
+    )
+    events = trackreco.read(folder / "out.root")
+    assert ak.num(events.track_chi2).to_list() == [size // 8 for size in sizes]
+    assert str(events.type.content) == str(collisions.type.content)
+
+
+def test_settings_override_each_other_in_order(folder):
+    text = (ROOT / "geometries/telescope.yaml").read_text()
+    (folder / "mine.yaml").write_text(
+        text + "defaults: {alignment_error: 1, chi2_cut: 5, find: {min_hits: 5, max_work: 7}}"
+    )
+    (folder / "config.yaml").write_text(
+        "alignment_error: 2\nfind: {min_hits: 6, chi2_cut: 6}\nfit: {particle: e}"
+    )
+    run(
+        "trackreco find sim.root -g mine.yaml --config config.yaml --set min_hits=7 --alignment-error 3um -o a.root",
+        folder,
+    )
+    settings = json.loads(uproot.open(folder / "a.root")["trackreco"])["stages"][-1]["settings"]
+    assert [settings[key] for key in ("max_work", "chi2_cut", "min_hits", "alignment_error")] == [
+        7,
+        6,
+        7,
+        0.003,
+    ]
+
+
+def test_drop_slims_the_output_and_an_input_may_be_replaced(folder):
+    run("trackreco fit all.root --drop mchit --drop 'track_cov_*,hit_mchit' -o all.root", folder)
+    fields = trackreco.read(folder / "all.root").fields
+    assert "track_qop" in fields
+    assert not [name for name in fields if "mchit" in name or "cov" in name]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("find absent.root", "absent.root: No such file"),
+        ("find", "standard input: it is empty"),
+        ("fit sim.root", "sim.root: there is no branch trackhit_track; run 'find' first"),
+        ("vertex sim.root", "run 'fit' first"),
+        ("find sim.root --set min_hit=3", r"did you mean 'min_hits'.*choose from"),
+        ("find sim.root --set min_hits", "KEY=VALUE"),
+        ("find sim.root --config all.root", "all.root, line 1: this is not a text file"),
+        ("find sim.root -g cbn", "did you mean 'cbm'"),
+        ("find sim.root -g cbm", "sim.root: event 0, hit 2: .*unknown sensor plane '2'"),
+        ("find sim.root --drop hti", "unknown branch 'hti'"),
+        ("fit all.root --particle unicorn", "unknown particle 'unicorn'"),
+        ("fit all.root --engine fast", "choose from auto, vector, general"),
+        ("decay all.root -d 'K0S -> pi+'", "not a two-body decay"),
+        ("simulate", "-g"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_the_output_alone(folder, line, cause):
+    (folder / "out.root").write_text("precious")
+    done = run(f"trackreco {line} -q -o out.root", folder, status=2)
+    assert re.fullmatch(f"trackreco \\w+: error: .*{cause}.*\n", done.stderr)
+    assert (folder / "out.root").read_text() == "precious"
+    assert len(list(folder.iterdir())) == 3
+
+
+def test_a_stage_fails_if_the_one_before_it_did(folder):
+    done = run(
+        "head -c 3000 sim.root | trackreco find | trackreco fit -o out.root", folder, status=2
+    )
+    assert "cut short" in done.stderr
+    assert "empty" in done.stderr
+    assert not (folder / "out.root").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("trackreco simulate -g telescope -n 2000 | head -c 10 > /dev/null", "closed"),
+        ("trackreco simulate -g telescope -o /dev/full", "No space left"),
+        (
+            "trackreco simulate -g telescope -n 1000000000 -o out.root & "
+            "for i in $(seq 600); do ls .out.root* && break; sleep 0.1; done; kill $!; wait $!",
+            "interrupted",
+        ),
+    ],
+)
+def test_other_failures_exit_3_and_leave_nothing(folder, line, cause):
+    assert cause in run(line, folder, status=3).stderr
+    assert len(list(folder.iterdir())) == 2
+
+
+def test_ten_thousand_tracks_outside_a_map_get_one_line(tmp_path):
+    rows = [f"{x} {y} {z} 0 1 0" for x in (-900, 900) for y in (-900, 900) for z in (0, 850)]
+    (tmp_path / "field.txt").write_text("\n".join(rows))
+    text = (ROOT / "geometries/telescope.yaml").read_text()
+    (tmp_path / "mine.yaml").write_text(
+        text.replace("{kind: uniform, b: [0, 1, 0]}", "{kind: map, file: field.txt}")
+    )
+    run(
+        "trackreco simulate -g mine.yaml -n 10000 --ideal --momentum 50 | trackreco find --method truth -o a.root",
+        tmp_path,
+    )
+    (line,) = [
+        line
+        for line in run("trackreco fit a.root -o b.root", tmp_path).stderr.splitlines()
+        if "compiling" not in line
+    ]
+    assert re.fullmatch(
+        r"fit: 10,000 events, 10,000 tracks, (9,9\d\d|10,000) with hits outside the field map.*",
+        line,
+    )
+
+
+def test_info_describes_files_and_geometries(folder):
+    text = run("trackreco info all.root cbm", folder).stdout
+    assert re.search(
+        r"events: +60\n.*decay \(\d+\).*stage: +fit.*geometry: +telescope.*10 stations",
+        text,
+        re.DOTALL,
+    )
+    run("trackreco info all.root --yaml > mine.yaml", folder)
+    assert (
+        trackreco.load_geometry(folder / "mine.yaml").stored()
+        == trackreco.load_geometry("telescope").stored()
+    )
+
+
+def test_the_commands_of_the_readme_run(tmp_path):
+    (tmp_path / "sample_data").symlink_to(ROOT / "sample_data")
+    blocks = re.findall(r"```sh\n(trackreco .*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    assert len(blocks) >= 2
+    for block in blocks:
+        assert "tracks" in run(f"set -e\n{block}", tmp_path).stdout
+
+
+@pytest.mark.parametrize("stage", stages.NAMES)
+def test_the_manual_lists_every_setting(stage):
+    section = (
+        (ROOT / "docs/commands.md")
+        .read_text()
+        .partition(f"\n## {stage}\n")[2]
+        .partition("\n## ")[0]
+    )
+    assert [key for key in stages.model_of(stage).model_fields if f"`{key}`" not in section] == []

@@ -1,0 +1,85 @@
+"""Pulls and χ² on ideal tracks, in detectors of many kinds."""
+
+import numpy as np
+import pytest
+
+import trackreco
+from trackreco.evaluation.honesty import honesty
+
+from helpers import CURVED, DIPOLE, column, geometry, planes, sigmas_apart, telescope
+
+BOTH, GENERAL = ("general", "vector"), ("general",)
+BARREL = "".join(
+    f"- {{id: {100 * i}, sensor: pix, centre: [{r}, 0, 0], u: [0, 1, 0], v: [0, 0, 1], "
+    f"size: [{0.53 * r}, {3 * r}], repeat: {{count: 12, rotate: 30 deg}}}}\n"
+    for i, r in enumerate([40, 80, 130, 200, 300])
+)
+ALONG_MINUS_Y = "- {id: 0, sensor: pix, centre: [0, -200, 0], v: [0, 0, 1], size: 500, repeat: {count: 7, shift: [0, -90, 0]}}"
+CASES = {
+    "cbm": ("cbm", BOTH, {}),
+    "cbm electrons": ("cbm", BOTH, {"particle": "e"}),
+    "slow protons": (telescope(), BOTH, {"particle": "proton", "momentum": (0.4, 2)}),
+    "tilted, flipped and turned planes, air and a passive plane": (
+        geometry(
+            f"{CURVED}medium: air\nplanes:\n"
+            + planes(3, "thin", z=200, gap=300, size=300, more="u: [1, 0, 0.1]")
+            + planes(3, "thin", 10, 350, 300, 300, "u: [-1, 0, 0], v: [0, 1, 0.2], angle: 30 deg")
+            + "- {material: aluminium, thickness: 2, centre: [60, 0, 430], size: 120}"
+        ),
+        BOTH,
+        {},
+    ),
+    "beam along -y": (
+        geometry(f"field: {{kind: uniform, b: [0.6, 0.2, 0.6]}}\nplanes:\n{ALONG_MINUS_Y}"),
+        BOTH,
+        {},
+    ),
+    "no field": (
+        telescope(6, "medium: air\n", sensor="thin", z=0, gap=150, size=20),
+        BOTH,
+        {"momentum": 2},
+    ),
+    "stereo strips": (
+        geometry(
+            f"{DIPOLE}planes:\n{planes(6, 'strip')}{planes(6, 'strip', 10, 107, more='angle: 0.1 rad')}"
+        ),
+        GENERAL,
+        {},
+    ),
+    "crossed strips that touch": (
+        geometry(f"planes:\n{planes(4, 'strip')}{planes(4, 'strip', 10, more='angle: 90 deg')}"),
+        GENERAL,
+        {"momentum": 1},
+    ),
+    "barrel": (
+        geometry(f"field: {{kind: uniform, b: [0, 0, 2]}}\nmedium: air\nplanes:\n{BARREL}"),
+        GENERAL,
+        {"momentum": (0.4, 8)},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_errors_are_honest(name):
+    detector, engines, gun = CASES[name]
+    events = trackreco.find(
+        trackreco.simulate(detector, 40_000, ideal=True, seed=11, **gun), method="truth"
+    )
+    stated = {"momentum": gun["momentum"]} if np.size(gun.get("momentum", ())) == 1 else {}
+    fits = [
+        trackreco.fit(events, engine=engine, particle=gun.get("particle", "pi"), **stated)
+        for engine in engines
+    ]
+    for fitted in fits:
+        assert honesty(fitted, fitted.attrs["trackreco"].geometry).faults() == []
+    if len(fits) == 2:
+        assert column(fits[1], "track_engine").mean() > 0.9
+        assert np.sqrt(np.nanmean(sigmas_apart(*fits) ** 2, axis=1)).max() < 0.05
+
+
+def test_core_widths_on_the_realistic_workload():
+    events = trackreco.find(
+        trackreco.simulate("cbm", 150, preset="minbias", seed=12), method="truth"
+    )
+    pulls = trackreco.evaluate(trackreco.fit(events, particle="truth"))["fit"]["pull"]
+    assert [0.9 < pull["core"] < 1.1 for pull in pulls.values()] == [True] * 5

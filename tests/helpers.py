@@ -1,0 +1,135 @@
+"""What several test files share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import awkward as ak
+import numpy as np
+import pytest
+
+from trackreco.algebra import axes_normal_to
+from trackreco.detector.geometry import Geometry
+from trackreco.detector.maps import read_map
+from trackreco.documents import parse_yaml
+from trackreco.errors import Status
+from trackreco.events import PARAMETERS, Collection
+from trackreco.jit import kernel, records
+from trackreco.particles import by_name
+from trackreco.transport.propagation import HOP, propagate
+from trackreco.transport.states import FREE, State, Surface
+
+ROOT = Path(__file__).parent.parent
+COMMAND = Path(sys.executable).with_name("trackreco")
+SENSORS = """
+sensors:
+  pix: {kind: pixel, resolution: 10 um, material: silicon, thickness: 300 um}
+  thin: {kind: pixel, resolution: 4 um, material: silicon, thickness: 50 um}
+  crossed: {kind: double_strip, resolution: 17 um, stereo: 10 deg}
+  bare: {kind: pixel, resolution: 1 um}
+  strip: {kind: strip, resolution: 10 um, material: silicon, thickness: 300 um}
+"""
+DIPOLE = "field: {kind: uniform, b: [0, 1, 0]}\n"
+CURVED = (
+    "field: {kind: dipole, width: 700, profile: [[-300, 0], [200, 0.8], [600, 1.1], [1500, 0]]}\n"
+)
+
+
+def geometry(text):
+    return Geometry(parse_yaml(text + SENSORS, "test.yaml"), lambda name: read_map(Path(name)))
+
+
+def planes(count, sensor="pix", first=0, z=100, gap=100, size=600, more=""):
+    repeat = f"{{count: {count}, shift: [0, 0, {gap}]}}"
+    return f"- {{id: {first}, sensor: {sensor}, centre: [0, 0, {z}], size: {size}, repeat: {repeat}, {more}}}\n"
+
+
+def telescope(count=8, head=DIPOLE, **layout):
+    return geometry(f"{head}planes:\n{planes(count, **layout)}")
+
+
+def column(events, branch):
+    return ak.to_numpy(ak.flatten(events[branch]))
+
+
+def same(one, other):
+    """Whether two sets of events agree to the last bit."""
+    return one.fields == other.fields and ak.array_equal(one, other, equal_nan=True)
+
+
+def sigmas_apart(one, other, names=PARAMETERS):
+    """The differences between two fits of the same tracks, in units of the errors."""
+    a, b = Collection(one, "track"), Collection(other, "track")
+    return np.array(
+        [(a.numbers(n) - b.numbers(n)) / np.sqrt(a.numbers(f"cov_{n}_{n}")) for n in names]
+    )
+
+
+def one_track(plane_ids, u, v=None):
+    """An event whose hits are one track."""
+    count = len(plane_ids)
+    hits = {
+        "hit_plane": [list(plane_ids)],
+        "hit_u": [list(u)],
+        "hit_v": [list(np.zeros(count) if v is None else v)],
+    }
+    return ak.Array(
+        {
+            "event": [0],
+            **hits,
+            "trackhit_track": [[0] * count],
+            "trackhit_hit": [list(range(count))],
+        }
+    )
+
+
+def surface(centre, normal=(0, 0, 1), plane=FREE):
+    axes = axes_normal_to(np.array(normal) / np.linalg.norm(normal))
+    return Surface(tuple(map(float, centre)), tuple(tuple(map(float, row)) for row in axes), plane)
+
+
+def plane_surface(detector, index):
+    plane = detector.planes[index]
+    return Surface(tuple(plane.centre), tuple(map(tuple, plane.axes)), index)
+
+
+@kernel
+def _carry(detector, species, start, state, goal, way, hops):
+    return propagate(detector, species, start, state, goal, way, hops[0])[0].value
+
+
+def carry(detector, start, parameters, goal, particle="pi", way=1, sense=1):
+    """The status of a propagation, and its HOP."""
+    hops, state = records(HOP, 1), State(tuple(map(float, parameters)), float(sense))
+    status = _carry(
+        detector.detector, by_name(particle).species, start, state, goal, float(way), hops
+    )
+    return Status(status), hops[0]
+
+
+def run(line, cwd, status=0, **environment):
+    """Runs a shell line in which `trackreco` is the installed command."""
+    path = f"{COMMAND.parent}{os.pathsep}{os.environ['PATH']}"
+    env = (
+        {k: v for k, v in os.environ.items() if k != "TRACKRECO_DEBUG"}
+        | {"PATH": path}
+        | environment
+    )
+    done = subprocess.run(
+        ["bash", "-o", "pipefail", "-c", line],
+        cwd=cwd,
+        env=env,
+        capture_output=True,
+        text=True,
+        stdin=subprocess.DEVNULL,
+    )
+    assert "Traceback" not in done.stderr
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def reference_data(name):
+    if not (folder := os.environ.get("TRACKRECO_REFERENCE_DATA")):
+        pytest.skip("TRACKRECO_REFERENCE_DATA does not name the folder of outside data")
+    return Path(folder).absolute() / name

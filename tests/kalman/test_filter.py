@@ -1,0 +1,101 @@
+"""The filter and the smoother, against dense generalised least squares."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import block_diag
+
+from trackreco.kalman import filter as kalman
+from trackreco.kalman import smoother
+
+SIZE, STEPS = 3, 7
+
+
+class System:
+    """A random linear system with one measurement at each step."""
+
+    def __init__(self, seed):
+        random = np.random.default_rng(seed)
+        self.jacobians = np.eye(SIZE) + 0.3 * random.normal(size=(STEPS, SIZE, SIZE))
+        roots = 0.3 * random.normal(size=(STEPS, SIZE, 2))
+        self.jacobians[0], roots[0] = np.eye(SIZE), 0
+        self.noises = roots @ roots.transpose(0, 2, 1)
+        self.rows, self.values = random.normal(size=(STEPS, SIZE)), random.normal(size=STEPS)
+        self.variances = random.uniform(0.1, 1, STEPS)
+
+    def filtered(self, f):
+        history = []
+        for k in range(STEPS):
+            f = kalman.predict(f, self.jacobians[k] @ f.state, self.jacobians[k], self.noises[k])
+            f, step = kalman.update(f, self.rows[k], self.values[k], 1 / self.variances[k])
+            history.append((f, step))
+        return history, kalman.solve(f, np.ones(SIZE))
+
+    def dense(self, used=slice(None)):
+        """The best estimate of all states at once, its covariance, and χ²."""
+        reach = np.eye(SIZE * STEPS).reshape(STEPS, SIZE, -1)
+        for k in range(1, STEPS):
+            reach[k] += self.jacobians[k] @ reach[k - 1]
+        reach = reach.reshape(SIZE * STEPS, -1)
+        start, wander = reach[:, :SIZE], reach @ block_diag(*self.noises) @ reach.T
+        rows, values = block_diag(*self.rows)[used], self.values[used]
+        weight = np.linalg.inv(rows @ wander @ rows.T + np.diag(self.variances[used]))
+        design = rows @ start
+        covariance = np.linalg.inv(design.T @ weight @ design)
+        best = covariance @ design.T @ weight @ values
+        residual, gain = values - design @ best, wander @ rows.T @ weight
+        lever = start - gain @ design
+        spread = wander - gain @ rows @ wander + lever @ covariance @ lever.T
+        blocks = [spread[i : i + SIZE, i : i + SIZE] for i in range(0, len(spread), SIZE)]
+        return (
+            (start @ best + gain @ residual).reshape(STEPS, SIZE),
+            blocks,
+            residual @ weight @ residual,
+        )
+
+
+def close(one, other):
+    np.testing.assert_allclose(np.array(one, float), other, rtol=1e-6, atol=1e-7)
+
+
+@given(st.integers(0, 10_000))
+def test_filter_and_smoother_equal_dense_least_squares(seed):
+    system = System(seed)
+    history, solution = system.filtered(kalman.start(np.array([3.0, -2, 1])))
+    states, covariances, chi2 = system.dense()
+    assert solution.chi2 == pytest.approx(chi2, abs=1e-7)
+    close(solution.covariance, covariances[0])
+    force, stiffness = np.zeros(SIZE), smoother.no_stiffness(np.zeros(SIZE))
+    for k, (f, step) in reversed(list(enumerate(history))):
+        close(smoother.smoothed_state(f, force, solution.shift), states[k])
+        close(smoother.smoothed_covariance(f, stiffness, solution), covariances[k])
+        force = smoother.force_before_update(force, system.rows[k], step, solution.shift)
+        force = smoother.force_before_prediction(force, system.jacobians[k])
+        stiffness = smoother.stiffness_before_update(stiffness, system.rows[k], step)
+        stiffness = smoother.stiffness_before_prediction(stiffness, system.jacobians[k])
+
+
+@pytest.mark.parametrize("k", range(STEPS))
+def test_an_unbiased_residual_is_that_of_a_fit_without_the_measurement(k):
+    system = System(5)
+    row, value, variance = system.rows[k], system.values[k], system.variances[k]
+    states, covariances, _ = system.dense()
+    found = smoother.without_measurement(
+        np.array([value - row @ states[k]]),
+        np.array([[row @ covariances[k] @ row]]),
+        np.array([variance]),
+    )
+    states, covariances, _ = system.dense(np.arange(STEPS) != k)
+    close(found[0], [value - row @ states[k]])
+    close(found[1], [[variance + row @ covariances[k] @ row]])
+
+
+@pytest.mark.parametrize("scale", [1, 100])
+def test_neither_the_seed_nor_a_starting_covariance_counts_as_data(scale):
+    system, seed = System(6), np.full(SIZE, 1.0 * scale)
+    _, solution = system.filtered(kalman.start(seed)._replace(covariance=scale * np.eye(SIZE)))
+    states, covariances, chi2 = system.dense()
+    close(seed + solution.shift, states[0])
+    close(solution.chi2, chi2)
+    close(solution.covariance - scale * np.eye(SIZE), covariances[0])

@@ -1,0 +1,67 @@
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from trackreco.algebra import axes_normal_to, invert, norm, unit, where
+from trackreco.duals import differentiate
+from trackreco.formula import formula, store
+from trackreco.jit import kernel, records
+from trackreco.lanes import WIDTH, in_lanes
+
+SHAPES = {"matrix": (3, 3), "inverse": (3, 3), "jacobian": (3, 3), "logarithm": ()}
+
+
+class Results(NamedTuple):
+    inverse: object
+    jacobian: object
+    logarithm: object
+
+
+def curved(x):
+    return unit(x) / (1 + x[0] ** 2) - x / 3
+
+
+@formula
+def mixed(row):
+    first = row.matrix[0, 0]
+    logarithm = where(first > 4, np.log(first * 1e-9), -np.log(norm(row.matrix[1])))
+    return Results(invert(row.matrix)[0], differentiate(curved, row.matrix[0])[1], logarithm)
+
+
+@kernel
+def apply(rows):
+    for row in rows:
+        store(row, mixed(row))
+
+
+def test_one_formula_gives_the_same_in_python_in_scalars_and_in_lanes():
+    roots = np.random.default_rng(1).normal(size=(WIDTH, 3, 3))
+    scalars = records(np.dtype([(name, "f8", shape) for name, shape in SHAPES.items()]), WIDTH)
+    lanes = records(np.dtype([in_lanes(name, *shape) for name, shape in SHAPES.items()]), 1)
+    scalars["matrix"] = roots @ roots.transpose(0, 2, 1) + np.eye(3)
+    lanes["matrix"] = np.moveaxis(scalars["matrix"], 0, -1)
+    apply(scalars)
+    apply(lanes)
+    np.testing.assert_allclose(scalars["inverse"], np.linalg.inv(scalars["matrix"]), atol=1e-13)
+    for name, expected in zip(Results._fields, zip(*map(mixed, scalars))):
+        np.testing.assert_allclose(scalars[name], np.array(expected, float), atol=1e-13)
+        np.testing.assert_allclose(
+            np.moveaxis(lanes[name][0], -1, 0), scalars[name], rtol=1e-6, atol=2e-6
+        )
+
+
+@given(st.tuples(*[st.floats(0.1, 3)] * 3))
+def test_dual_numbers_match_finite_differences(point):
+    x, h = np.array(point), 1e-6
+    numeric = np.array([(curved(x + h * e) - curved(x - h * e)) / (2 * h) for e in np.eye(3)]).T
+    np.testing.assert_allclose(differentiate(curved, x)[1], numeric, atol=1e-7)
+
+
+@pytest.mark.parametrize("normal", [*np.eye(3), *-np.eye(3), unit(np.array([1.0, -5, 2]))])
+def test_axes_have_no_pole(normal):
+    axes = axes_normal_to(normal)
+    np.testing.assert_allclose(axes @ axes.T, np.eye(3), atol=1e-15)
+    np.testing.assert_allclose(np.cross(axes[0], axes[1]), normal, atol=1e-15)

@@ -1,0 +1,71 @@
+import math
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from trackreco import InputError
+from trackreco.particles import by_name, parse_decay
+from trackreco.units import UNITS, quantity
+
+
+@pytest.mark.parametrize(
+    ("text", "dimension", "value"),
+    [
+        ("300 um", "length", 0.3),
+        ("300µm", "length", 0.3),
+        ("1e-3", "length", 1e-3),
+        ("10 kG", "field", 1),
+        ("90°", "angle", math.pi / 2),
+        ("250 MeV/c", "momentum", 0.25),
+        ("100 ps", "time", 0.1),
+        ("99.5 %", "fraction", 0.995),
+    ],
+)
+def test_units(text, dimension, value):
+    assert quantity(text, dimension) == pytest.approx(value)
+
+
+@given(st.floats(-1e9, 1e9), st.sampled_from(list(UNITS["length"])), st.sampled_from(["", " "]))
+def test_any_number_may_carry_a_unit(number, unit, space):
+    assert quantity(f"{number!r}{space}{unit}", "length") == number * UNITS["length"][unit]
+
+
+@pytest.mark.parametrize(
+    ("value", "dimension", "cause"),
+    [
+        (7.5, "angle", "needs a unit"),
+        ("3 T", "length", "unknown unit of length 'T'"),
+        ("1,5", "length", "finite number"),
+        (float("nan"), "length", "finite number"),
+        (True, "length", "finite number"),
+    ],
+)
+def test_what_is_no_quantity_is_refused(value, dimension, cause):
+    with pytest.raises(InputError, match=cause):
+        quantity(value, dimension)
+
+
+def test_masses_are_in_gev_and_those_of_nuclei():
+    assert by_name("K0S").mass == pytest.approx(0.497611, abs=2e-5)
+    assert by_name("deuteron").mass == pytest.approx(1.875613, abs=1e-6)
+    assert by_name("-211") == by_name("pi-")
+
+
+def test_a_decay_has_a_conjugate():
+    conjugate = parse_decay("Lambda -> p pi-").conjugate
+    assert [p.pdg for p in (conjugate.mother, *conjugate.daughters)] == [-3122, -2212, 211]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("K0S -> pi+ pi+", "conserve charge"),
+        ("K0S -> p pbar", "heavier"),
+        ("K0S pi+ pi-", "two-body"),
+        ("Lamda -> p pi-", "did you mean 'Lambda'"),
+    ],
+)
+def test_impossible_decays_are_refused(text, cause):
+    with pytest.raises(InputError, match=cause):
+        parse_decay(text)

@@ -1,0 +1,198 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+
+from trackreco import Status
+from trackreco.particles import by_name
+
+from helpers import CURVED, DIPOLE, carry, geometry, plane_surface, surface, telescope
+
+ORIGIN = surface((0, 0, 0))
+KAPPA = 0.299792458e-3
+
+
+def empty(head):
+    return telescope(2, head, sensor="bare", z=-1500, gap=3000)
+
+
+def slab(material, thickness, head=""):
+    passive = f"- {{material: {material}, thickness: {thickness}, centre: [0, 0, 50], size: 900}}"
+    return geometry(
+        f"{head}planes:\n- {{id: 0, sensor: bare, centre: [0, 0, 900], size: 900}}\n{passive}"
+    )
+
+
+def kinetic_mev(qop, particle):
+    mass = by_name(particle).mass
+    return 1000 * (np.hypot(1 / qop, mass) - mass)
+
+
+@pytest.mark.parametrize("strength", ["1", "10 kG"])
+def test_sign_and_unit_of_the_field(strength):
+    detector = empty(f"field: {{kind: uniform, b: [0, {strength}, 0]}}\n")
+    status, hop = carry(detector, ORIGIN, [0, 0, 0, 0, 1], surface((0, 0, 1000)))
+    assert status == Status.GOOD
+    assert hop.parameters[0] == pytest.approx(-153.4, abs=0.05)
+    assert hop.parameters[0] == pytest.approx(np.sqrt(KAPPA**-2 - 1e6) - 1 / KAPPA, abs=1e-4)
+
+
+def test_a_turn_by_more_than_a_right_angle():
+    radius = 0.1 / KAPPA
+    goal = surface((-radius, 0, 0), normal=(-np.sin(2.2), 0, np.cos(2.2)))
+    status, hop = carry(empty(DIPOLE), ORIGIN, [0, 0, 0, 0, 10], goal)
+    assert status == Status.GOOD
+    np.testing.assert_allclose(hop.parameters, [radius, 0, 0, 0, 10], atol=2e-4)
+
+
+@given(st.floats(-0.4, 0.4), st.floats(-0.4, 0.4), st.floats(-1.5, 1.5), st.sampled_from([1, -1]))
+def test_a_varying_field_against_scipy(du, dv, qop, way, detector=empty(CURVED)):  # noqa: B008
+    start, goal = surface((0, 0, 400 - 400 * way)), surface((0, 0, 400 + 400 * way), (0.2, -0.1, 1))
+    status, hop = carry(detector, start, [5, -8, du, dv, qop], goal, way=way)
+
+    def lorentz(_, y):
+        return [*y[3:], *KAPPA * qop * np.cross(y[3:], detector.field(y[:3]))]
+
+    def height(_, y):
+        return (y[:3] - goal.centre) @ goal.axes[2]
+
+    first = [5, -8, start.centre[2], *np.array([du, dv, 1]) / np.hypot(np.hypot(du, dv), 1)]
+    end = solve_ivp(
+        lorentz, (0, 1300 * way), first, events=height, rtol=1e-10, atol=1e-11
+    ).y_events[0][0]
+    position, direction = goal.axes @ (end[:3] - goal.centre), goal.axes @ end[3:]
+    assert status == Status.GOOD
+    np.testing.assert_allclose(hop.parameters[:2], position[:2], atol=5e-4)
+    np.testing.assert_allclose(hop.parameters[2:4], direction[:2] / direction[2], atol=1e-6)
+
+
+@pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.parametrize(
+    ("head", "particle", "tolerance"),
+    [
+        (DIPOLE, "pi", 1e-4),
+        (CURVED, "p", 3e-4),
+        (CURVED, "e", 3e-4),
+        (f"{CURVED}medium: air\n", "pi", 2e-3),
+    ],
+)
+def test_the_jacobian_against_finite_differences(head, particle, tolerance, way):
+    detector = slab("aluminium", 4, head)
+    start, goal = (surface((0, 0, -100), (0.1, 0.3, 1)), surface((0, 0, 600), (-0.3, 0.1, 1)))[
+        ::way
+    ]
+    point, steps = np.array([10, -20, 0.1, 0.2, -1.6]), np.array([0.1, 0.1, 1e-3, 1e-3, 1e-2])
+
+    def end(parameters):
+        return carry(detector, start, parameters, goal, particle, way)[1]
+
+    numeric = np.array(
+        [(end(point + h).parameters - end(point - h).parameters) / 2 for h in np.diag(steps)]
+    ).T
+    np.testing.assert_allclose(
+        end(point).jacobian * steps / steps[:, None],
+        numeric / steps[:, None],
+        rtol=5e-4,
+        atol=tolerance,
+    )
+
+
+@pytest.mark.parametrize(("way", "expected"), [(1, -2.465), (-1, 2.368)])
+def test_energy_loss_in_each_direction_alone(way, expected):
+    """NIST's PSTAR has 10.69 and 9.856 MeV cm²/g for protons of 45 and 50 MeV in silicon."""
+    start, goal = (ORIGIN, surface((0, 0, 100)))[::way]
+    _, hop = carry(slab("silicon", 1), start, [0, 0, 0, 0, 1 / 0.3], goal, "p", way)
+    change = kinetic_mev(hop.parameters[4], "p") - kinetic_mev(1 / 0.3, "p")
+    assert change == pytest.approx(expected, rel=0.015)
+
+
+def test_the_range_of_a_proton_in_water():
+    """NIST's PSTAR gives 77.2 mm for 100 MeV."""
+    qop, water = 1 / np.sqrt(0.1 * (0.1 + 2 * 0.93827)), empty("medium: water\n")
+    for depth, expected in (76, Status.GOOD), (78.5, Status.STOPPED):
+        assert carry(water, ORIGIN, [0, 0, 0, 0, qop], surface((0, 0, depth)), "p")[0] == expected
+        assert (
+            carry(slab("water", depth), ORIGIN, [0, 0, 0, 0, qop], surface((0, 0, 99)), "p")[0]
+            == expected
+        )
+
+
+def test_radiation_has_the_mean_and_variance_of_bethe_and_heitler():
+    x0s = 0.5 / 5.612
+    _, hop = carry(slab("lead", 0.5), ORIGIN, [0, 0, 0, 0, -0.02], surface((0, 0, 100)), "e")
+    assert -0.02 / hop.parameters[4] == pytest.approx(np.exp(-x0s), rel=1e-3)
+    variance = np.exp(-x0s * np.log2(3)) - np.exp(-2 * x0s)
+    assert hop.noise[4, 4] / hop.parameters[4] ** 2 == pytest.approx(
+        variance / np.exp(-2 * x0s), rel=0.03
+    )
+
+
+@pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.parametrize(
+    "field", ["", "field: {kind: solenoid, profile: [[-999, 1e-9], [-990, 0], [999, 0]]}\n"]
+)
+def test_a_medium_scatters_as_one_thick_layer_whatever_the_steps(field, way):
+    _, hop = carry(
+        empty(f"{field}medium: air\n"),
+        ORIGIN,
+        [0, 0, 0, 0, 0.1],
+        surface((0, 0, 900 * way)),
+        "mu",
+        way,
+    )
+    x0s = 900 / 303_900
+    variance = (0.00136 * (1 + 0.038 * np.log(x0s))) ** 2 * x0s
+    expected = variance * np.array([[900**2 / 3, 450 * way], [450 * way, 1]])
+    np.testing.assert_allclose(hop.noise[np.ix_([0, 2], [0, 2])], expected, rtol=1e-3)
+
+
+def test_only_the_planes_that_are_crossed_count():
+    detector = slab("silicon", 1)
+    for u, crossed in (449, True), (451, False):
+        _, hop = carry(detector, ORIGIN, [u, 0, 0, 0, 1], plane_surface(detector, 0))
+        assert (hop.noise[2, 2] > 0) == crossed
+
+
+@pytest.mark.parametrize("gap", [0, 0.01, 0.2, 5])
+def test_planes_that_touch_are_each_crossed_once(gap):
+    lines = [
+        f"- {{id: {i}, sensor: pix, centre: [0, 0, {100 + i * gap}], size: 99}}\n" for i in range(4)
+    ]
+    detector = geometry(DIPOLE + "planes:\n" + "".join(lines))
+    once = carry(detector, plane_surface(detector, 0), [0, 0, 0, 0, 1], plane_surface(detector, 1))[
+        1
+    ].noise[3, 3]
+    for start, goal, way, crossings in [
+        (ORIGIN, surface((0, 0, 200)), 1, 4),
+        (surface((0, 0, 200)), ORIGIN, -1, 4),
+        (plane_surface(detector, 0), plane_surface(detector, 3), 1, 3),
+        (plane_surface(detector, 3), plane_surface(detector, 1), -1, 2),
+    ]:
+        assert carry(detector, start, [0, 0, 0, 0, 1], goal, way=way)[1].noise[
+            3, 3
+        ] == pytest.approx(crossings * once, rel=0.01)
+
+
+@pytest.mark.parametrize("slope", [0, 1e-9])
+def test_grazing_incidence_gives_bounded_material(slope):
+    start = surface((-100, 0, 50 - 100 * slope), normal=(1, 0, 0))
+    status, hop = carry(
+        slab("air", 0.3), start, [0, 0, -slope, 0, 1], surface((200, 0, 50), normal=(1, 0, 0))
+    )
+    assert status == Status.GOOD
+    assert np.isfinite(hop.jacobian).all()
+    assert np.sqrt(hop.noise[3, 3]) < 2e-3
+    assert hop.parameters[4] == pytest.approx(1, rel=1e-3)
+
+
+def test_a_looper_and_a_track_that_heads_away_get_named_statuses():
+    solenoid, start = (
+        empty("field: {kind: uniform, b: [0, 0, 1.5]}\n"),
+        surface((0, 0, 0), (1, 0, 0)),
+    )
+    assert (
+        carry(solenoid, start, [0, 0, 0, 0, 1 / 0.03], surface((200, 0, 0), (1, 0, 0)))[0]
+        == Status.LOOPING
+    )
+    assert carry(empty(""), ORIGIN, [0, 0, 0, 0, 1], surface((0, 0, -100)))[0] == Status.UNREACHABLE

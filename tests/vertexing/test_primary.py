@@ -1,0 +1,74 @@
+import awkward as ak
+import numpy as np
+import pytest
+from scipy.optimize import least_squares
+
+import trackreco
+from trackreco.events import Collection
+
+from helpers import CURVED, column, geometry, planes, telescope
+
+PIPE = "- {material: beryllium, thickness: 1, centre: [0, 0, 30], size: 300}"
+DETECTORS = {
+    "cbm": "cbm",
+    "air and a beam pipe": geometry(
+        f"{CURVED}medium: air\ntarget: {{sigma: [1, 1, 20]}}\nplanes:\n{planes(7, z=150)}{PIPE}"
+    ),
+    "no field": telescope(5, "target: {sigma: [0.1, 0.1, 1]}\ndefaults: {momentum: 2}\n", size=200),
+}
+
+
+def fitted(detector, count, **settings):
+    return trackreco.fit(
+        trackreco.find(trackreco.simulate(detector, count, **settings), method="truth")
+    )
+
+
+@pytest.mark.parametrize("name", DETECTORS)
+def test_pulls_and_chi2(name):
+    figures = trackreco.evaluate(
+        trackreco.vertex(fitted(DETECTORS[name], 3000, tracks=10, ideal=True))
+    )["vertex"]
+    assert figures["found"] >= 2997
+    assert figures["chi2_over_ndf"] == pytest.approx(1, abs=0.03)
+    for pull in figures["pull"].values():
+        assert (pull["mean"], pull["std"]) == pytest.approx((0, 1), abs=0.06)
+
+
+def test_straight_tracks_against_a_dense_solver():
+    events = trackreco.vertex(fitted(DETECTORS["no field"], 1, tracks=6, ideal=True), chi2_cut=1e3)
+    z, u, v, du, dv = (column(events, f"track_{name}") for name in ("z", "u", "v", "du", "dv"))
+    whiten = np.linalg.inv(
+        np.linalg.cholesky(Collection(events, "track").covariances(("u", "v", "du", "dv")))
+    )
+
+    def residuals(p):
+        slopes = p[3:].reshape(-1, 2)
+        model = np.c_[p[:2] + slopes * (z - p[2])[:, None], slopes]
+        return np.einsum("nij,nj->ni", whiten, np.c_[u, v, du, dv] - model).ravel()
+
+    best = least_squares(
+        residuals, np.r_[0, 0, 0, np.c_[du, dv].ravel()], x_scale="jac", xtol=1e-14, ftol=1e-14
+    )
+    covariance, vertex = np.linalg.inv(best.jac.T @ best.jac)[:3, :3], Collection(events, "vertex")
+    np.testing.assert_allclose(
+        (vertex.matrix("xyz")[0] - best.x[:3]) / np.sqrt(np.diag(covariance)), 0, atol=0.01
+    )
+    np.testing.assert_allclose(
+        vertex.covariances(("x", "y", "z"))[0], covariance, rtol=0.01, atol=1e-9
+    )
+    assert vertex.numbers("chi2")[0] == pytest.approx(2 * best.cost, rel=1e-3)
+
+
+def test_without_a_target_a_far_vertex_is_found_among_secondaries():
+    events = fitted(
+        telescope(head=f"{CURVED}target: {{centre: [20, -10, -150]}}\n"), 200, preset="collision"
+    )
+    figures = trackreco.evaluate(trackreco.vertex(events, telescope(head=CURVED)))["vertex"]
+    assert figures["found"] == 200
+    assert [pull["std"] for pull in figures["pull"].values()] == pytest.approx([1, 1, 1], abs=0.25)
+
+
+def test_one_track_makes_no_vertex_and_links_follow_the_count(collisions):
+    assert ak.count(trackreco.vertex(fitted("telescope", 5, ideal=True)).vertex_x) == 0
+    assert ak.all(collisions.vertex_ntracks[:, 0] == ak.num(collisions.vertextrack_track))
