@@ -14,7 +14,7 @@ from trackreco.particles import by_name
 from acts_telescope import geometry, run_acts
 from timing import print_ratios, race, seconds
 
-EVENTS, TRACKS, SEED, ROUNDS = 100, 200, 7, 5
+EVENTS, TRACKS, SEED, ROUNDS = 100, 200, 7, 7
 
 
 def main() -> None:
@@ -27,7 +27,7 @@ def main() -> None:
     their_chi2 = np.concatenate([chi2 for chi2 in reference.chi2 if len(chi2) == TRACKS])
 
     def engine(**settings: object):
-        """From flat columns of hits to flat columns of tracks: packing, seeding and unpacking too."""
+        """From columns of hits to columns of tracks, with packing, seeding and unpacking."""
         fits = unfitted(tracks, bool(settings.get("residuals")))
         fit_tracks(
             detector,
@@ -43,7 +43,8 @@ def main() -> None:
         chi2 = engine(**settings).numbers[NUMBERS.index("chi2"), complete]
         gap = np.median(np.abs(chi2 - their_chi2))
         print(
-            f"{settings['engine']}: mean χ² {chi2.mean():.2f}, ACTS {their_chi2.mean():.2f}, median gap {gap:.3f}"
+            f"{settings['engine']}: mean χ² {chi2.mean():.2f}, ACTS {their_chi2.mean():.2f}, "
+            f"median gap {gap:.3f}"
         )
         if not gap < 0.1:
             raise SystemExit("the fits disagree, so their times mean nothing")

@@ -67,7 +67,7 @@ def acts_comparison(folder: Path, events: ak.Array, engine: str) -> tuple[np.nda
 
 
 def desy_figures(folder: Path) -> tuple[float, float]:
-    """The share of reference tracks that are fitted with all six hits, and of tracks that mix two."""
+    """The share of reference tracks fitted with all six hits, and of tracks that mix two."""
     events = trackreco.fit(_imported(folder / "hits.csv", "desy.yaml", column={"u": "x", "v": "y"}))
     tracks = read_membership(events)
     labels = Collection(events, "hit").integers("reference_track")[tracks.members]

@@ -9,9 +9,12 @@ from pathlib import Path
 
 
 def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+    """The mean of as many calls as fill half a second, so that every contender runs for as long."""
+    start, calls = time.perf_counter(), 0
+    while (elapsed := time.perf_counter() - start) < 0.5 or not calls:
+        work()
+        calls += 1
+    return elapsed / calls
 
 
 def race(contenders: dict[str, Callable[[], float]], rounds: int) -> dict[str, float]:

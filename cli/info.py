@@ -71,9 +71,9 @@ def _file(name: str) -> Iterator[str]:
                 rows[collection.name] += len(collection)
                 columns[collection.name] = collection.columns
     yield f"events:    {reader.entries:,}"
-    for collection_name in filter(columns.get, columns):
-        yield f"  {collection_name} ({rows[collection_name]:,}): {' '.join(columns[collection_name])}"
-    yield f"  other branches: {' '.join(branch for branch in reader.types if not collection_of(branch))}"
+    for each in filter(columns.get, columns):
+        yield f"  {each} ({rows[each]:,}): {' '.join(columns[each])}"
+    yield f"  other branches: {' '.join(b for b in reader.types if not collection_of(b))}"
     for stage in reader.header.stages:
         settings = " ".join(
             f"{key}={json.dumps(value)}"

@@ -87,7 +87,7 @@ def make_job(stage: str, options: dict[str, Any]) -> "Job":
     from trackreco.pipeline.runner import Job
 
     flags = dict(options)
-    running = {
+    running: dict[str, Any] = {
         key: flags.pop(key)
         for key in ("inputs", "geometry", "threads", "chunk_size")
         if key in flags

@@ -67,7 +67,8 @@ def _fit(section: dict[str, Any]) -> Iterator[Any]:
     )
     yield (
         f"Fit: {_percent(section['success'])} good{failures}, {_percent(section['kept'])} kept; "
-        f"mean chi2 {_number(section['mean_chi2'], form='.2f')} for ndf {_number(section['mean_ndf'], form='.2f')}"
+        f"mean chi2 {_number(section['mean_chi2'], form='.2f')} "
+        f"for ndf {_number(section['mean_ndf'], form='.2f')}"
     )
     if "resolution" in section:
         yield _table(("at the first hit", *SPREAD), _spreads(section))
@@ -83,7 +84,8 @@ def _residuals(section: dict[str, Any]) -> Iterator[Any]:
 
 def _vertex(section: dict[str, Any]) -> Iterator[Any]:
     yield (
-        f"Primary vertices: {section['found']:,}, with {_number(section['mean_tracks'], form='.1f')} tracks "
+        f"Primary vertices: {section['found']:,}, "
+        f"with {_number(section['mean_tracks'], form='.1f')} tracks "
         f"on average; chi2/ndf {_number(section['chi2_over_ndf'])}"
     )
     if "resolution" in section:
@@ -100,7 +102,8 @@ def _decays(section: dict[str, Any]) -> Iterator[Any]:
             yield (
                 f"  peak at {1e3 * peak['mass']:.2f} +- {1e3 * peak['mass_err']:.2f} MeV "
                 f"(known: {1e3 * one['known_mass']:.2f}), width {1e3 * peak['width']:.2f} MeV\n"
-                f"  signal {peak['signal']:.0f} and background {peak['background']:.0f} within 3 widths"
+                f"  signal {peak['signal']:.0f} and "
+                f"background {peak['background']:.0f} within 3 widths"
             )
         else:
             yield "  no significant peak at its mass"

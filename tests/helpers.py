@@ -31,6 +31,7 @@ sensors:
   strip: {kind: strip, resolution: 10 um, material: silicon, thickness: 300 um}
 """
 DIPOLE = "field: {kind: uniform, b: [0, 1, 0]}\n"
+BEAM = "presets: {gun: {sources: {particles: pi+, count: 1, momentum: 1, angle: 0}}}\n"
 CURVED = (
     "field: {kind: dipole, width: 700, profile: [[-300, 0], [200, 0.8], [600, 1.1], [1500, 0]]}\n"
 )
@@ -55,7 +56,10 @@ def column(events, branch):
 
 def same(one, other):
     """Whether two sets of events agree to the last bit."""
-    return one.fields == other.fields and ak.array_equal(one, other, equal_nan=True)
+    fields = sorted(one.fields)
+    return fields == sorted(other.fields) and ak.array_equal(
+        one[fields], other[fields], equal_nan=True
+    )
 
 
 def sigmas_apart(one, other, names=PARAMETERS):

@@ -33,7 +33,7 @@ class Document:
         """What stands under `key`, in any letter case. A missing section has no entries."""
         if isinstance(key, str) and key not in self.data:
             key = next((other for other in self.data if other.lower() == key), key)
-        data = self.data[key] if isinstance(self.data, list) else self.data.get(key)
+        data = self.data[key] if isinstance(key, int) else self.data.get(key)
         return replace(self, data={} if data is None else data, keys=(*self.keys, key))
 
     def error(self, cause: str, *keys: str | int) -> InputError:

@@ -8,7 +8,7 @@ import awkward as ak
 import numpy as np
 
 from trackreco.errors import InputError
-from trackreco.jit import Array
+from trackreco.jit import Array, kernel
 
 Events: TypeAlias = Any  # an ak.Array with a record for each event, and a field for each branch
 Table: TypeAlias = tuple[Array, Mapping[str, Array]]  # offsets, and flat columns
@@ -47,6 +47,18 @@ def grouped(owners: Array, count: int) -> Array:
     return offsets_of(np.bincount(owners, minlength=count))
 
 
+@kernel
+def _globalise(index: Array, offsets: Array, targets: Array, optional: bool, rows: Array) -> int:
+    """Returns the first row whose index is out of range, or −1."""
+    for event in range(len(offsets) - 1):
+        first, count = targets[event], targets[event + 1] - targets[event]
+        for row in range(offsets[event], offsets[event + 1]):
+            if not (-1 if optional else 0) <= index[row] < count:
+                return row
+            rows[row] = first + index[row] if index[row] >= 0 else -1
+    return -1
+
+
 class Collection:
     """The rows of one collection through all events. It is empty if the events lack it."""
 
@@ -76,14 +88,14 @@ class Collection:
 
     def numbers(self, column: str) -> Array:
         """A column as float64. It may share memory with the events, so do not write to it."""
-        return np.require(self._flat(column), np.float64, "CW")
+        return np.require(self._flat(column), np.float64, ["C", "W"])
 
     def integers(self, column: str) -> Array:
         values = self._flat(column)
         if values.dtype.kind == "f" or values.dtype == np.uint64:
             whole = (values == np.floor(values)) & (np.abs(values) < 2.0**63)
             self.check(whole, column, "is not a 64-bit whole number")
-        return np.require(values, np.int64, "CW")
+        return np.require(values, np.int64, ["C", "W"])
 
     def matrix(self, columns: Iterable[str]) -> Array:
         return np.stack([self.numbers(column) for column in columns], axis=-1)
@@ -96,11 +108,11 @@ class Collection:
 
     def links(self, column: str, target: "Collection", optional: bool = False) -> Array:
         """An index column, as rows of `target` through all events. -1 stays, if `optional`."""
-        index, counts = self.integers(column), np.diff(self.offsets)
-        rows = index + np.repeat(target.offsets[:-1], counts)
-        valid = (index >= -int(optional)) & (rows < np.repeat(target.offsets[1:], counts))
-        self.check(valid, column, f"points to no {target.name} of its event")
-        return np.where(index < 0, -1, rows) if optional else rows
+        rows = np.empty(len(self), np.int64)
+        wrong = _globalise(self.integers(column), self.offsets, target.offsets, optional, rows)
+        if wrong >= 0:
+            raise self.fault(wrong, column, f"points to no {target.name} of its event")
+        return rows
 
     def local(self, rows: Array) -> Array:
         """The inverse of `links`: rows of this collection, as indices within their events."""
@@ -112,8 +124,10 @@ class Collection:
     def check(self, good: Array, column: str, fault: str) -> None:
         """Refuses the first row that is not `good`."""
         if not good.all():
-            row = int(np.argmin(good))
-            raise self.error(row, f"{self.name}_{column} = {self._flat(column)[row]} {fault}")
+            raise self.fault(int(np.argmin(good)), column, fault)
+
+    def fault(self, row: int, column: str, fault: str) -> InputError:
+        return self.error(row, f"{self.name}_{column} = {self._flat(column)[row]} {fault}")
 
     def error(self, row: int, cause: str) -> InputError:
         position = int(self.event[row])
@@ -137,12 +151,12 @@ class Collection:
             if content.is_unknown or (content.is_numpy and content.data.ndim == 1):
                 values = np.empty(0) if content.is_unknown else np.asarray(content.data)
                 if values.dtype.kind in "biuf":
-                    return np.require(layout.offsets.data, np.int64, "CW"), values
+                    return np.require(layout.offsets.data, np.int64, ["C", "W"]), values
         raise InputError(f"{self.name}_{column} must hold one list of numbers for each event")
 
 
 def new_events(numbers: Array, **tables: Table) -> Events:
-    return extended(ak.Array({"event": numbers.astype(np.int64)}), **tables)
+    return extended(ak.Array({"event": numbers.astype(np.int64)}), None, **tables)
 
 
 def extended(events: Events, scalars: Mapping[str, Array] | None = None, **tables: Table) -> Events:

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
 
-from trackreco.jit import Array, Function, routine
+from trackreco.jit import CACHE_LINE, Array, Function, routine
 from trackreco.lanes import WIDTH, broadcast, lanes
 from trackreco.symbols import Code, Condition, Symbol
 
@@ -70,6 +70,7 @@ def scratch(_: Any, dtype: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, _: Any) -> Any:
         words = ir.ArrayType(ir.DoubleType(), -(-dtype.dtype.size // 8))
         pointer = cgutils.alloca_once(builder, words)
+        pointer.align = CACHE_LINE if _has_lanes(dtype.dtype) else 8
         return builder.bitcast(pointer, context.get_value_type(signature.return_type))
 
     return dtype.dtype(dtype), lower

@@ -18,12 +18,17 @@ Array: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any  # one element of a structured array, with its fields as attributes
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# A literal integer has a type of its own in numba, for which routines would be compiled again.
+int64 = cast(Callable[[int], int], np.int64)
+uint64 = cast(Callable[[int], int], np.uint64)
+
 _OPTIONS = {
     "fastmath": {"contract"},  # all of fastmath would let NaN pass isfinite
     "error_model": "numpy",  # Python's would raise on 1/0
     "_nrt": False,  # counting references costs more than the arithmetic, so kernels cannot allocate
     "no_cfunc_wrapper": True,
 }
+CACHE_LINE = 64
 _IMPORT = re.compile(r"^from trackreco([\w.]*) import ([\w, ]*)", re.MULTILINE)
 _PACKAGE = Path(__file__).parent
 
@@ -68,8 +73,10 @@ def when_compiling(announce: Callable[[], None]) -> None:
 
 
 def records(dtype: np.dtype[Any], count: int) -> Array:
-    """Zeroed records whose fields are attributes in Python, as they are in kernels."""
-    return np.zeros(count, np.dtype((np.record, dtype)))
+    """Zeroed records whose fields are attributes in Python too. They start on a cache line."""
+    size = int(count) * dtype.itemsize
+    memory = np.zeros(size + CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % CACHE_LINE :][:size].view(np.dtype((np.record, dtype)))
 
 
 def filled(dtype: np.dtype[Any], guess: int, fill: Callable[[Array], int]) -> Array:

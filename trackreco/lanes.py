@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import models, register_model
+from numba.extending import intrinsic, models, register_model
 
 WIDTH = 16  # LLVM splits this over AVX2, SSE or NEON registers where there is no AVX-512
 VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
@@ -30,6 +30,35 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
 def in_lanes(name: str, *shape: int) -> tuple[str, type, tuple[int, ...]]:
     """Declares a field of a record that formulas read as lanes."""
     return name, np.float32, (*shape, WIDTH)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def any_positive(_: Any, value: Any) -> Any:
+    """Whether any lane is above zero."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        mask = builder.fcmp_ordered(">", values[0], ir.Constant(VECTOR, [0.0] * WIDTH))
+        bits = ir.IntType(WIDTH)
+        return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
+
+    return types.boolean(lanes), lower
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def spread(_: Any, array: Any, start: Any, value: Any) -> Any:
+    """Writes the lanes to consecutive elements of a contiguous float64 array."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        doubles = ir.VectorType(ir.DoubleType(), WIDTH)
+        first = builder.gep(
+            context.make_array(array)(context, builder, values[0]).data, [values[1]]
+        )
+        builder.store(
+            builder.fpext(values[2], doubles), builder.bitcast(first, doubles.as_pointer()), align=8
+        )
+        return context.get_dummy_value()
+
+    return types.none(types.float64[::1], types.intp, lanes), lower
 
 
 def broadcast(builder: Any, scalar: Any) -> Any:

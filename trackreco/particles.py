@@ -1,6 +1,7 @@
 """Particles by name, and decays written as text. The data are those of the `particle` package."""
 
 import math
+import threading
 from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any, NamedTuple
@@ -21,6 +22,7 @@ SHORT_NAMES = {
     **{"Lambda": 3122, "Lambdabar": -3122, "Xi-": 3312, "Xi+": -3312},
     **{"Omega-": 3334, "Omega+": -3334, "D0": 421, "D0bar": -421, "J/psi": 443, "phi": 333},
 }
+_LOADING = threading.Lock()
 _FIRST_NUCLEUS = 1_000_000_000
 
 
@@ -60,8 +62,11 @@ class Decay:
 
 
 def _table() -> Any:
-    import particle  # slow to import, and not every command needs it
+    with _LOADING:  # the package loads its table on first use, and not safely for threads
+        import particle  # slow to import, and not every command needs it
 
+        if not particle.Particle.table_loaded():
+            particle.Particle.load_table()
     return particle.Particle
 
 

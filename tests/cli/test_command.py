@@ -64,7 +64,9 @@ def test_nearly_empty_input_keeps_its_entries_and_columns(folder, collisions, si
     )
     events = trackreco.read(folder / "out.root")
     assert ak.num(events.track_chi2).to_list() == [size // 8 for size in sizes]
-    assert str(events.type.content) == str(collisions.type.content)
+    assert all(
+        events[name].type.content == collisions[name].type.content for name in collisions.fields
+    )
 
 
 def test_settings_override_each_other_in_order(folder):

@@ -9,7 +9,7 @@ from trackreco.evaluation.peaks import fit_peak
 from trackreco.evaluation.tally import Distribution
 from trackreco.events import collection_of
 
-from helpers import telescope
+from helpers import BEAM, DIPOLE, telescope
 
 
 def finding(makers, tracks, count=10):
@@ -49,26 +49,24 @@ def test_efficiency_without_particles_is_null():
 
 
 def test_a_later_leg_is_no_clone():
-    detector = telescope(
-        4, "field: {kind: uniform, b: [0, 1, 0]}\n", sensor="bare", z=20, gap=20, size=2000
-    )
+    detector = telescope(4, DIPOLE + BEAM, sensor="bare", z=20, gap=20, size=2000)
     events = trackreco.simulate(detector, 1, momentum=0.15, particle="pi+", ideal=True, seed=1)
     events = ak.Array(
-        {f: events[f][:, :8] if collection_of(f) == "mchit" else events[f] for f in events.fields},
+        {f: events[f][:, :7] if collection_of(f) == "mchit" else events[f] for f in events.fields},
         attrs=events.attrs,
     )
     events = ak.Array(
         {
-            f: events[f][events.hit_mchit < 8] if collection_of(f) == "hit" else events[f]
+            f: events[f][events.hit_mchit < 7] if collection_of(f) == "hit" else events[f]
             for f in events.fields
         },
         attrs=events.attrs,
     )
-    assert events.mchit_dir.to_list() == [[1] * 4 + [-1] * 4]
+    assert events.mchit_dir.to_list() == [[1] * 4 + [-1] * 3]
     assert trackreco.find(events, method="truth").track_nhits.to_list() == [[4]]
     events["trackhit_hit"], events["trackhit_track"] = (
         ak.argsort(events.hit_mchit),
-        ak.Array([[0] * 4 + [1] * 4]),
+        ak.Array([[0] * 4 + [1] * 3]),
     )
     events["track_status"] = ak.Array([[0, 0]])
     figures = trackreco.evaluate(events)["finding"]

@@ -6,7 +6,7 @@ import trackreco
 from trackreco import InputError
 from trackreco.events import collection_of
 
-from helpers import CURVED, DIPOLE, column, geometry, planes, same, telescope
+from helpers import BEAM, CURVED, DIPOLE, column, geometry, planes, same, telescope
 
 TARGET = "target: {sigma: [0.1, 0.1, 0.05]}\n"
 ALONG_X = "- {id: 5, sensor: pix, centre: [-40, 0, 0], u: [0, 1, 0], v: [0, 0, 1], size: 60, repeat: {count: 6, shift: [-25, 0, 0]}}"
@@ -25,7 +25,8 @@ DETECTORS = {
         f"{DIPOLE}{TARGET}planes:\n{planes(3, 'thin', z=50, gap=15)}{planes(4, first=3, z=500, gap=130)}"
         "- {material: aluminium, thickness: 5, centre: [0, 0, 300], size: 600}"
     ),
-    "no field": telescope(5, "medium: air\n", size=30),
+    "no field": telescope(5, "medium: air\ndefaults: {momentum: 1}\n", size=30),
+    "no field, and no momentum": telescope(5, "", size=100),
     "a field along the beam": telescope(6, "field: {kind: uniform, b: [0, 0, 1]}\n"),
     "three planes": telescope(3, DIPOLE + TARGET),
 }
@@ -93,9 +94,9 @@ def test_stated_misalignment_recovers_tracks():
 
 
 def test_a_hard_scatter_does_not_make_a_clone():
-    events = trackreco.simulate(telescope(), 200, momentum=2, ideal=True)
+    events = trackreco.simulate(telescope(10, DIPOLE + BEAM), 200, momentum=2, ideal=True)
     events["hit_v"] = events.hit_v + 0.5 * np.maximum(events.hit_plane - 4, 0)  # 15 σ
-    assert ak.all(trackreco.find(events).track_nhits == 8)
+    assert ak.all(trackreco.find(events).track_nhits == ak.num(events.hit_u))
 
 
 def test_an_event_past_the_limit_is_flagged_and_the_rest_go_on():

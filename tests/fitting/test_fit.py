@@ -157,13 +157,11 @@ def test_unbiased_residuals_equal_those_of_a_fit_without_the_first_hit():
     errors = np.hypot(np.sqrt(column(blind, "track_cov_u_u")), 0.01)
     np.testing.assert_allclose(events.trackhit_res_u_err[:, 0], errors, rtol=0.02)
     difference = events.trackhit_res_u[:, 0] - (events.hit_u[:, 0] - blind.track_u[:, 0])
-    assert np.abs(difference / errors).max() < 0.05
+    assert ak.max(abs(difference / errors)) < 0.05
 
 
 def test_the_vector_engine_hands_on_what_it_cannot_fit_accurately():
-    events = true_tracks(
-        telescope(size=1500, head=CURVED, more="thickness: 3"), 3000, momentum=(0.08, 3)
-    )
+    events = true_tracks(telescope(head=CURVED, more="thickness: 3"), 3000, momentum=(0.08, 3))
     general, fast = (trackreco.fit(events, engine=engine) for engine in ("general", "vector"))
     assert 0.3 < column(fast, "track_engine").mean() < 0.9
     assert np.nanquantile(np.abs(sigmas_apart(general, fast)), 0.999) < 0.2

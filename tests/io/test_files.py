@@ -69,8 +69,8 @@ def test_a_minimal_file_of_any_numeric_types_is_valid_input(tmp_path, as_tree):
     assert events.event.to_list() == [7, 9]
     assert events.track_du.to_list() == [[pytest.approx(0.01)], []]
     assert [
-        name for name in uproot.open(tmp_path / "out.root:events").keys() if name[0] == "n"
-    ] == ["nhit", "ntrack", "ntrackhit"]  # noqa: SIM118
+        name for name in uproot.open(tmp_path / "out.root")["events"].typenames() if name[0] == "n"
+    ] == ["nhit", "ntrack", "ntrackhit"]
 
 
 def test_the_users_own_branches_pass_through_with_their_counters(tmp_path):
@@ -86,7 +86,7 @@ def test_the_users_own_branches_pass_through_with_their_counters(tmp_path):
         "trackreco find in.root -g telescope | trackreco fit | trackreco vertex -o out.root",
         tmp_path,
     )
-    tree = uproot.open(tmp_path / "out.root:events")
+    tree = uproot.open(tmp_path / "out.root")["events"]
     for name in "run", "beam", "label", "hit_charge":
         assert tree[name].array().to_list() == ak.to_list(own[name])
     assert tree["jet_eta"].array().to_list() == own["jet"].eta.to_list()

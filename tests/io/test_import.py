@@ -35,7 +35,7 @@ def imported(data, detector=TELESCOPE, **settings):
         CSV,
         CSV.encode("utf-8-sig"),
         CSV.replace("\n", "\r\n").encode("utf-16"),
-        gzip.compress(CSV.encode()),
+        gzip.compress(CSV.encode(), mtime=0),
         CSV.replace(",", "\t").upper(),
         CSV.replace(",", "   "),
         CSV.replace(",", ";").replace(".", ","),

@@ -12,9 +12,7 @@ from trackreco.particles import by_id, by_name
 from trackreco.simulation import dice
 from trackreco.simulation.dice import DICE
 
-from helpers import carry, column, geometry, plane_surface, planes, same, telescope
-
-BEAM = "presets: {gun: {sources: {particles: pi+, count: 1, momentum: 1, angle: 0}}}\n"
+from helpers import BEAM, carry, column, geometry, plane_surface, planes, same, telescope
 
 
 @kernel

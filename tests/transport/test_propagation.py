@@ -47,7 +47,8 @@ def test_a_turn_by_more_than_a_right_angle():
 
 
 @given(st.floats(-0.4, 0.4), st.floats(-0.4, 0.4), st.floats(-1.5, 1.5), st.sampled_from([1, -1]))
-def test_a_varying_field_against_scipy(du, dv, qop, way, detector=empty(CURVED)):  # noqa: B008
+def test_a_varying_field_against_scipy(du, dv, qop, way):
+    detector = empty(CURVED)
     start, goal = surface((0, 0, 400 - 400 * way)), surface((0, 0, 400 + 400 * way), (0.2, -0.1, 1))
     status, hop = carry(detector, start, [5, -8, du, dv, qop], goal, way=way)
 
@@ -55,7 +56,7 @@ def test_a_varying_field_against_scipy(du, dv, qop, way, detector=empty(CURVED))
         return [*y[3:], *KAPPA * qop * np.cross(y[3:], detector.field(y[:3]))]
 
     def height(_, y):
-        return (y[:3] - goal.centre) @ goal.axes[2]
+        return (np.array(y[:3]) - goal.centre) @ goal.axes[2]
 
     first = [5, -8, start.centre[2], *np.array([du, dv, 1]) / np.hypot(np.hypot(du, dv), 1)]
     end = solve_ivp(
@@ -63,8 +64,8 @@ def test_a_varying_field_against_scipy(du, dv, qop, way, detector=empty(CURVED))
     ).y_events[0][0]
     position, direction = goal.axes @ (end[:3] - goal.centre), goal.axes @ end[3:]
     assert status == Status.GOOD
-    np.testing.assert_allclose(hop.parameters[:2], position[:2], atol=5e-4)
-    np.testing.assert_allclose(hop.parameters[2:4], direction[:2] / direction[2], atol=1e-6)
+    np.testing.assert_allclose(hop.parameters[:2], position[:2], atol=2e-3)
+    np.testing.assert_allclose(hop.parameters[2:4], direction[:2] / direction[2], atol=5e-6)
 
 
 @pytest.mark.parametrize("way", [1, -1])

@@ -95,7 +95,7 @@ def mass_of(mother: Mother) -> Measured:
 def origin_of(
     mother: Mother, charge: Real, b: Vector, production: Vector, uncertainty: Matrix
 ) -> Origin:
-    """3.5.2, for a production vertex that the daughters took no part in. s is length over momentum."""
+    """3.5.2, for a production vertex that the daughters took no part in. s is length/momentum."""
 
     def miss(numbers: Vector) -> Vector:
         position, momentum, s = numbers[:3], numbers[3:6], numbers[7]
@@ -123,4 +123,5 @@ def origin_of(
     variances = np.diag(sandwich(by_state, mother.covariance)) + by[:, 7] ** 2 * (
         gain @ uncertainty @ gain
     )
-    return Origin(*map(Measured, values, np.sqrt(variances)), maximum(chi2, 0.0))
+    length, ctau = map(Measured, values, np.sqrt(variances))
+    return Origin(length, ctau, maximum(chi2, 0.0))

@@ -137,7 +137,7 @@ def read_planes(section: Document, sensors: Document, materials: Mapping[str, Ma
     known = {name: Sensor.read(sensors.part(name)) for name in sensors.data}
     for name, sensor in known.items():
         find_material(materials, sensor.material or "vacuum", sensors.part(name).part("material"))
-    groups, taken, total = [records(PLANE, 0)], set(), 0
+    groups, taken, total = [records(PLANE, 0)], set[int](), 0
     for index in range(len(section.data)):
         entry = section.part(index)
         plane = Plane.read(entry)

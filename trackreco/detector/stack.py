@@ -7,9 +7,9 @@ import numpy as np
 
 from trackreco.algebra import axes_normal_to
 from trackreco.detector.planes import corners
-from trackreco.jit import Array
+from trackreco.jit import Array, Record
 
-LEAST_COSINE = 0.7  # between a plane's normal and the axis
+LEAST_COSINE = 0.75  # between a plane's normal and the axis
 STATION_DEPTH = 0.02  # the planes of a station differ in z by less than this share of the stack
 MOST_OVERLAP = 0.3  # and cover no more than this share of each other
 
@@ -79,17 +79,22 @@ def _direction(sensors: Array, axis: Array, target: Array | None, beam: Array | 
 
 
 def _stations(planes: Array) -> Array:
-    z, points = planes["centre"][:, 2], corners(planes)[:, :, :2]
-    low, high = points.min(axis=1), points.max(axis=1)
-    areas, depth = (high - low).prod(axis=1), STATION_DEPTH * np.ptp(z)
-    order = np.argsort(z.round(6), kind="stable")
+    z, points = planes["centre"][:, 2], corners(planes)
+    order, depth = np.argsort(z.round(6), kind="stable"), STATION_DEPTH * np.ptp(z)
     station_of, station, start = np.zeros(len(planes), np.int64), 0, 0
     for rank, plane in enumerate(order[1:], 1):
         others = order[start:rank]
-        shared = np.minimum(high[others], high[plane]) - np.maximum(low[others], low[plane])
-        overlap = shared.clip(0).prod(axis=1) / np.minimum(areas[others], areas[plane])
         alike = planes["coordinates"][plane] == planes["coordinates"][others[0]]
-        if not alike or z[plane] - z[others[0]] > depth or overlap.max() > MOST_OVERLAP:
+        near = z[plane] - z[others[0]] <= depth
+        if not (alike and near and _overlap(planes[plane], points[others]) <= MOST_OVERLAP):
             station, start = station + 1, rank
         station_of[plane] = station
     return station_of
+
+
+def _overlap(plane: Record, others: Array) -> float:
+    """The most that a plane and the box around another have in common, over the smaller area."""
+    local = (others - plane.centre) @ plane.axes[:2].T
+    low, high = local.min(axis=1), local.max(axis=1)
+    shared = (np.minimum(high, plane.half) - np.maximum(low, -plane.half)).clip(0).prod(axis=1)
+    return float((shared / np.minimum((high - low).prod(axis=1), 4 * plane.half.prod())).max())

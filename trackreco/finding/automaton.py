@@ -18,7 +18,7 @@ CELLS_PER_POINT = 20  # a first guess at the room that cells need
 def find_tracks(
     geometry: Geometry, plan: Plan, hits: Hits, offsets: Array
 ) -> tuple[Array, Array, Array]:
-    """Returns each track's event, its hit on each station or −1, and which events were too dense."""
+    """Returns each track's event, its hit on each station or −1, and the too dense events."""
     events, stations = len(offsets) - 1, len(plan.x0s) - 1
     everything = make_grid(_points(geometry, plan, hits, offsets), events, plan.areas)
     points, room = everything.points, len(everything.points) // 3

@@ -1,4 +1,4 @@
-"""The automaton's evolution: counts along chains of neighbouring cells, and picks the best chains."""
+"""The automaton's evolution: counts along chains of neighbouring cells, and picks the best."""
 
 import numpy as np
 

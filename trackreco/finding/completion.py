@@ -63,7 +63,7 @@ def _chi2(scene: Scene, belief: Belief, a: int, b: int, c: int) -> float:
 def _merge_chi2(
     scene: Scene, found: Found, track: int, near: int, far: int, station: int, hit: int
 ) -> float:
-    """For a hit that starts a later piece. One of the two kinks at the joint must be an ordinary one."""
+    """For a hit that starts a later piece. One of the joint's two kinks must be ordinary."""
     other, cut = scene.owner[hit], scene.cuts.chi2
     if other == NONE or _next_station(found.members[other], station, -1) != NONE:
         return np.inf

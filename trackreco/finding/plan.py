@@ -109,6 +109,8 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
         (soft, PION, cut, False, 1, shortest, -2.5),
         (soft, PION, cut * LOOSE, False, 1, shortest, 0),
     ]
+    if not geometry.has_field and not settings.momentum:  # nothing tells how much a track scatters
+        rows = [(soft / factor, PION, cut, False, 1, long, -5) for factor in (300, 60, 15)] + rows
     slope = float(np.tan(settings.max_angle))
     return [
         Pass(

@@ -62,7 +62,7 @@ def _in_batches(
     cuts = np.flatnonzero(np.diff(offsets[:-1] // BATCH)) + 1
     for first, stop in zip([0, *cuts], [*cuts, len(offsets) - 1]):
         rows = slice(offsets[first], offsets[stop])
-        batch = Hits(*(column[rows] for column in hits[:-1]), hits.misalignment)  # type: ignore[call-arg]
+        batch = hits._replace(**{name: getattr(hits, name)[rows] for name in Hits._fields[:-1]})
         event, members, too_dense = find_tracks(
             geometry, plan, batch, offsets[first : stop + 1] - rows.start
         )

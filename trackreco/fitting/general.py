@@ -7,7 +7,14 @@ from trackreco.detector.geometry import Detector
 from trackreco.detector.hits import variances
 from trackreco.errors import Status
 from trackreco.fitting.seeding import SEED_FIELDS, seed
-from trackreco.fitting.tables import Fits, Hypothesis, Tracks, free_parameters, track_numbers
+from trackreco.fitting.tables import (
+    Fits,
+    Hypothesis,
+    Tracks,
+    engine_numbers,
+    free_parameters,
+    is_determined,
+)
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, kernel, records, routine
 from trackreco.kalman import filter as kalman
@@ -167,7 +174,7 @@ def _iterate(
         iteration += 1
         status, solution = _filter(detector, species, nodes, free)
         if status == Status.GOOD:
-            if not solution.margin > LEAST_MARGIN:
+            if not is_determined(solution, LEAST_MARGIN):
                 return Status.UNDETERMINED, solution
             _smooth(nodes, solution.shift)
             solved += 1
@@ -231,11 +238,8 @@ def _fit_tracks(
         status, solution = _iterate(detector, species, nodes, free)
         fits.status[track] = status.value
         if status == Status.GOOD:
-            plane, state = (
-                detector.planes[nodes[0].plane],
-                State(load(nodes[0].smoothed), nodes[0].sense),
-            )
-            numbers = track_numbers(plane, state, solution.covariance, solution.chi2, species)
+            state = State(load(nodes[0].smoothed), nodes[0].sense)
+            numbers = engine_numbers(state, solution.covariance, solution.chi2)
             for row, value in enumerate(numbers):
                 fits.numbers[row, track] = value
             if fits.residuals.size:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
-from trackreco.detector.materials import BUILT_IN, MATERIAL
+from trackreco.detector.materials import MATERIAL
 from trackreco.detector.planes import PLANE
 from trackreco.detector.stack import Stack
 from trackreco.events import offsets_of
@@ -20,6 +20,7 @@ STATION = np.dtype(
     [
         ("z", "f8"),
         ("material", MATERIAL),
+        ("new_material", "i8"),  # whether it differs from the last station's
         ("field", POLYNOMIAL),
         ("field_before", POLYNOMIAL),
         ("first", "i8"),  # its range of Layout.members
@@ -58,6 +59,7 @@ def stack_layout(geometry: Geometry) -> Layout:
     members = np.concatenate(stack.members)
     stations = records(STATION, len(stack.z))
     stations["z"], stations["material"] = stack.z, stack.planes["material"][members[offsets[:-1]]]
+    stations["new_material"][1:] = stations["material"][1:] != stations["material"][:-1]
     stations["field"], stations["field_before"] = field.at, field.before
     stations["first"], stations["stop"] = offsets[:-1], offsets[1:]
     world, uniform = geometry.detector.world, geometry.magnet.is_uniform
@@ -76,6 +78,7 @@ def _with_waypoints(stack: Stack) -> Stack:
     new = np.setdiff1d(np.arange(ranks[-1]), ranks)
     waypoints = records(PLANE, len(new))
     waypoints["centre"][:, 2], waypoints["axes"] = np.interp(new, ranks, stack.z), np.eye(3)
-    waypoints["material"] = BUILT_IN["vacuum"].constants()
+    before = [stack.members[k][0] for k in np.searchsorted(ranks, new) - 1]
+    waypoints["material"] = stack.planes["material"][before]  # of no thickness
     planes = np.concatenate([stack.planes, waypoints], dtype=waypoints.dtype)
     return replace(stack, planes=planes, station_of=np.append(ranks[stack.station_of], new))

@@ -15,6 +15,7 @@ DEGREE = 6
 POWERS = [(i, j, 0) for i in range(DEGREE + 1) for j in range(DEGREE + 1 - i)]
 POWERS += [(0, 0, 1), (1, 0, 1), (0, 1, 1), (0, 0, 2)]
 CHORDS = 600  # the polynomials are fitted along this many straight tracks
+STEEPEST = 1.0
 QUADRATURE = 6
 
 POLYNOMIAL = np.dtype(
@@ -79,13 +80,25 @@ def _gap_chords(stack: Stack, k: int, random: np.random.Generator) -> tuple[Arra
     if not all(map(len, sides)):  # no fit crosses this gap
         sides = [np.array([k - 1]), np.array([k])]
     a, b = (_points_on(stack, random.choice(side, CHORDS), random) for side in sides)
-    ends = []
-    for station in k - 1, k:
-        z = _points_on(stack, np.full(CHORDS, station), random)[:, 2:]
-        depth = np.where(np.abs(b - a)[:, 2:] > 1e-6, (b - a)[:, 2:], np.inf)
-        point = a + (b - a) * ((z - a[:, 2:]) / depth).clip(0, 1)
-        ends.append(np.hstack([point[:, :2], z]))
-    return ends[0], ends[1]
+    depth = np.where(np.abs(b - a)[:, 2:] > 1e-6, (b - a)[:, 2:], np.inf)
+    start, end = (a + (b - a) * ((z - a[:, 2:]) / depth).clip(0, 1) for z in stack.z[k - 1 : k + 1])
+    # Each chord keeps one end, and is turned about it if it is steeper than a track would be.
+    widest = STEEPEST * (stack.z[k] - stack.z[k - 1])
+    excess, keeps_start = (
+        end - start - (end - start).clip(-widest, widest),
+        random.random((CHORDS, 1)) < 0.5,
+    )
+    return _onto(stack, k - 1, start + excess * ~keeps_start, random), _onto(
+        stack, k, end - excess * keeps_start, random
+    )
+
+
+def _onto(stack: Stack, station: int, points: Array, random: np.random.Generator) -> Array:
+    """Moves each point along z, onto one of a station's planes."""
+    planes = stack.planes[random.choice(stack.members[station], len(points))]
+    normals = planes["axes"][:, 2]
+    heights = np.einsum("ni,ni->n", points - planes["centre"], normals) / normals[:, 2]
+    return np.array(points - np.outer(heights, [0, 0, 1]))
 
 
 def _points_on(stack: Stack, stations: Array, random: np.random.Generator) -> Array:

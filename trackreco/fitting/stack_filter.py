@@ -8,11 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, maximum, sandwich, sign, vector, where
+from trackreco.algebra import (
+    Matrix,
+    Real,
+    Vector,
+    maximum,
+    sandwich,
+    sign,
+    symmetric,
+    vector,
+    where,
+)
 from trackreco.detector.planes import to_local
 from trackreco.duals import differentiate
 from trackreco.fitting.kinks import Chord, Estimate, chord, tangent, with_kink
-from trackreco.fitting.tables import Hypothesis, free_parameters
+from trackreco.fitting.tables import Hypothesis, engine_numbers, free_parameters, is_determined
 from trackreco.formula import formula
 from trackreco.jit import Record
 from trackreco.kalman import filter as kalman
@@ -28,6 +38,7 @@ ALLOWED = 0.05
 EPSILON = 1e-7  # of float32
 STEP_ERROR = 0.01  # a step's error in position, over its length times the fourth power of its turn
 LARGEST_LOSS = 0.02  # of the kinetic energy, in one slab
+STALE = 0.002  # a change of q/p after which the rates of material are worked out again
 LEAST_MARGIN = 1e-4
 # The filter runs again if its seed was off by more than these.
 SETTLED_QOP = 0.02
@@ -51,18 +62,27 @@ class Walk(NamedTuple):
     z: Real
     b: Vector
     step_error: Real
-    widest: Real  # the largest variance of a residual so far
+    widest: Real  # the largest variance of a prediction so far
     doubt: Real
+
+
+class Rates(NamedTuple):
+    """What a mm of a material does. They are costly, and hold for as long as q/p does."""
+
+    qop: Real
+    drift: Real  # of q/p
+    growth: Real  # of a change in q/p
+    straggling: Real
+    loss: Real  # as a share of the kinetic energy
+    scattering: Real
+    opaque_x0s: Real
 
 
 class Outcome(NamedTuple):
     seed: Vector  # for the next pass: unchanged if the lane has settled
     settled: Real
     doubt: Real
-    parameters: Vector
-    sense: Real
-    covariance: Matrix
-    chi2: Real
+    numbers: Vector
 
 
 @formula
@@ -72,15 +92,16 @@ def begin_sweep(head: Record) -> Sweep:
 
 
 @formula
-def sweep_over(sweep: Sweep, slot: Record, head: Record) -> Sweep:
+def sweep_over(sweep: Sweep, slot: Record, head: Record, last_z: Real) -> Sweep:
     link = chord(sweep.point, sweep.last.b_end, slot.point, slot.b)
-    weight = (sweep.point[2] - head.point[2]) * (head.last_z - sweep.point[2])
+    weight = (sweep.point[2] - head.point[2]) * (last_z - sweep.point[2])
     estimate = with_kink(sweep.estimate, sweep.last, link, weight)
     estimate = where(sweep.count > 1.5, estimate, sweep.estimate)
     first = where(sweep.count < 1.5, link, sweep.first)
-    return where(
+    swept: Sweep = where(
         slot.weight[0] > 0, Sweep(sweep.count + 1, slot.point, link, first, estimate), sweep
     )
+    return swept
 
 
 @formula
@@ -127,16 +148,25 @@ def to_station(walk: Walk, slot: Record, b_middle: Vector) -> Walk:
     """One Runge-Kutta step in z."""
     h = _depth(walk, slot)
 
-    def step(state: Vector) -> Vector:
-        slopes, bend = state[2:4], state[4] * (CURVATURE * h)
+    start, scale = walk.filter.state, CURVATURE * h
+    slopes = start[2:4]
+
+    def change(qop: Vector) -> Vector:
+        bend = qop[0] * scale
         k1 = _slope_change(slopes, walk.b) * bend
         k2 = _slope_change(slopes + k1 / 2, b_middle) * bend
         k3 = _slope_change(slopes + k2 / 2, b_middle) * bend
         k4 = _slope_change(slopes + k3, slot.b) * bend
-        position = state[:2] + (slopes + (k1 + k2 + k3) / 6) * h
-        return vector(position, slopes + (k1 + (k2 + k3) * 2 + k4) / 6, state[4])
+        return vector((slopes + (k1 + k2 + k3) / 6) * h, (k1 + (k2 + k3) * 2 + k4) / 6, 0.0)
 
-    state, jacobian = differentiate(step, walk.filter.state)
+    moved, by_qop = differentiate(change, start[4:])
+    state, jacobian = start + moved, np.eye(5).astype(object)
+    jacobian[:, 4:] += by_qop
+    # The slopes' own effect on the bend is small, so its value at the middle will do.
+    rate = differentiate(lambda t: _slope_change(t, b_middle), slopes + moved[2:4] / 2)[1]
+    rate = rate * (start[4] * scale)
+    jacobian[:2, 2:4] = (np.eye(2) + rate / 2) * h
+    jacobian[2:4, 2:4] += rate + rate @ rate / 2
     turn = state[2:4] - walk.filter.state[2:4]
     return Walk(
         kalman.predict(walk.filter, state, jacobian, np.zeros((5, 5))),
@@ -156,40 +186,64 @@ def measure(walk: Walk, slot: Record) -> Walk:
     error2 = walk.step_error**2 + EPSILON**2 * (slot.point @ slot.point)
     for axis, slope, weight in zip(slot.axes, (tu / tw, tv / tw), slot.weight):
         row = vector(axis[:2] - slot.axes[2, :2] * slope, 0.0, 0.0, 0.0)
+        variance = row @ symmetric(f.covariance) @ row
         f, step = kalman.update(f, row, row[:2] @ slot.point[:2], weight)
         doubt = maximum(doubt, (error2 + EPSILON * widest) * step.weight / ALLOWED**2)
-        widest = where(weight > 0, maximum(widest, 1 / step.weight), widest)
+        widest = maximum(widest, variance)
     return Walk(f, walk.z, walk.b, where(slot.weight[0] > 0, 0.0, walk.step_error), widest, doubt)
 
 
-def _through(
-    walk: Walk, substance: Record, species: Species, path: Real, variance: Real, moved: Matrix
-) -> Walk:
-    """Crosses material. `moved` carries its noise from where it arises to where the state is."""
-    state = walk.filter.state
-    loss = material.thinly_slowed(substance, species, state[4], path)
-    slab = Slab(path, loss._replace(by_path=0.0), variance)
-    jacobian, noise = slab_matrices(state, slab)
-    share = material.loss_rate(substance, species, state[4]) * path
-    share /= material.motion(species, state[4]).kinetic
-    return walk._replace(
-        filter=kalman.predict(
-            walk.filter, after_slab(state, slab), jacobian, sandwich(moved, noise)
-        ),
-        doubt=maximum(walk.doubt, share / LARGEST_LOSS),
+@formula
+def rates_in(substance: Record, species: Species, qop: Real) -> Rates:
+    loss, x0s = material.thinly_slowed(substance, species, qop, 1.0), substance.inverse_x0
+    share = material.loss_rate(substance, species, qop) / material.motion(species, qop).kinetic
+    scattering = material.scattering_per_x0(species, qop) * x0s
+    return Rates(
+        qop,
+        loss.by_path,
+        loss.by_qop - 1,
+        loss.variance,
+        share,
+        scattering,
+        x0s * material.opacity(species, qop),
     )
 
 
 @formula
-def cross_plane(
-    walk: Walk, slot: Record, substance: Record, species: Species, k: Real, head: Record
-) -> Walk:
-    state = walk.filter.state
-    direction = vector(state[2:4], 1.0)
+def is_stale(rates: Rates, walk: Walk) -> Real:
+    return where(abs(walk.filter.state[4] - rates.qop) > STALE * abs(rates.qop), 1.0, 0.0)
+
+
+@formula
+def renewed(rates: Rates, walk: Walk, substance: Record, species: Species) -> Rates:
+    """Only in the lanes that need it, so that no track depends on its neighbours."""
+    fresh: Rates = where(
+        is_stale(rates, walk) > 0, rates_in(substance, species, walk.filter.state[4]), rates
+    )
+    return fresh
+
+
+def _through(walk: Walk, rates: Rates, path: Real, whole: Real, moved: Matrix) -> Walk:
+    """Crosses a part of a `whole` path. `moved` carries its noise to where the state is."""
+    state, growth = walk.filter.state, rates.growth * path
+    qop = state[4] + rates.drift * path * (1 + growth / 2)
+    scattering = rates.scattering * path * material.highland_factor(rates.opaque_x0s * whole)
+    slab = Slab(path, material.Slowed(qop, 1 + growth, 0.0, rates.straggling * path), scattering)
+    jacobian, noise = slab_matrices(state, slab)
+    return walk._replace(
+        filter=kalman.predict(
+            walk.filter, after_slab(state, slab), jacobian, sandwich(moved, noise)
+        ),
+        doubt=maximum(walk.doubt, rates.loss * path / LARGEST_LOSS),
+    )
+
+
+@formula
+def cross_plane(walk: Walk, slot: Record, rates: Rates, k: Real, head: Record) -> Walk:
+    direction = vector(walk.filter.state[2:4], 1.0)
     path = slot.thickness * np.sqrt(direction @ direction) / abs(slot.axes[2] @ direction)
     path = where((slot.crossed > 0) & (k < head.last), path, 0.0)
-    variance = material.scattering_variance(substance, species, state[4], path)
-    return _through(walk, substance, species, path, variance, np.eye(5))
+    return _through(walk, rates, path, path, np.eye(5))
 
 
 @formula
@@ -201,20 +255,19 @@ def gap_length(walk: Walk, slot: Record) -> tuple[Real, Real]:
 
 
 @formula
-def enter_gap(walk: Walk, medium: Record, species: Species, h: Real, path: Real) -> Walk:
-    return leave_gap(walk, medium, species, -h, path)
+def enter_gap(walk: Walk, rates: Rates, h: Real, path: Real) -> Walk:
+    return leave_gap(walk, rates, -h, path)
 
 
 @formula
-def leave_gap(walk: Walk, medium: Record, species: Species, h: Real, path: Real) -> Walk:
+def leave_gap(walk: Walk, rates: Rates, h: Real, path: Real) -> Walk:
     """Half of a gap's medium acts at the Gauss point that is nearer to each of its ends."""
     state, lever = walk.filter.state, h * GAUSS_POINTS[0]
     turn = _slope_change(state[2:4], walk.b) * (CURVATURE * lever)
     moved = np.eye(5).astype(object)
     moved[0, 2] = moved[1, 3] = lever
     moved[:4, 4] = vector(turn * (lever / 2), turn)
-    variance = material.scattering_variance(medium, species, state[4], path) / 2
-    return _through(walk, medium, species, path / 2, variance, moved)
+    return _through(walk, rates, path / 2, path, moved)
 
 
 @formula
@@ -236,13 +289,11 @@ def conclude(
     close = (abs(fit.shift[4]) <= SETTLED_QOP * abs(start[4])) & (
         fit.significance < SETTLED_SIGNIFICANCE
     )
-    sound = (fit.margin > LEAST_MARGIN) & (fit.chi2 > -1)
+    sound = is_determined(fit, LEAST_MARGIN) & (fit.chi2 > -1)
     sound &= (field_error * start[4]) ** 2 <= (2 * ALLOWED) ** 2 * fit.covariance[4, 4]
     return Outcome(
         where(close, seed, start),
         where(close, 1.0, 0.0),
         where(sound, walk.doubt, 2.0),
-        *state,
-        covariance,
-        fit.chi2,
+        engine_numbers(state, covariance, fit.chi2),
     )

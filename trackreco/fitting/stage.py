@@ -9,7 +9,7 @@ from trackreco.events import Collection, Events, cleared_from, extended, without
 from trackreco.fitting.general import fit_general
 from trackreco.fitting.layout import obstacle, stack_layout
 from trackreco.fitting.settings import FitSettings
-from trackreco.fitting.tables import DECLINED, NUMBERS, RESIDUALS, Fits, Tracks, unfitted
+from trackreco.fitting.tables import DECLINED, NUMBERS, RESIDUALS, Fits, Tracks, complete, unfitted
 from trackreco.fitting.tracks import Membership, read_membership
 from trackreco.fitting.truth import Truth, majority
 from trackreco.fitting.vector import fit_vector
@@ -44,7 +44,6 @@ def fit(events: Events, geometry: Geometry, settings: FitSettings) -> Events:
     charge = np.zeros(len(pdg), np.int32)
     for particle, chosen in _hypotheses(events, geometry, membership, settings):
         engine[chosen] = fit_tracks(geometry, tracks, settings, particle, chosen, fits)
-        fits.numbers[:, chosen[fits.status[chosen] != Status.GOOD]] = np.nan
         flipped = numbers["qop"][chosen] * particle.charge < 0
         pdg[chosen] = np.where(flipped, -particle.pdg, particle.pdg)
         charge[chosen] = np.where(flipped, -particle.charge, particle.charge)
@@ -72,11 +71,10 @@ def fit_tracks(
     """Fits the `chosen` tracks into `fits`, and returns the engine that took each."""
     hypothesis = settings.hypothesis(particle)
     if settings.engine != "general" and not settings.residuals and not geometry.derived(obstacle):
-        fit_vector(
-            geometry.derived(stack_layout), geometry.planes, tracks, hypothesis, chosen, fits
-        )
+        fit_vector(geometry.derived(stack_layout), tracks, hypothesis, chosen, fits)
     declined = fits.status[chosen] == DECLINED
     fit_general(geometry.detector, tracks, hypothesis, chosen[declined], fits)
+    complete(geometry.planes, tracks, hypothesis.species.charge, chosen, fits)
     return np.where(declined, GENERAL, VECTOR)
 
 

@@ -6,14 +6,18 @@ import numpy as np
 
 from trackreco.algebra import Matrix, Real, Vector, maximum, vector, where
 from trackreco.detector.hits import Hits
+from trackreco.errors import Status
 from trackreco.events import MOMENTUM, PARAMETERS, POSITION, covariance_columns
 from trackreco.formula import formula
-from trackreco.jit import Array
+from trackreco.jit import Array, Record, kernel
+from trackreco.kalman.filter import Solution
 from trackreco.particles import Species
-from trackreco.transport.states import State, Surface, to_ray
+from trackreco.transport.states import State, to_ray
 
-NUMBERS = (*PARAMETERS, "dir", *covariance_columns(PARAMETERS), *POSITION, *MOMENTUM, "chi2")
+FROM_ENGINE = (*PARAMETERS, "dir", *covariance_columns(PARAMETERS), "chi2")
+NUMBERS = (*FROM_ENGINE, *POSITION, *MOMENTUM)
 RESIDUALS = ("res_u", "res_v", "res_u_err", "res_v_err")
+LARGEST_ERRORS = 1e3, 1e3, 10.0, 10.0, 100.0  # past these, the hits do not measure a parameter
 DECLINED = -1  # the status of a track that no engine has fitted yet
 
 
@@ -51,11 +55,35 @@ def free_parameters(hypothesis: Hypothesis) -> Vector:
 
 
 @formula
-def track_numbers(
-    plane: Surface, state: State, covariance: Matrix, chi2: Real, species: Species
-) -> Vector:
-    """The values of NUMBERS."""
+def is_determined(fit: Solution, least_margin: Real) -> Real:
+    determined = fit.margin > least_margin
+    for variance, error in zip(np.diag(fit.covariance), LARGEST_ERRORS):
+        determined &= variance < error**2
+    return determined
+
+
+@formula
+def engine_numbers(state: State, covariance: Matrix, chi2: Real) -> Vector:
+    """The values of FROM_ENGINE."""
+    return vector(state.parameters, state.sense, covariance[np.tril_indices(5)], maximum(chi2, 0.0))
+
+
+@formula
+def _in_space(plane: Record, state: State, charge: Real) -> Vector:
     ray = to_ray(plane, state)
-    momentum = ray.direction * (species.charge / maximum(abs(ray.qop), 1e-12))
-    terms = covariance[np.tril_indices(5)]
-    return vector(state.parameters, state.sense, terms, ray.position, momentum, maximum(chi2, 0.0))
+    return vector(ray.position, ray.direction * (charge / maximum(abs(ray.qop), 1e-12)))
+
+
+@kernel
+def complete(planes: Array, tracks: Tracks, charge: float, chosen: Array, fits: Fits) -> None:
+    """Adds position and momentum to the good tracks, and blanks the numbers of the others."""
+    numbers, first = fits.numbers, len(fits.numbers) - 6
+    for track in chosen:
+        if fits.status[track] != Status.GOOD:
+            for row in range(len(numbers)):
+                numbers[row, track] = np.nan
+            continue
+        u, v, du, dv, qop, sense = numbers[:6, track]
+        plane = planes[tracks.hits.plane[tracks.members[tracks.offsets[track]]]]
+        for row, value in enumerate(_in_space(plane, State((u, v, du, dv, qop), sense), charge)):
+            numbers[first + row, track] = value

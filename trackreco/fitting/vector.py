@@ -1,30 +1,34 @@
 """The vector engine: packs tracks into lanes, filters them, and unpacks those that it trusts."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from trackreco.algebra import Real, Vector, where
-from trackreco.detector.hits import variances
 from trackreco.detector.planes import contains, to_global, to_local
 from trackreco.errors import Status
 from trackreco.fitting import stack_filter
 from trackreco.fitting.layout import Layout
 from trackreco.fitting.polynomials import field_from
-from trackreco.fitting.stack_filter import Walk
-from trackreco.fitting.tables import Fits, Hypothesis, Tracks, track_numbers
-from trackreco.formula import formula, load, store
-from trackreco.jit import Array, Record, kernel, records, routine
-from trackreco.lanes import WIDTH, in_lanes
-from trackreco.transport.states import State
+from trackreco.fitting.stack_filter import Rates, Walk
+from trackreco.fitting.tables import FROM_ENGINE, Fits, Hypothesis, Tracks
+from trackreco.formula import formula, load, scratch, store
+from trackreco.jit import Array, Record, kernel, records, routine, subroutine, uint64
+from trackreco.lanes import WIDTH, any_positive, in_lanes, spread
+from trackreco.particles import Species
 
 MOST_PASSES = 4
+NO_PLANE = -1.0
 
 # One station of a batch. One more slot, the head, repeats the first hit of each track.
 SLOT = np.dtype(
     [
-        ("plane", "i4", WIDTH),
+        in_lanes("wanted"),  # the plane of the hit
+        in_lanes("plane"),  # the plane that the next four describe
         in_lanes("centre", 3),
         in_lanes("axes", 3, 3),
         in_lanes("thickness"),
+        in_lanes("sigma", 2),
         in_lanes("hit", 2),
         in_lanes("weight", 2),  # 0 at a hole
         in_lanes("crossed"),  # whether the track goes through material here
@@ -32,9 +36,8 @@ SLOT = np.dtype(
         in_lanes("point", 3),
         in_lanes("b", 3),
         in_lanes("direction", 3),  # only for finding the plane of a hole
-        in_lanes("first"),  # these three only in the head: the track's range of stations
+        in_lanes("first"),  # these two only in the head: the track's range of stations
         in_lanes("last"),
-        in_lanes("last_z"),
     ]
 )
 OUTCOME = np.dtype(
@@ -42,12 +45,16 @@ OUTCOME = np.dtype(
         in_lanes("seed", 5),
         in_lanes("settled"),
         in_lanes("doubt"),
-        in_lanes("parameters", 5),
-        in_lanes("sense"),
-        in_lanes("covariance", 5, 5),
-        in_lanes("chi2"),
+        in_lanes("numbers", len(FROM_ENGINE)),
     ]
 )
+
+
+class _Empty(NamedTuple):
+    wanted: Real
+    hit: Vector
+    first: Real
+    last: Real
 
 
 @routine
@@ -55,6 +62,7 @@ def _set_plane(slot: Record, lane: int, planes: Array, index: int) -> None:
     slot.plane[lane] = index
     plane = planes[index]
     slot.thickness[lane] = plane.thickness
+    slot.sigma[0, lane], slot.sigma[1, lane] = plane.sigma[0], plane.sigma[1]
     for i in range(3):
         slot.centre[i, lane] = plane.centre[i]
         for j in range(3):
@@ -84,64 +92,107 @@ def _locate(layout: Layout, k: int, slot: Record) -> None:
 
 
 @formula
+def _z_of_last(head: Record, k: Real, z: Real, so_far: Real) -> Real:
+    return where(head.last >= k, z, so_far)
+
+
+@formula
 def _field_of_first(head: Record, slot: Record, k: Real) -> Vector:
     return where(head.first >= k, slot.b, head.b)
 
 
-@routine
-def _pack(layout: Layout, tracks: Tracks, batch: Array, slots: Array) -> None:
-    """A track that runs against the stack gets no range."""
+@subroutine
+def _pack(tracks: Tracks, station_of: Array, batch: Array, slots: Array) -> None:
+    """A track that runs against the stack gets no range of stations.
+
+    This loop is a tenth of the fit. Its indices are unsigned, which saves testing their sign.
+    """
     hits, head = tracks.hits, slots[-1]
-    for slot in slots:
-        for lane in range(WIDTH):
-            slot.hit[0, lane] = slot.hit[1, lane] = slot.crossed[lane] = 0
-            slot.weight[0, lane] = slot.weight[1, lane] = slot.first[lane] = 0
-            slot.last[lane] = -1
-    for lane in range(len(batch)):
+    for lane in range(uint64(len(batch))):
         start, stop = tracks.offsets[batch[lane]], tracks.offsets[batch[lane] + 1]
         last, ordered = -1, stop > start
-        for row in range(start, stop):
-            hit = tracks.members[row]
-            plane = hits.plane[hit]
-            k = layout.station_of[plane]
-            slot = slots[k]
-            if slot.plane[lane] != plane:  # most stations are one plane, and keep it from before
-                _set_plane(slot, lane, layout.planes, plane)
-            slot.hit[0, lane], slot.hit[1, lane], slot.crossed[lane] = hits.u[hit], hits.v[hit], 1
-            slot.weight[0, lane], slot.weight[1, lane] = variances(hits, layout.planes, hit)
-            ordered &= k > last
-            last = k
+        for row in range(uint64(start), uint64(stop)):
+            hit = uint64(tracks.members[row])
+            plane, u, v = hits.plane[hit], hits.u[hit], hits.v[hit]
+            k = station_of[uint64(plane)]
+            slot = slots[uint64(k)]
+            slot.wanted[lane], slot.hit[0, lane], slot.hit[1, lane] = plane, u, v
+            last, ordered = k, ordered & (k > last)
         if ordered:
-            hit = tracks.members[start]
-            first = layout.station_of[hits.plane[hit]]
-            if head.plane[lane] != hits.plane[hit]:
-                _set_plane(head, lane, layout.planes, hits.plane[hit])
-            head.hit[0, lane], head.hit[1, lane] = hits.u[hit], hits.v[hit]
-            head.first[lane], head.last[lane], head.last_z[lane] = (
-                first,
-                last,
-                layout.stations[last].z,
+            hit = uint64(tracks.members[start])
+            head.wanted[lane], head.hit[0, lane], head.hit[1, lane] = (
+                hits.plane[hit],
+                hits.u[hit],
+                hits.v[hit],
             )
+            head.first[lane], head.last[lane] = station_of[hits.plane[hit]], last
+
+
+@subroutine
+def _pack_errors(tracks: Tracks, station_of: Array, batch: Array, slots: Array) -> None:
+    hits = tracks.hits
+    for lane, track in enumerate(batch):
+        for hit in tracks.members[tracks.offsets[track] : tracks.offsets[track + 1]]:
+            for axis, sigma in enumerate((hits.sigma_u, hits.sigma_v)):
+                if len(sigma):
+                    slots[station_of[hits.plane[hit]]].sigma[axis, lane] = sigma[hit]
 
 
 @formula
-def _weights(slot: Record) -> Vector:
-    """Packing leaves the variances in their place, because lanes divide faster."""
-    return where(slot.crossed > 0, 1 / slot.weight, np.zeros(2))
+def _empty(slot: Record) -> _Empty:
+    return _Empty(NO_PLANE, np.zeros(2), 0.0, 0.0)
+
+
+@formula
+def _lacks_plane(slot: Record) -> Real:
+    return where(slot.wanted > NO_PLANE, abs(slot.wanted - slot.plane), 0.0)
 
 
 @routine
-def _seed(layout: Layout, hypothesis: Hypothesis, slots: Array) -> Vector:
+def _fetch_planes(planes: Array, slot: Record) -> None:
+    """Most stations are one plane, and keep it from the last batch."""
+    if any_positive(_lacks_plane(slot)):
+        for lane in range(WIDTH):
+            if slot.wanted[lane] > NO_PLANE and slot.wanted[lane] != slot.plane[lane]:
+                _set_plane(slot, lane, planes, int(slot.wanted[lane]))
+
+
+@routine
+def _load(layout: Layout, tracks: Tracks, batch: Array, slots: Array) -> None:
+    for slot in slots:
+        store(slot, _empty(slot))
+    _pack(tracks, layout.station_of, batch, slots)
+    for slot in slots:
+        _fetch_planes(layout.planes, slot)
+    if len(tracks.hits.sigma_u) or len(tracks.hits.sigma_v):
+        _pack_errors(tracks, layout.station_of, batch, slots)
+
+
+@formula
+def _has_hit(slot: Record) -> Real:
+    return where(slot.wanted > NO_PLANE, 1.0, 0.0)
+
+
+@formula
+def _weights(slot: Record, misalignment: Real) -> Vector:
+    return where(slot.crossed > 0, 1 / (slot.sigma**2 + misalignment), np.zeros(2))
+
+
+@routine
+def _seed(layout: Layout, hypothesis: Hypothesis, misalignment: float, slots: Array) -> Vector:
     head = slots[-1]
     store(head.point, _put(head))
-    sweep = stack_filter.begin_sweep(head)
+    sweep, last_z = stack_filter.begin_sweep(head), load(head.last)
+    for k, station in enumerate(layout.stations):
+        last_z = _z_of_last(head, k, station.z, last_z)
     for k in range(len(layout.stations)):
         slot = slots[k]
-        store(slot.weight, _weights(slot))
+        store(slot.crossed, _has_hit(slot))
+        store(slot.weight, _weights(slot, misalignment))
         store(slot.active, _within(head, k))
         _locate(layout, k, slot)
         store(head.b, _field_of_first(head, slot, k))
-        sweep = stack_filter.sweep_over(sweep, slot, head)
+        sweep = stack_filter.sweep_over(sweep, slot, head, last_z)
     return stack_filter.seed_of(sweep, head, hypothesis)
 
 
@@ -151,12 +202,9 @@ def _on_plane(plane: Record, point: Vector, direction: Vector) -> Vector:
     return local[:2] - slopes[:2] * (local[2] / slopes[2])
 
 
-@routine
-def _has_holes(slot: Record) -> bool:
-    holes = False
-    for lane in range(WIDTH):
-        holes |= (slot.active[lane] > 0) & (slot.weight[0, lane] == 0)
-    return holes
+@formula
+def _is_hole(slot: Record) -> Real:
+    return where(slot.weight[0] > 0, 0.0, slot.active)
 
 
 @routine
@@ -177,13 +225,22 @@ def _fill_holes(layout: Layout, k: int, slot: Record) -> None:
 
 
 @routine
+def _current(rates: Rates, walk: Walk, substance: Record, species: Species) -> Rates:
+    if any_positive(stack_filter.is_stale(rates, walk)):
+        return stack_filter.renewed(rates, walk, substance, species)
+    return rates
+
+
+@routine
 def _filter(layout: Layout, hypothesis: Hypothesis, slots: Array, seed: Vector) -> Walk:
     head, medium, species = slots[-1], layout.world[0].medium, hypothesis.species
     walk = stack_filter.begin_walk(seed, head)
+    in_planes = stack_filter.rates_in(layout.stations[0].material, species, seed[4])
+    in_medium = stack_filter.rates_in(medium, species, seed[4]) if medium.xi > 0 else in_planes
     for k in range(len(layout.stations)):
         station, slot = layout.stations[k], slots[k]
         if k > 0:
-            if _has_holes(slot):
+            if any_positive(_is_hole(slot)):
                 point, direction = stack_filter.ahead(walk, station.z)
                 store(slot.point, point)
                 store(slot.direction, direction)
@@ -194,76 +251,68 @@ def _filter(layout: Layout, hypothesis: Hypothesis, slots: Array, seed: Vector) 
                 b = field_from(station.field_before, stack_filter.half_way(walk, slot))
             h, path = stack_filter.gap_length(walk, slot)
             if medium.xi > 0:
-                walk = stack_filter.enter_gap(walk, medium, species, h, path)
+                in_medium = _current(in_medium, walk, medium, species)
+                walk = stack_filter.enter_gap(walk, in_medium, h, path)
             walk = stack_filter.to_station(walk, slot, b)
             if medium.xi > 0:
-                walk = stack_filter.leave_gap(walk, medium, species, h, path)
+                walk = stack_filter.leave_gap(walk, in_medium, h, path)
         walk = stack_filter.measure(walk, slot)
         if k < len(layout.stations) - 1:
-            walk = stack_filter.cross_plane(walk, slot, station.material, species, k, head)
+            if station.new_material:
+                in_planes = stack_filter.rates_in(station.material, species, walk.filter.state[4])
+            in_planes = _current(in_planes, walk, station.material, species)
+            walk = stack_filter.cross_plane(walk, slot, in_planes, k, head)
     return walk
 
 
-@routine
-def _lane(field: Array, lane: int) -> Vector:
-    return field[0, lane], field[1, lane], field[2, lane], field[3, lane], field[4, lane]
+@formula
+def _is_unsettled(outcome: Record, head: Record) -> Real:
+    return where(head.last > 0, 1 - outcome.settled, 0.0)
 
 
 @routine
 def _unpack(
-    planes: Array, head: Record, outcome: Record, hypothesis: Hypothesis, lane: int
-) -> Vector:
-    rows = outcome.covariance
-    covariance = (
-        _lane(rows[0], lane),
-        _lane(rows[1], lane),
-        _lane(rows[2], lane),
-        _lane(rows[3], lane),
-        _lane(rows[4], lane),
-    )
-    state = State(_lane(outcome.parameters, lane), outcome.sense[lane])
-    plane, chi2 = planes[head.plane[lane]], outcome.chi2[lane]
-    return track_numbers(plane, state, covariance, chi2, hypothesis.species)
+    tracks: Tracks, batch: Array, head: Record, outcome: Record, free: int, fits: Fits
+) -> None:
+    if batch[-1] - batch[0] == WIDTH - 1 == len(batch) - 1:
+        for row, values in enumerate(load(outcome.numbers)):
+            spread(fits.numbers[row], batch[0], values)
+    else:
+        for row in range(len(outcome.numbers)):
+            for lane, track in enumerate(batch):
+                fits.numbers[row, track] = outcome.numbers[row, lane]
+    for lane, track in enumerate(batch):
+        ndf = 2 * (tracks.offsets[track + 1] - tracks.offsets[track]) - free
+        trusted = outcome.settled[lane] > 0 and outcome.doubt[lane] <= 1
+        if trusted and ndf >= 0 and head.last[lane] > 0:
+            fits.status[track], fits.ndf[track] = Status.GOOD.value, ndf
 
 
 @kernel
 def fit_batches(
-    layout: Layout, planes: Array, tracks: Tracks, hypothesis: Hypothesis, chosen: Array,
-    slots: Array, outcomes: Array, fits: Fits,
+    layout: Layout, tracks: Tracks, hypothesis: Hypothesis, chosen: Array,
+    slots: Array, fits: Fits,
 ) -> None:  # fmt: skip
-    head, outcome = slots[-1], outcomes[0]
-    parameters = 4 if hypothesis.stated_qop else 5
+    head, outcome = slots[-1], scratch(OUTCOME)  # which also aligns the stack, where lanes spill
     for start in range(0, len(chosen), WIDTH):
         batch = chosen[start : start + WIDTH]
-        _pack(layout, tracks, batch, slots)
-        seed = _seed(layout, hypothesis, slots)
+        _load(layout, tracks, batch, slots)
+        seed = _seed(layout, hypothesis, tracks.hits.misalignment, slots)
         for _ in range(MOST_PASSES):
             walk = _filter(layout, hypothesis, slots, seed)
             result = stack_filter.conclude(walk, seed, head, hypothesis, layout.field_error)
             store(outcome, result)
-            seed, waiting = result.seed, False
-            for lane in range(len(batch)):
-                waiting |= outcome.settled[lane] == 0 and head.last[lane] >= 0
-            if not waiting:
+            seed = result.seed
+            if not any_positive(_is_unsettled(outcome, head)):
                 break
-        for lane, track in enumerate(batch):
-            ndf = 2 * (tracks.offsets[track + 1] - tracks.offsets[track]) - parameters
-            if (
-                ndf >= 0
-                and head.last[lane] >= 0
-                and outcome.settled[lane]
-                and outcome.doubt[lane] <= 1
-            ):
-                fits.status[track], fits.ndf[track] = Status.GOOD.value, ndf
-                for row, value in enumerate(_unpack(planes, head, outcome, hypothesis, lane)):
-                    fits.numbers[row, track] = value
+        _unpack(tracks, batch, head, outcome, 4 if hypothesis.stated_qop else 5, fits)
 
 
 def fit_vector(
-    layout: Layout, planes: Array, tracks: Tracks, hypothesis: Hypothesis, chosen: Array, fits: Fits
+    layout: Layout, tracks: Tracks, hypothesis: Hypothesis, chosen: Array, fits: Fits
 ) -> None:
     """Fits those of the `chosen` tracks that it can fit accurately. The rest stay DECLINED."""
     if len(chosen):
         slots = records(SLOT, len(layout.stations) + 1)
         slots["plane"], slots["axes"] = -1, np.eye(3)[..., None]
-        fit_batches(layout, planes, tracks, hypothesis, chosen, slots, records(OUTCOME, 1), fits)
+        fit_batches(layout, tracks, hypothesis, chosen, slots, fits)

@@ -47,7 +47,7 @@ def parse_header(text: str, source: str) -> dict[str, Any]:
 
 
 def merged_header(parts: list[tuple[str, dict[str, Any]]], geometry: Geometry | None) -> Header:
-    """Of several files, or of the several headers that hadd leaves in one. A given geometry wins."""
+    """Of several files, or of those that hadd has merged into one. A given geometry wins."""
     stages = tuple(parts[0][1]["stages"]) if parts else ()
     carried = [(source, stored["geometry"]) for source, stored in parts if stored["geometry"]]
     if geometry is None and carried:

@@ -25,7 +25,7 @@ class Reader:
     def __init__(self, paths: Sequence[str], geometry: Geometry | None = None) -> None:
         self.paths = list(paths) or [STANDARD]
         self._pipes: dict[str, Any] = {}
-        self.entries, headers, counters = 0, [], {}
+        self.entries, headers, counters = 0, [], dict[str, str]()
         self.types: dict[str, Any] = {}
         with ExitStack() as self._held:
             for index, path in enumerate(self.paths):
@@ -76,19 +76,18 @@ class Reader:
         if TREE not in tree_names(file):
             found = ", ".join(tree_names(file)) or "none"
             raise InputError(
-                f"{name}: it has no tree '{TREE}' (it has {found}); 'trackreco import' converts others"
+                f"{name}: it has no tree '{TREE}' (it has {found}); "
+                "'trackreco import' converts others"
             )
         return file, Tree(file, TREE, name)
 
     def _add_types(self, tree: Tree, first: bool) -> None:
         empty = _less_counters(tree.read(0, 0))
         if "event" not in empty.fields or empty["event"].ndim != 1:
-            raise InputError(
-                f"{tree.source}: its tree '{TREE}' needs a branch 'event' with one number an entry"
-            )
+            raise InputError(f"{tree.source}: its tree '{TREE}' needs a scalar branch 'event'")
         if not first and (odd := set(empty.fields) ^ set(self.types)):
             raise InputError(
-                f"{name_of(self.paths[0])} and {tree.source} differ in their branches, as in '{min(odd)}'"
+                f"{name_of(self.paths[0])} and {tree.source} do not both have '{min(odd)}'"
             )
         for name in empty.fields:
             dtype = _standard_type(name) or leaf_type(empty[name])

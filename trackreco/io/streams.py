@@ -23,7 +23,7 @@ def name_of(path: str) -> str:
 
 @contextmanager
 def reading(path: str) -> Iterator[IO[bytes]]:
-    """ROOT files cannot be read from front to back, so a pipe is first copied to a nameless file."""
+    """ROOT files cannot be read front to back, so a pipe is first copied to a nameless file."""
     if path == STANDARD and sys.stdin.isatty():
         raise InputError("no input: name a file, or pipe one in")
     with (

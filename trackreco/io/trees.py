@@ -83,7 +83,7 @@ class Tree:
                 entry_start=start,
                 entry_stop=stop,
             )
-        branches = {}
+        branches: dict[str, Any] = {}
         for name in arrays.fields:
             parts = {f"{name}_{part}": arrays[name][part] for part in arrays[name].fields}
             branches |= parts or {name: arrays[name]}

@@ -85,7 +85,8 @@ def _grouped(events: Events, header: Header) -> dict[str, Any]:
         for name, other in others:
             if not np.array_equal(other.offsets.data, lists.offsets.data):
                 raise InputError(
-                    f"the branches '{first}' and '{name}' share the counter {counter}, but differ in length"
+                    f"the branches '{first}' and '{name}' share the counter {counter}, "
+                    "but differ in length"
                 )
         record = ak.contents.RecordArray(
             [member.content for member in members.values()], list(members)

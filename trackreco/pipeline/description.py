@@ -36,7 +36,8 @@ def describe(geometry: Geometry) -> dict[str, str]:
         total = sum(x0s[members].max() for members in stack.members)
         total += np.ptp(stack.z) * geometry.detector.world["medium"]["inverse_x0"][0]
         facts["stack"] = (
-            f"{len(stack.z)} stations, crossed along {_triple(stack.axes[2])}, of {100 * total:.3g} % X0"
+            f"{len(stack.z)} stations, crossed along {_triple(stack.axes[2])}, "
+            f"of {100 * total:.3g} % X0"
         )
     reason = plan.obstacle(geometry)
     facts["find"] = f"only --method truth: {reason}" if reason else "cellular automaton"

@@ -5,14 +5,14 @@ import numpy as np
 from trackreco.detector.planes import contains
 from trackreco.detector.sensors import Kind
 from trackreco.formula import append
-from trackreco.jit import Array, kernel
+from trackreco.jit import Array, int64, kernel
 from trackreco.simulation.passage import Hit
 
 
 @kernel
 def add_ghosts(planes: Array, hits: Array, offsets: Array, out: Array, out_offsets: Array) -> int:
     """Copies hits that are sorted by plane and u into `out`, with their ghosts among them."""
-    count, none = 0, np.int64(-1)
+    count, none = 0, int64(-1)
     for event in range(len(offsets) - 1):
         stop = offsets[event + 1]
         for i in range(offsets[event], stop):

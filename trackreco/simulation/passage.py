@@ -8,7 +8,7 @@ from trackreco.algebra import Real, Vector, along, difference, norm, unit
 from trackreco.detector.geometry import Detector
 from trackreco.errors import Status
 from trackreco.formula import append, load, scratch
-from trackreco.jit import Array, Record, kernel, routine, subroutine
+from trackreco.jit import Array, Record, int64, kernel, routine, subroutine
 from trackreco.particles import Species
 from trackreco.simulation.dice import DICE, choice, exponential, normals, poisson, reseed, uniform
 from trackreco.simulation.interactions import scattered, straggled
@@ -52,7 +52,7 @@ class Hit(NamedTuple):
 @subroutine
 def _coast(detector: Detector, species: Species, ray: Ray, left: int, limit: float) -> Flight:
     nowhere = surface_through(ray.position, ray.direction, NOWHERE)
-    return fly(detector, species, ray, np.int64(left), nowhere, limit, None)
+    return fly(detector, species, ray, int64(left), nowhere, limit, None)
 
 
 @routine
@@ -88,7 +88,7 @@ def _follow_charged(
     """Returns whether it decays, the particle at its end, and the new count of crossings."""
     species = Species(kind.mass, abs(kind.charge), 1.0 if abs(kind.pdg) == 11 else 0.0)
     ray = Ray(born.position, unit(born.momentum), kind.charge / norm(born.momentum))
-    life, time, left, decays = kind.ctau * exponential(dice), born.t, np.int64(FREE), False
+    life, time, left, decays = kind.ctau * exponential(dice), born.t, int64(FREE), False
     for _ in range(MOST_CROSSINGS):
         if material.is_stopped(species, ray.qop):
             break
@@ -144,7 +144,7 @@ def _respond(
         index = mchits[choice(dice, len(mchits))].plane  # busy sensors are the noisy ones
         u, v = point_on(dice, planes[index])
         t = NOISE_TIME * (2 * uniform(dice) - 1) if planes[index].sigma_t else np.nan
-        count = append(hits, count, Hit(index, u, v, t, np.int64(-1), np.int64(-1)))
+        count = append(hits, count, Hit(index, u, v, t, int64(-1), int64(-1)))
     return count
 
 
@@ -153,7 +153,7 @@ def simulate_events(
     detector: Detector, recipe: Recipe, numbers: Array, mc: Array, mchits: Array, hits: Array,
     ends: Array,
 ) -> int:  # fmt: skip
-    """Fills the three tables, and where each event `ends` in them. Returns how many events fitted."""
+    """Fills the three tables, and where each event `ends` in them. Returns how many fit in."""
     dice, conditions = scratch(DICE), recipe.conditions[0]
     particles = crossings = signals = 0
     for event, number in enumerate(numbers):

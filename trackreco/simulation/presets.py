@@ -131,7 +131,7 @@ def chosen_preset(geometry: Geometry, settings: SimulateSettings) -> Preset:
     if settings.preset not in presets:
         raise InputError(unknown("preset", settings.preset, presets))
     preset = presets[settings.preset]
-    given = {
+    given: dict[str, object] = {
         "particles": settings.particle,
         "momentum": settings.momentum,
         "count": settings.tracks,

@@ -7,7 +7,7 @@ import numpy as np
 from trackreco.algebra import Real, Vector, along, difference, dot, unit
 from trackreco.detector.planes import contains, to_global
 from trackreco.formula import append, formula
-from trackreco.jit import Array, Record, routine
+from trackreco.jit import Array, Record, int64, routine
 from trackreco.simulation.dice import choice, exponential, normals, on_circle, poisson, uniform
 from trackreco.simulation.recipe import Recipe
 
@@ -86,7 +86,7 @@ def collide(dice: Record, recipe: Recipe, planes: Array, mc: Array, count: int) 
                 )
             else:
                 momentum = _fired(dice, recipe, planes, source, vertex)
-            count = append(mc, count, Birth(kind, np.int64(-1), vertex, 0.0, momentum))
+            count = append(mc, count, Birth(kind, int64(-1), vertex, 0.0, momentum))
     return count
 
 
@@ -103,7 +103,7 @@ def _daughter_momenta(momentum: Vector, masses: Vector, axis: Vector) -> tuple[V
 
 @routine
 def decay(dice: Record, kinds: Array, mother: Birth, mc: Array, count: int) -> int:
-    """Appends the daughters. `mother` is the particle as it decays, with its own index as parent."""
+    """Appends the daughters. `mother` is as it decays, with its own index as the parent."""
     kind, draw = kinds[mother.kind], uniform(dice)
     for mode in range(len(kind.ratios)):
         draw -= kind.ratios[mode]

@@ -11,7 +11,7 @@ from trackreco.detector.geometry import Detector
 from trackreco.duals import differentiate
 from trackreco.errors import Status
 from trackreco.formula import formula, store
-from trackreco.jit import Record, routine
+from trackreco.jit import Record, int64, routine
 from trackreco.particles import Species
 from trackreco.transport import material
 from trackreco.transport.navigation import crossings, first_crossing
@@ -206,4 +206,4 @@ def fly(
         if not np.isfinite(path) or (ahead == np.inf and _has_left(world, ray, sense)):
             status = Status.UNREACHABLE
             break
-    return Flight(status, np.int64(NOWHERE), ray, here.b, path, time)
+    return Flight(status, int64(NOWHERE), ray, here.b, path, time)

@@ -58,16 +58,21 @@ def scattering_per_x0(species: Species, qop: Real) -> Real:
 
 
 @formula
-def highland_factor(species: Species, qop: Real, x0s: Real) -> Real:
-    """What the logarithm does to the variance. It belongs to a whole plane or a whole gap."""
-    effective = x0s * species.charge**2 / motion(species, qop).beta2
-    return (1 + 0.038 * np.log(maximum(effective, THINNEST))) ** 2
+def opacity(species: Species, qop: Real) -> Real:
+    """z²/β², by which collisions are more frequent than for a fast unit charge."""
+    return species.charge**2 / motion(species, qop).beta2
+
+
+@formula
+def highland_factor(x0s: Real) -> Real:
+    """What the logarithm does to the variance of a whole plane or gap, of x0s times the opacity."""
+    return (1 + 0.038 * np.log(maximum(x0s, THINNEST))) ** 2
 
 
 @formula
 def scattering_variance(material: Record, species: Species, qop: Real, path: Real) -> Real:
     x0s = path * material.inverse_x0
-    return scattering_per_x0(species, qop) * x0s * highland_factor(species, qop, x0s)
+    return scattering_per_x0(species, qop) * x0s * highland_factor(x0s * opacity(species, qop))
 
 
 @formula
@@ -83,7 +88,7 @@ def largest_transfer(species: Species, qop: Real) -> Real:
 @formula
 def landau_width(material: Record, species: Species, qop: Real) -> Real:
     """ξ: collisions that transfer T to T + dT come at the rate ξ dT/T²."""
-    return material.xi * species.charge**2 / motion(species, qop).beta2
+    return material.xi * opacity(species, qop)
 
 
 def _density_effect(material: Record, log_beta_gamma: Real) -> Real:

@@ -109,7 +109,9 @@ def _to_next_surface(
         end = surface_of(detector.planes, flight.plane)
     store(leg, _leg(state.parameters, slab, carried, end, ray, flight.b))
     if medium.xi > 0:
-        log = material.highland_factor(species, ray.qop, flight.path * medium.inverse_x0)
+        log = material.highland_factor(
+            flight.path * medium.inverse_x0 * material.opacity(species, ray.qop)
+        )
         store(leg.noise, _with_medium(leg, carried, end, ray, flight.b, log))
     if way < 0 and end.plane >= 0:
         slab = slab_of(detector.planes[end.plane], species, load(leg.parameters), way)

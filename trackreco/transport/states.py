@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from trackreco.algebra import Matrix, Real, Vector, axes_normal_to, cross, sign, unit, vector
 from trackreco.detector.planes import to_global, to_local
 from trackreco.duals import differentiate, variation
 from trackreco.formula import formula
-from trackreco.jit import Array, routine
+from trackreco.jit import Array, int64, routine
 from trackreco.units import CURVATURE
 
 # A surface's `plane` is the index of a detector plane, or one of these.
@@ -101,9 +99,9 @@ def _frame(plane: Surface) -> tuple[Vector, Matrix]:
 @routine
 def surface_of(planes: Array, index: int) -> Surface:
     centre, axes = _frame(planes[index])
-    return Surface(centre, axes, np.int64(index))
+    return Surface(centre, axes, int64(index))
 
 
 @routine
 def surface_through(point: Vector, normal: Vector, plane: int) -> Surface:
-    return Surface(point, axes_normal_to(normal), np.int64(plane))
+    return Surface(point, axes_normal_to(normal), int64(plane))

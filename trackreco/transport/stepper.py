@@ -15,7 +15,7 @@ from trackreco.jit import routine
 from trackreco.transport.states import Ray, bending, flat, unflat
 
 # Bounds an estimate of a step's error in direction. The estimate is two orders lower than the
-# method, so in a smooth field the true error is below 1e-8 rad.
+# method, so the true error is near 1e-8 rad, or 1e-6 where the field's gradient jumps.
 TOLERANCE = 3e-5
 SHORTEST_STEP = 1e-3
 
@@ -88,7 +88,7 @@ def take_step(magnet: Magnet, ray: Ray, first: FieldValue, length: float) -> Ste
             last = field_at(magnet, _stages(ray, length, (first.b, middle.b, middle.b)).last)
         stages = _stages(ray, length, (first.b, middle.b, last.b))
         excess = norm(stages.error) / TOLERANCE
-        # The estimate goes as the cube of the length. Square roots are much cheaper than cube roots.
+        # The estimate goes as the cube of the length, but square roots are much cheaper.
         root = np.sqrt(np.sqrt(max(excess, 1e-4)))
         if not excess > 1 or abs(length) <= SHORTEST_STEP:
             end = Ray(stages.end.position, unit(stages.end.direction), ray.qop)
