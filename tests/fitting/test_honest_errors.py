@@ -22,8 +22,8 @@ CASES = {
     "tilted, flipped and turned planes, air and a passive plane": (
         geometry(
             f"{CURVED}medium: air\nplanes:\n"
-            + planes(3, "thin", z=200, gap=300, size=300, more="u: [1, 0, 0.1]")
-            + planes(3, "thin", 10, 350, 300, 300, "u: [-1, 0, 0], v: [0, 1, 0.2], angle: 30 deg")
+            + planes(3, "pix", z=200, gap=300, size=300, more="u: [1, 0, 0.1]")
+            + planes(3, "pix", 10, 350, 300, 300, "u: [-1, 0, 0], v: [0, 1, 0.2], angle: 30 deg")
             + "- {material: aluminium, thickness: 2, centre: [60, 0, 430], size: 120}"
         ),
         BOTH,
