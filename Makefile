@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TRACKRECO := $(BIN)/trackreco
 
-.PHONY: demo test lint bench quality clean
+.PHONY: demo test lint bench quality extrapolators clean
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/has-trackreco
@@ -27,9 +27,13 @@ lint: $(VENV)/extra-lint
 
 bench: $(VENV)/extra-bench
 	$(BIN)/python benchmarks/fit.py
+	$(BIN)/python benchmarks/find.py
 
 quality: $(VENV)/has-trackreco
 	$(BIN)/python benchmarks/quality.py
+
+extrapolators: $(VENV)/has-trackreco
+	$(BIN)/python benchmarks/extrapolators.py
 
 clean:
 	rm -rf $(VENV) demo build dist *.egg-info

@@ -43,20 +43,29 @@ class Run:
     seconds: dict[str, float] = field(default_factory=dict)  # for each algorithm
     events: list[dict] = field(default_factory=list)  # the hits, in the layout of trackreco
     chi2: list[np.ndarray] = field(default_factory=list)
+    tracks: list[list[list[int]]] = field(default_factory=list)  # the hits of each, by event
 
     def hits(self) -> ak.Array:
         return ak.Array(self.events)
 
+    def found(self) -> ak.Array:
+        """The hits, with the tracks of ACTS."""
+        events, tracks = self.hits(), ak.Array(self.tracks)
+        events["track_status"] = 0 * ak.num(tracks, axis=2)
+        events["trackhit_track"] = ak.flatten(ak.local_index(tracks, axis=1) + 0 * tracks, axis=2)
+        events["trackhit_hit"] = ak.flatten(tracks, axis=2)
+        return events
+
 
 class Collector(examples.IAlgorithm):
-    """Copies the measurements and the fits out of ACTS, so that both programs get the same hits."""
+    """Copies the measurements and the tracks out of ACTS, so that both programs get the same hits."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, tracks: str) -> None:
         super().__init__("Collector", QUIET)
         self.run = run
         self.measurements = self.handle(examples.MeasurementContainer, "measurements")
         self.groups = self.handle(examples.ProtoTrackContainer, "truth_particle_tracks")
-        self.fits = self.handle(examples.ConstTrackContainer, "kf_tracks")
+        self.fits = self.handle(examples.ConstTrackContainer, tracks)
 
     def handle(self, kind: type, key: str) -> examples.ReadDataHandle:
         handle = examples.ReadDataHandle(self, kind, key)
@@ -78,11 +87,19 @@ class Collector(examples.IAlgorithm):
             }
         )
         self.run.chi2.append(np.array(self.fits(context.eventStore).chi2))
+        self.run.tracks.append([_hits_of(track) for track in self.fits(context.eventStore)])
         return examples.ProcessCode.SUCCESS
 
 
-def run_acts(events: int, tracks: int, seed: int) -> Run:
-    """Pions of 0.5 to 10 GeV/c, fitted by the Kalman fitter and smoother from true hit groups."""
+def _hits_of(track) -> list[int]:
+    links = (
+        s.uncalibratedSourceLink for s in track.trackStatesReversed if s.typeFlags.isMeasurement
+    )
+    return [examples.IndexSourceLink.fromSourceLink(link).index() for link in links][::-1]
+
+
+def run_acts(events: int, tracks: int, seed: int, find: bool = False) -> Run:
+    """Pions of 0.5 to 10 GeV/c, fitted from true hit groups or, with `find`, found from the hits."""
     detector = examples.TelescopeDetector(
         bounds=[500, 500],
         positions=POSITIONS,
@@ -103,8 +120,13 @@ def run_acts(events: int, tracks: int, seed: int) -> Run:
             outputTimingFile="timing.csv",
         )
         _add_simulation(sequencer, geometry, magnet, random, tracks, Path(folder))
-        _add_fit(sequencer, geometry, magnet, random)
-        collector = Collector(run)  # the sequencer does not keep it alive
+        if find:
+            _add_finding(sequencer, geometry, magnet, Path(folder))
+        else:
+            _add_fit(sequencer, geometry, magnet, random)
+        collector = Collector(
+            run, "ambi_tracks" if find else "kf_tracks"
+        )  # the sequencer does not keep it alive
         sequencer.addAlgorithm(collector)
         sequencer.run()
         with Path(folder, "timing.csv").open() as file:
@@ -152,3 +174,59 @@ def _add_fit(sequencer, geometry, magnet, random) -> None:
         logLevel=QUIET,
     )
     reconstruction.addKalmanTracks(sequencer, geometry, magnet, logLevel=QUIET)
+
+
+def _add_finding(sequencer, geometry, magnet, folder: Path) -> None:
+    """Tuned for speed: seeds from three planes only, cut close to the sample, each followed once."""
+    planes = folder / "seeding.json"
+    planes.write_text(json.dumps([{"volume": 1, "layer": 2 * plane + 2} for plane in range(3)]))
+    reconstruction.addSeeding(
+        sequencer,
+        geometry,
+        magnet,
+        geoSelectionConfigFile=planes,
+        selectedParticles="particles_simulated",
+        seedFinderConfigArg=reconstruction.SeedFinderConfigArg(
+            r=(250, 550),
+            rMinMiddle=350,
+            rMaxMiddle=450,
+            deltaR=(50, 150),
+            z=(-100, 100),
+            collisionRegion=(-3, 3),
+            cotThetaMax=0.15,
+            minPt=0.4 * units.GeV,
+            impactMax=3,
+            sigmaScattering=15,  # it has to cover the errors of the hits too
+            radLengthPerSeed=0.005,
+            maxSeedsPerSpM=1,
+        ),
+        seedFinderOptionsArg=reconstruction.SeedFinderOptionsArg(bFieldInZ=units.T),
+        initialSigmas=[1, 1, units.degree, units.degree, 0, units.ns],
+        initialSigmaQoverPt=0.05,
+        initialSigmaPtRel=0.1,
+        initialVarInflation=[1.0] * 6,
+        logLevel=QUIET,
+    )
+    reconstruction.addCKFTracks(
+        sequencer,
+        geometry,
+        magnet,
+        reconstruction.TrackSelectorConfig(nMeasurementsMin=6),
+        reconstruction.CkfConfig(15, 15, 1, seedDeduplication=True, stayOnSeed=True),
+        twoWay=False,
+        logLevel=QUIET,
+    )
+    ambiguity = reconstruction.AmbiguityResolutionConfig(
+        maximumSharedHits=2, nMeasurementsMin=6, maximumIterations=10**6
+    )
+    reconstruction.addAmbiguityResolution(sequencer, ambiguity, logLevel=QUIET)
+    groups = examples.TruthTrackFinder(  # only to judge the result
+        level=QUIET,
+        inputParticles="particles_simulated",
+        inputMeasurements="measurements",
+        inputParticleMeasurementsMap="particle_measurements_map",
+        inputSimHits="simhits",
+        inputMeasurementSimHitsMap="measurement_simhits_map",
+        outputProtoTracks="truth_particle_tracks",
+    )
+    sequencer.addAlgorithm(groups)

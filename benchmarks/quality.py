@@ -4,11 +4,12 @@ import os
 from pathlib import Path
 
 import numpy as np
-from outside import acts_comparison, acts_events, desy_figures
 
 import trackreco
 from trackreco.evaluation.honesty import honesty
 from trackreco.events import PARAMETERS, Collection
+
+from outside import acts_comparison, acts_events, desy_figures
 
 SEED = 20261220  # used for nothing else, so that nothing is tuned to it
 ENGINES = "general", "vector"

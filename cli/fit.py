@@ -20,6 +20,11 @@ from . import options
     metavar="NAME",
     help="The mass hypothesis: pi by default, proton, mu, e, K, ... or truth.",
 )
+@click.option(
+    "--extrapolator",
+    metavar="NAME",
+    help="Of the vector engine: runge-kutta, or analytic-1, -2, -3, -light or -central.",
+)
 @options.switch("--residuals", "Write each hit's unbiased residuals.")
 @options.track_model
 @options.output

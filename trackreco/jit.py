@@ -3,8 +3,10 @@
 import hashlib
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
@@ -13,6 +15,9 @@ import numba
 import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
+
+if sys.platform != "win32":
+    import fcntl
 
 Array: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any  # one element of a structured array, with its fields as attributes
@@ -55,7 +60,24 @@ def kernel(function: Function) -> Function:
             compiled.enable_caching()
         finally:
             numba.config.CACHE_DIR = users_folder
+        _save_in_turn(compiled._cache)
     return cast(Function, compiled)
+
+
+def _save_in_turn(disk: Any) -> None:
+    """Two processes that saved different signatures at once could swap their code."""
+    save = disk.save_overload
+
+    def locked(*arguments: Any) -> None:
+        with (
+            suppress(OSError),
+            Path(disk.cache_path, "lock").open("w") as lock,
+        ):  # a cache is optional
+            if sys.platform != "win32":
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            save(*arguments)
+
+    disk.save_overload = locked
 
 
 def when_compiling(announce: Callable[[], None]) -> None:

@@ -42,13 +42,51 @@ def test_tracks_are_found_with_no_tuning(name):
     assert finding["clone_rate"] < 0.003
 
 
-def test_cbm_collisions():
-    finding = trackreco.evaluate(
-        trackreco.find(trackreco.simulate("cbm", 15, preset="central", seed=22))
-    )["finding"]
-    assert finding["efficiency"] > 0.98
-    assert finding["sets"]["secondary"]["efficiency"] > 0.94
-    assert finding["ghost_rate"] < 0.012
+def test_central_collisions_meet_their_limits():
+    events = trackreco.find(trackreco.simulate("cbm", 100, preset="central", seed=22))
+    figures = trackreco.evaluate(trackreco.fit(events))
+    finding, efficiency = (
+        figures["finding"],
+        {name: s["efficiency"] for name, s in figures["finding"]["sets"].items()},
+    )
+    assert finding["efficiency"] >= 0.975
+    assert efficiency["reference"] >= 0.995
+    assert efficiency["extra"] >= 0.92
+    assert efficiency["fast_secondary"] >= 0.95
+    assert finding["ghost_rate"] <= 0.005
+    assert finding["clone_rate"] <= 0.0005
+    assert [0.9 <= pull["core"] <= 1.1 for pull in figures["fit"]["pull"].values()] == [True] * 5
+    assert not ak.any(events.find_status)
+
+
+def with_hits(events, kept):
+    return trackreco.find(
+        ak.Array(
+            {"event": events.event, **{f: events[f][kept] for f in ("hit_plane", "hit_u", "hit_v")}}
+        ),
+        events.attrs["trackreco"].geometry,
+    )
+
+
+@pytest.mark.parametrize("missing", [[0], [4], [2, 7], [4, 5], [3, 4, 5, 6]])
+def test_a_track_is_whole_across_its_missing_hits(missing):
+    events = trackreco.simulate(
+        telescope(10, DIPOLE + TARGET + BEAM), 100, momentum=(2, 5), ideal=True
+    )
+    found = with_hits(
+        events, ~ak.any(events.hit_plane[:, :, None] == np.array([[missing]]), axis=2)
+    )
+    assert ak.mean(ak.max(found.track_nhits, axis=1) == 10 - len(missing)) > 0.97
+
+
+def test_a_decay_in_flight_makes_two_tracks():
+    events = trackreco.simulate(
+        telescope(10, DIPOLE + BEAM), 1, tracks=1, particle="K+", momentum=3, ideal=True
+    )
+    events["hit_v"] = events.hit_v + 0.7 * np.maximum(
+        events.hit_plane - 4.5, 0
+    )  # half-way through a gap
+    assert trackreco.find(events).track_nhits.to_list() == [[5, 5]]
 
 
 def hits_only(events):

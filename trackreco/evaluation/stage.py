@@ -30,7 +30,9 @@ def evaluate(
         if "res_u" in links and hits.columns:
             tracks.tally_residuals(tally, events, geometry)
         elif wanted and fitted_with and links.columns and hits.columns:
-            again = fitted_with.model_copy(update={"engine": "general", "residuals": True})
+            again = fitted_with.model_copy(
+                update={"engine": "general", "extrapolator": "runge-kutta", "residuals": True}
+            )
             tracks.tally_residuals(tally, fit(events, geometry, again), geometry)
     if (rows := Collection(events, "vertex")).columns:
         vertices.tally_vertices(tally, rows)

@@ -8,8 +8,12 @@ from trackreco.events import owners_of
 from trackreco.finding.cells import CELL, make_cells
 from trackreco.finding.chains import CHAIN, NONE, accept_chains, count_chains, keep_free
 from trackreco.finding.completion import TRACK, Found, Scene, complete_tracks
+from trackreco.finding.exchange import exchange_hits
+from trackreco.finding.joins import join_pieces
 from trackreco.finding.plan import Pass, Plan
 from trackreco.finding.points import POINT, Grid, locate, make_grid, strips_of
+from trackreco.finding.refits import Fitter
+from trackreco.fitting.layout import stack_layout
 from trackreco.jit import Array, filled
 
 CELLS_PER_POINT = 20  # a first guess at the room that cells need
@@ -29,20 +33,22 @@ def find_tracks(
         np.zeros(events, bool),
     )
     for number, cuts in enumerate(plan.passes):
-        free = points.compress(~taken[points["strips"]].any(axis=1))
-        grid = make_grid(free, events, plan.areas) if number else everything
+        grid = _free_grid(everything, plan, taken) if number else everything
         count = _run_pass(grid, plan, cuts, too_dense, found, count)
         if cuts.skips:
-            _complete(
-                everything,
-                plan,
-                cuts,
-                Found(found.tracks[:count], members[:count], taken),
-                len(hits.u),
-            )
-    kept = np.flatnonzero((members[:count] != NONE).any(axis=1))
-    kept = kept[np.argsort(found.tracks["event"][kept], kind="stable")]
-    return found.tracks["event"][kept], members[kept], too_dense
+            so_far = Found(found.tracks[:count], members[:count], taken)
+            complete_tracks(_scene(everything, plan, cuts, so_far, len(hits.u)), so_far)
+    order = np.argsort(found.tracks["event"][:count], kind="stable")
+    found = Found(found.tracks[order], members[order], taken)
+    if plan.hypothesis:
+        scene = _scene(
+            everything, plan, plan.passes[-1]._replace(chi2=plan.passes[0].chi2), found, len(hits.u)
+        )
+        fitter = Fitter(geometry.derived(stack_layout), hits, plan.hypothesis)
+        join_pieces(scene, found, fitter)
+        exchange_hits(scene, found, fitter)
+    kept = (found.members != NONE).any(axis=1)
+    return found.tracks["event"][kept], found.members[kept], too_dense
 
 
 def _points(geometry: Geometry, plan: Plan, hits: Hits, offsets: Array) -> Array:
@@ -54,6 +60,12 @@ def _points(geometry: Geometry, plan: Plan, hits: Hits, offsets: Array) -> Array
     points["strips"] = strips_of(geometry.planes, hits, chosen, event)
     locate(geometry.magnet, plan.frames, geometry.stack.planes, hits, points)
     return points
+
+
+def _free_grid(grid: Grid, plan: Plan, taken: Array) -> Grid:
+    strips = grid.points["strips"]
+    free = grid.points.compress(~(taken[strips[:, 0]] | taken[strips[:, 1]]))
+    return make_grid(free, len(grid.layers) // len(plan.areas), plan.areas)
 
 
 def _run_pass(
@@ -79,9 +91,11 @@ def _run_pass(
     return count
 
 
-def _complete(everything: Grid, plan: Plan, cuts: Pass, found: Found, hits: int) -> None:
+def _scene(everything: Grid, plan: Plan, cuts: Pass, found: Found, hits: int) -> Scene:
     place, owner = np.full((2, hits), NONE)
     place[everything.points["hit"]] = np.arange(len(everything.points))
+    free = _free_grid(everything, plan, found.taken).points
+    everything.points["density"][place[free["hit"]]] = free["density"]
     track, station = np.nonzero(found.members != NONE)
     owner[found.members[track, station]] = track
-    complete_tracks(Scene(everything, place, owner, plan.x0s, cuts), found)
+    return Scene(everything, place, owner, plan.x0s, cuts)

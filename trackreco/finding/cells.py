@@ -22,7 +22,7 @@ from trackreco.finding.triplets import (
 from trackreco.formula import append
 from trackreco.jit import Array, Record, kernel, routine
 
-MOST_CELLS = 20_000_000  # in one event
+MOST_CELLS = 5_000_000  # in one event
 # A cost is −2 ln of how much likelier a point is to belong to a track than to be there by chance.
 SKIP_COST = 8.0  # of a station that gives no hit
 SLOPE_AREA = 0.3  # the range of both slopes that most tracks lie in
@@ -63,7 +63,7 @@ def _is_allowed(fit: Triplet, cuts: Pass) -> bool:
 
 
 @routine
-def _cost(fit: Triplet, last: Record) -> float:
+def cost_of(fit: Triplet, last: Record) -> float:
     return float(fit.chi2 + 2 * np.log(fit.area * last.density))
 
 
@@ -101,7 +101,7 @@ def _add_thirds(
                 fit = fit_triplet(arm, grid.points[c], unknown, allowance)
                 link = link_cost(fit.belief, belief, cuts) if cuts.from_target else 0.0
                 if _is_allowed(fit, cuts) and link < np.inf:
-                    cost = _cost(fit, grid.points[c]) + SKIP_COST * (last - middle - 1)
+                    cost = cost_of(fit, grid.points[c]) + SKIP_COST * (last - middle - 1)
                     count = append(
                         cells,
                         count,
@@ -137,7 +137,7 @@ def _add_cells_from(
                     fit = fit_triplet(lead, other, unknown, allowance)
                     if not _is_allowed(fit, cuts):
                         continue
-                    belief, entry = fit.belief, _cost(fit, other)
+                    belief, entry = fit.belief, cost_of(fit, other)
                 else:
                     area = SLOPE_AREA * (other.position[2] - point.position[2]) ** 2
                     entry = 2 * np.log(min(area * other.density, layer.count))

@@ -8,7 +8,10 @@ from trackreco.detector.geometry import Geometry
 from trackreco.detector.stack import Stack
 from trackreco.finding.points import FRAME
 from trackreco.finding.settings import FindSettings
+from trackreco.fitting import layout
+from trackreco.fitting.tables import Hypothesis
 from trackreco.jit import Array, records
+from trackreco.particles import by_name
 from trackreco.transport.material import THINNEST
 from trackreco.units import CURVATURE
 
@@ -39,6 +42,7 @@ class Plan(NamedTuple):
     frames: Array  # one FRAME record
     targets: Array  # one TARGET record
     passes: list[Pass]
+    hypothesis: Hypothesis | None  # for whole fits, if the vector engine can make them
 
 
 def obstacle(geometry: Geometry) -> str | None:
@@ -62,8 +66,16 @@ def make_plan(geometry: Geometry, settings: FindSettings) -> Plan:
     targets[0] = frames["target"][0], np.diag(sigma) @ stack.axes.T
     x0s = _kink_material(geometry, stack, np.append(stack.z[stations], frames["target"][0, 2]))
     areas = np.bincount(stack.station_of, 4 * stack.planes["half"].prod(axis=1))[stations]
+    can_fit = not layout.obstacle(geometry) and (geometry.has_field or settings.momentum)
+    hypothesis = settings.hypothesis(by_name("pi")) if can_fit else None
     return Plan(
-        place[stack.station_of], x0s, areas, frames, targets, _passes(geometry, stack, settings)
+        place[stack.station_of],
+        x0s,
+        areas,
+        frames,
+        targets,
+        _passes(geometry, stack, settings),
+        hypothesis,
     )
 
 
@@ -104,10 +116,11 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
         (fast, PION, cut, True, 1, shortest, -10),
         (fast, PION, cut, False, 0, long, -5),
         (slow, PROTON, cut, True, 1, shortest, -7),
-        (soft, PION, cut, True, 1, shortest, -5),
-        (slow, PROTON, cut, False, 1, shortest, -5),
-        (soft, PION, cut, False, 1, shortest, -2.5),
-        (soft, PION, cut * LOOSE, False, 1, shortest, 0),
+        (soft, PION, cut, True, 1, shortest, -7),
+        (slow, PROTON, cut, False, 1, shortest, -7),
+        (soft, PION, cut, False, 1, shortest, -6),
+        (slow, PION, cut, True, 1, settings.min_hits or 3, -14),
+        (soft, PION, cut * LOOSE, False, 1, shortest, -6),
     ]
     if not geometry.has_field and not settings.momentum:  # nothing tells how much a track scatters
         rows = [(soft / factor, PION, cut, False, 1, long, -5) for factor in (300, 60, 15)] + rows

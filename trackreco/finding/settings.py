@@ -13,7 +13,7 @@ class FindSettings(TrackModel):
     method: AnyCase[Literal["auto", "ca", "truth"]] = "auto"
     """`ca` is the cellular automaton. `truth` groups hits by `hit_mc`."""
     min_hits: Annotated[int, Field(ge=3)] | None = None
-    """The shortest track. By default 4, or 3 with fewer than five stations."""
+    """The shortest track. By default 4, or 3 from the target or with fewer than five stations."""
     min_momentum: Positive[Momentum] | None = None
     """The softest track. By default, that whose radius is three gaps between stations."""
     max_angle: Annotated[Angle, Field(gt=0, le=np.radians(80))] = np.radians(55)

@@ -7,10 +7,11 @@ import numpy as np
 
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.materials import MATERIAL
-from trackreco.detector.planes import PLANE
+from trackreco.detector.planes import PLANE, rotation
 from trackreco.detector.stack import Stack
 from trackreco.events import offsets_of
-from trackreco.fitting.polynomials import POLYNOMIAL, fit_polynomials
+from trackreco.fitting.extrapolators import EXTRAPOLATORS, Extrapolator
+from trackreco.fitting.polynomials import POLYNOMIAL, fit_polynomials, on_beam_line
 from trackreco.jit import Array, records
 
 MOST_STATIONS = 64
@@ -35,7 +36,8 @@ class Layout(NamedTuple):
     station_of: Array  # for each plane
     members: Array  # the planes, by station
     world: Array
-    uniform: bool
+    extrapolator: Extrapolator
+    constant: bool  # whether each polynomial is
     field_error: float
 
 
@@ -52,18 +54,33 @@ def obstacle(geometry: Geometry) -> str | None:
     return None
 
 
-def stack_layout(geometry: Geometry) -> Layout:
+def stack_layout(geometry: Geometry, extrapolator: str = "runge-kutta") -> Layout:
     assert geometry.stack is not None
-    stack = _with_waypoints(geometry.stack) if geometry.has_field else geometry.stack
-    field, offsets = fit_polynomials(geometry, stack), offsets_of(np.bincount(stack.station_of))
+    stack = (
+        _with_waypoints(_upright(geometry, geometry.stack))
+        if geometry.has_field
+        else geometry.stack
+    )
+    constant = geometry.magnet.is_uniform or extrapolator == "analytic-central"
+    field = (on_beam_line if constant else fit_polynomials)(geometry, stack)
+    offsets = offsets_of(np.bincount(stack.station_of))
     members = np.concatenate(stack.members)
     stations = records(STATION, len(stack.z))
     stations["z"], stations["material"] = stack.z, stack.planes["material"][members[offsets[:-1]]]
     stations["new_material"][1:] = stations["material"][1:] != stations["material"][:-1]
     stations["field"], stations["field_before"] = field.at, field.before
     stations["first"], stations["stop"] = offsets[:-1], offsets[1:]
-    world, uniform = geometry.detector.world, geometry.magnet.is_uniform
-    return Layout(stations, stack.planes, stack.station_of, members, world, uniform, field.error)
+    tables = stations, stack.planes, stack.station_of, members, geometry.detector.world
+    return Layout(*tables, EXTRAPOLATORS[extrapolator], constant, field.error)
+
+
+def _upright(geometry: Geometry, stack: Stack) -> Stack:
+    """Turns the frame about z until y is along the mean field, as the light extrapolator assumes."""
+    bx, by, _ = stack.axes @ geometry.field(geometry.planes["centre"]).mean(axis=0)
+    turn = rotation((0, 0, 1), np.arctan2(bx, by))
+    planes = stack.planes.copy()
+    planes["centre"], planes["axes"] = planes["centre"] @ turn.T, planes["axes"] @ turn.T
+    return replace(stack, axes=turn @ stack.axes, planes=planes)
 
 
 def _with_waypoints(stack: Stack) -> Stack:

@@ -42,13 +42,19 @@ def field_from(polynomial: Record, point: Vector) -> Vector:
     return vector(*_terms((point - polynomial.centre) * polynomial.scale)) @ polynomial.coefficients
 
 
+def on_beam_line(geometry: Geometry, stack: Stack) -> StackField:
+    """Constants, which are exact for a uniform field. In any other, their error is not assessed."""
+    at, before = (records(POLYNOMIAL, len(stack.z)) for _ in range(2))
+    x, y, _ = stack.to_local(geometry.source)
+    for polynomials, depths in (at, stack.z), (before[1:], (stack.z[1:] + stack.z[:-1]) / 2):
+        points = stack.to_global(np.array([(x, y, z) for z in depths]))
+        polynomials["coefficients"][:, 0] = geometry.field(points) @ stack.axes.T
+    return StackField(at, before, 0.0)
+
+
 def fit_polynomials(geometry: Geometry, stack: Stack) -> StackField:
     """Fits them to whatever field the geometry has, where straight tracks can be."""
     at, before = (records(POLYNOMIAL, len(stack.z)) for _ in range(2))
-    if geometry.magnet.is_uniform:
-        for polynomials in at, before:
-            polynomials["coefficients"][:, 0] = stack.axes @ geometry.magnet.header["b"][0]
-        return StackField(at, before, 0.0)
 
     def true_field(points: Array) -> Array:
         return np.array(geometry.field(stack.to_global(points)) @ stack.axes.T)

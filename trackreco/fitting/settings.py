@@ -35,6 +35,17 @@ class FitSettings(TrackModel):
     method: AnyCase[Literal["kalman"]] = "kalman"
     engine: AnyCase[Literal["auto", "vector", "general"]] = "auto"
     """`auto` takes the vector engine wherever that applies."""
+    extrapolator: AnyCase[
+        Literal[
+            "runge-kutta",
+            "analytic-1",
+            "analytic-2",
+            "analytic-3",
+            "analytic-light",
+            "analytic-central",
+        ]
+    ] = "runge-kutta"
+    """Of the vector engine."""
     particle: Annotated[
         ChargedName, WrapValidator(lambda name, check: name if name == "truth" else check(name))
     ] = "pi"

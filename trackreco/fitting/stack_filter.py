@@ -21,6 +21,7 @@ from trackreco.algebra import (
 )
 from trackreco.detector.planes import to_local
 from trackreco.duals import differentiate
+from trackreco.fitting.extrapolators import Extrapolator, slope_change
 from trackreco.fitting.kinks import Chord, Estimate, chord, tangent, with_kink
 from trackreco.fitting.tables import Hypothesis, engine_numbers, free_parameters, is_determined
 from trackreco.formula import formula
@@ -117,14 +118,6 @@ def begin_walk(seed: Vector, head: Record) -> Walk:
     return Walk(kalman.start(seed), head.point[2], head.b, 0.0, 0.0, 0.0)
 
 
-def _slope_change(slopes: Vector, b: Vector) -> Vector:
-    """d²x/dz² and d²y/dz² for a curvature of 1 in a field of 1. Gorbunov 2.12."""
-    tx, ty = slopes
-    along = tx * b[1] - ty * b[0]
-    force = vector(ty * b[2] - b[1] - tx * along, b[0] - tx * b[2] - ty * along)
-    return force * np.sqrt(1 + slopes @ slopes)
-
-
 def _depth(walk: Walk, slot: Record) -> Real:
     return where(slot.active > 0, slot.point[2] - walk.z, 0.0)
 
@@ -133,7 +126,7 @@ def _depth(walk: Walk, slot: Record) -> Real:
 def ahead(walk: Walk, z: Real) -> tuple[Vector, Vector]:
     """Roughly where the track will be at z, and its direction there."""
     state, h = walk.filter.state, z - walk.z
-    turn = _slope_change(state[2:4], walk.b) * (CURVATURE * state[4] * h)
+    turn = slope_change(state[2:4], walk.b) * (CURVATURE * state[4] * h)
     return vector(state[:2] + (state[2:4] + turn / 2) * h, z), vector(state[2:4] + turn, 1.0)
 
 
@@ -144,26 +137,22 @@ def half_way(walk: Walk, slot: Record) -> Vector:
 
 
 @formula
-def to_station(walk: Walk, slot: Record, b_middle: Vector) -> Walk:
-    """One Runge-Kutta step in z."""
+def to_station(walk: Walk, slot: Record, b_middle: Vector, extrapolator: Extrapolator) -> Walk:
     h = _depth(walk, slot)
 
     start, scale = walk.filter.state, CURVATURE * h
     slopes = start[2:4]
 
     def change(qop: Vector) -> Vector:
-        bend = qop[0] * scale
-        k1 = _slope_change(slopes, walk.b) * bend
-        k2 = _slope_change(slopes + k1 / 2, b_middle) * bend
-        k3 = _slope_change(slopes + k2 / 2, b_middle) * bend
-        k4 = _slope_change(slopes + k3, slot.b) * bend
-        return vector((slopes + (k1 + k2 + k3) / 6) * h, (k1 + (k2 + k3) * 2 + k4) / 6, 0.0)
+        fields = np.array([walk.b, b_middle, slot.b])
+        mean, turn = extrapolator.across(slopes, qop[0] * scale, fields)
+        return vector(mean * h, turn, 0.0)
 
     moved, by_qop = differentiate(change, start[4:])
     state, jacobian = start + moved, np.eye(5).astype(object)
     jacobian[:, 4:] += by_qop
     # The slopes' own effect on the bend is small, so its value at the middle will do.
-    rate = differentiate(lambda t: _slope_change(t, b_middle), slopes + moved[2:4] / 2)[1]
+    rate = differentiate(lambda t: slope_change(t, b_middle), slopes + moved[2:4] / 2)[1]
     rate = rate * (start[4] * scale)
     jacobian[:2, 2:4] = (np.eye(2) + rate / 2) * h
     jacobian[2:4, 2:4] += rate + rate @ rate / 2
@@ -263,7 +252,7 @@ def enter_gap(walk: Walk, rates: Rates, h: Real, path: Real) -> Walk:
 def leave_gap(walk: Walk, rates: Rates, h: Real, path: Real) -> Walk:
     """Half of a gap's medium acts at the Gauss point that is nearer to each of its ends."""
     state, lever = walk.filter.state, h * GAUSS_POINTS[0]
-    turn = _slope_change(state[2:4], walk.b) * (CURVATURE * lever)
+    turn = slope_change(state[2:4], walk.b) * (CURVATURE * lever)
     moved = np.eye(5).astype(object)
     moved[0, 2] = moved[1, 3] = lever
     moved[:4, 4] = vector(turn * (lever / 2), turn)

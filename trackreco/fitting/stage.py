@@ -26,11 +26,14 @@ def check(geometry: Geometry, settings: FitSettings) -> None:
             f"'{geometry.name}' has no field, and scattering depends on the momentum: "
             "state it with --momentum"
         )
-    if settings.engine == "vector":
+    analytic = settings.extrapolator != "runge-kutta"
+    if analytic and settings.engine == "general":
+        raise InputError(f"the extrapolator {settings.extrapolator} is one of the vector engine")
+    if settings.engine == "vector" or analytic:
         if reason := geometry.derived(obstacle):
             raise InputError(f"the vector engine cannot take '{geometry.name}': {reason}")
         if settings.residuals:
-            raise InputError("the vector engine gives no residuals; use the engine auto or general")
+            raise InputError("the vector engine gives no residuals; they need the general one")
 
 
 def fit(events: Events, geometry: Geometry, settings: FitSettings) -> Events:
@@ -71,7 +74,9 @@ def fit_tracks(
     """Fits the `chosen` tracks into `fits`, and returns the engine that took each."""
     hypothesis = settings.hypothesis(particle)
     if settings.engine != "general" and not settings.residuals and not geometry.derived(obstacle):
-        fit_vector(geometry.derived(stack_layout), tracks, hypothesis, chosen, fits)
+        fit_vector(
+            geometry.derived(stack_layout, settings.extrapolator), tracks, hypothesis, chosen, fits
+        )
     declined = fits.status[chosen] == DECLINED
     fit_general(geometry.detector, tracks, hypothesis, chosen[declined], fits)
     complete(geometry.planes, tracks, hypothesis.species.charge, chosen, fits)

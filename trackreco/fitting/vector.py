@@ -75,8 +75,13 @@ def _put(slot: Record) -> Vector:
 
 
 @formula
-def _constant(station: Record, slot: Record) -> Vector:
-    return station.field.coefficients[0]
+def _constant(polynomial: Record, like: Vector) -> Vector:
+    return polynomial.coefficients[0]
+
+
+@routine
+def _field(layout: Layout, polynomial: Record, point: Vector) -> Vector:
+    return _constant(polynomial, point) if layout.constant else field_from(polynomial, point)
 
 
 @formula
@@ -88,7 +93,7 @@ def _within(head: Record, k: Real) -> Real:
 def _locate(layout: Layout, k: int, slot: Record) -> None:
     point, station = _put(slot), layout.stations[k]
     store(slot.point, point)
-    store(slot.b, _constant(station, slot) if layout.uniform else field_from(station.field, point))
+    store(slot.b, _field(layout, station.field, point))
 
 
 @formula
@@ -246,14 +251,12 @@ def _filter(layout: Layout, hypothesis: Hypothesis, slots: Array, seed: Vector) 
                 store(slot.direction, direction)
                 _fill_holes(layout, k, slot)
                 _locate(layout, k, slot)
-            b = load(slot.b)
-            if not layout.uniform:
-                b = field_from(station.field_before, stack_filter.half_way(walk, slot))
+            b = _field(layout, station.field_before, stack_filter.half_way(walk, slot))
             h, path = stack_filter.gap_length(walk, slot)
             if medium.xi > 0:
                 in_medium = _current(in_medium, walk, medium, species)
                 walk = stack_filter.enter_gap(walk, in_medium, h, path)
-            walk = stack_filter.to_station(walk, slot, b)
+            walk = stack_filter.to_station(walk, slot, b, layout.extrapolator)
             if medium.xi > 0:
                 walk = stack_filter.leave_gap(walk, in_medium, h, path)
         walk = stack_filter.measure(walk, slot)
