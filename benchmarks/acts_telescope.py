@@ -58,7 +58,7 @@ class Run:
 
 
 class Collector(examples.IAlgorithm):
-    """Copies the measurements and the tracks out of ACTS, so that both programs get the same hits."""
+    """Copies the measurements and the tracks out of ACTS, so that both programs get those hits."""
 
     def __init__(self, run: Run, tracks: str) -> None:
         super().__init__("Collector", QUIET)
@@ -99,7 +99,7 @@ def _hits_of(track) -> list[int]:
 
 
 def run_acts(events: int, tracks: int, seed: int, find: bool = False) -> Run:
-    """Pions of 0.5 to 10 GeV/c, fitted from true hit groups or, with `find`, found from the hits."""
+    """Pions of 0.5 to 10 GeV/c, fitted from true hit groups or, with `find`, found."""
     detector = examples.TelescopeDetector(
         bounds=[500, 500],
         positions=POSITIONS,
@@ -177,7 +177,7 @@ def _add_fit(sequencer, geometry, magnet, random) -> None:
 
 
 def _add_finding(sequencer, geometry, magnet, folder: Path) -> None:
-    """Tuned for speed: seeds from three planes only, cut close to the sample, each followed once."""
+    """Tuned for speed: seeds from three planes, cut close to the sample, each followed once."""
     planes = folder / "seeding.json"
     planes.write_text(json.dumps([{"volume": 1, "layer": 2 * plane + 2} for plane in range(3)]))
     reconstruction.addSeeding(

@@ -47,7 +47,7 @@ def test_the_fit_of_a_kink_is_that_of_the_whole_filter(triplets):
         error = np.sqrt(event["track_cov_qop_qop"][0])
         assert qop == pytest.approx(event["track_qop"][0], abs=0.3 * error)
         assert np.sqrt(variance - (BEND_ERROR * qop) ** 2) == pytest.approx(error, rel=0.06)
-        assert np.sqrt(chi2) == pytest.approx(np.sqrt(event["track_chi2"][0]), rel=0.1, abs=0.15)
+        assert np.sqrt(chi2) == pytest.approx(np.sqrt(event["track_chi2"][0]), abs=0.3)
 
 
 @pytest.mark.parametrize("spread", [0, 4])

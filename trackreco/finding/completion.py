@@ -115,7 +115,7 @@ def _merge_chi2(
 
 @routine
 def _best_hit(scene: Scene, found: Found, track: int, station: int, way: int, merging: bool) -> int:
-    """The hit on a station that best continues the two before it: a free one, or another piece's."""
+    """The hit on a station that best continues the two before it: free, or another piece's."""
     row, grid = found.members[track], scene.grid
     near = next_station(row, station, -way)
     far = NONE if near == NONE else next_station(row, near, -way)
@@ -149,7 +149,7 @@ def _absorb(scene: Scene, found: Found, track: int, other: int) -> None:
 
 @kernel
 def complete_tracks(scene: Scene, found: Found) -> None:
-    """Merges first, since a wrong hit at a joint would prevent that. It leaves tracks without hits."""
+    """Merges first, which a wrong hit at a joint would prevent. A merged piece is left empty."""
     stations = found.members.shape[1]
     for way, merging in (1, True), (1, False), (-1, False):
         for track, row in enumerate(found.members):

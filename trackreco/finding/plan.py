@@ -9,6 +9,7 @@ from trackreco.detector.stack import Stack
 from trackreco.finding.points import FRAME
 from trackreco.finding.settings import FindSettings
 from trackreco.fitting import layout
+from trackreco.fitting.settings import TrackModel
 from trackreco.fitting.tables import Hypothesis
 from trackreco.jit import Array, records
 from trackreco.particles import by_name
@@ -18,6 +19,7 @@ from trackreco.units import CURVATURE
 PION, PROTON = 0.1396, 0.9383
 MOST_STATIONS = 128
 LEAST_MOMENTUM = 0.05
+TYPICAL_MOMENTUM = 1.0  # for comparing fits, if none is measured or stated
 LOOSE = 4.0  # the factor on χ² cuts that lets tails through
 
 TARGET = np.dtype([("position", "f8", 3), ("errors", "f8", (3, 3))])
@@ -66,8 +68,12 @@ def make_plan(geometry: Geometry, settings: FindSettings) -> Plan:
     targets[0] = frames["target"][0], np.diag(sigma) @ stack.axes.T
     x0s = _kink_material(geometry, stack, np.append(stack.z[stations], frames["target"][0, 2]))
     areas = np.bincount(stack.station_of, 4 * stack.planes["half"].prod(axis=1))[stations]
-    can_fit = not layout.obstacle(geometry) and (geometry.has_field or settings.momentum)
-    hypothesis = settings.hypothesis(by_name("pi")) if can_fit else None
+    assumed = (
+        settings
+        if geometry.has_field or settings.momentum
+        else TrackModel(momentum=TYPICAL_MOMENTUM)
+    )
+    hypothesis = None if layout.obstacle(geometry) else assumed.hypothesis(by_name("pi"))
     return Plan(
         place[stack.station_of],
         x0s,

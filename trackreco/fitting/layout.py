@@ -75,7 +75,7 @@ def stack_layout(geometry: Geometry, extrapolator: str = "runge-kutta") -> Layou
 
 
 def _upright(geometry: Geometry, stack: Stack) -> Stack:
-    """Turns the frame about z until y is along the mean field, as the light extrapolator assumes."""
+    """Turns the frame about z until y is along the mean field, for the light extrapolator."""
     bx, by, _ = stack.axes @ geometry.field(geometry.planes["centre"]).mean(axis=0)
     turn = rotation((0, 0, 1), np.arctan2(bx, by))
     planes = stack.planes.copy()
