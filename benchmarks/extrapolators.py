@@ -15,11 +15,11 @@ from trackreco.events import MOMENTUM, POSITION, Collection
 from trackreco.fitting.layout import stack_layout
 from trackreco.fitting.settings import FitSettings
 from trackreco.fitting.tables import Tracks, unfitted
-from trackreco.fitting.tracks import read_fitted, read_membership
+from trackreco.fitting.tracks import read_fitted, read_membership, species_of
 from trackreco.fitting.vector import fit_vector
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import kernel, records
-from trackreco.particles import Species, by_name
+from trackreco.particles import by_name
 from trackreco.transport.propagation import HOP, propagate
 from trackreco.transport.states import FREE, State, surface_of, surface_through
 
@@ -53,7 +53,7 @@ def _to_vertex(detector, tracks, z, out):
             surface_of(detector.planes, track.plane),
             State(load(track.parameters), track.sense),
         )
-        species = Species(track.species[0], track.species[1], track.species[2])
+        species = species_of(track)
         propagate(
             detector,
             species,
@@ -102,7 +102,7 @@ def timer(events: ak.Array, geometry: Geometry, extrapolator: str, chosen: np.nd
     tracks = Tracks(read_hits(Collection(events, "hit"), geometry), *read_membership(events)[1:3])
     layout, hypothesis = (
         stack_layout(geometry, extrapolator),
-        FitSettings().hypothesis(by_name("pi")),
+        FitSettings().hypothesis(by_name("pi"), geometry),
     )
     return partial(
         seconds, partial(fit_vector, layout, tracks, hypothesis, chosen, unfitted(tracks))

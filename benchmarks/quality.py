@@ -51,6 +51,17 @@ def collisions() -> None:
     print(f"cbm, minbias, K0S: {peak}")
 
 
+def central() -> None:
+    events = trackreco.find(trackreco.simulate("cbm", 100, preset="central", seed=SEED))
+    figures = trackreco.evaluate(trackreco.fit(events))
+    finding, cores = figures["finding"], [pull["core"] for pull in figures["fit"]["pull"].values()]
+    print(f"cbm, central: {finding['findable'] / 100:.0f} findable tracks an event")
+    for name, one in {"all": finding, **finding["sets"]}.items():
+        print(f"  {name}: {one['efficiency']:.2%} of {one['findable']}")
+    print(f"  ghosts {finding['ghost_rate']:.2%}, clones {finding['clone_rate']:.3%}")
+    print(f"  core pull widths {np.array(cores)}")
+
+
 def outside_data(folder: Path) -> None:
     events = acts_events(folder / "acts-telescope")
     finding = trackreco.evaluate(trackreco.find(events))["finding"]
@@ -66,5 +77,6 @@ if __name__ == "__main__":
     np.set_printoptions(precision=3, suppress=True)
     honest_errors()
     collisions()
+    central()
     if data := os.environ.get("TRACKRECO_REFERENCE_DATA"):
         outside_data(Path(data))

@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from trackreco.errors import InputError
+
 from . import options
 
 
@@ -29,10 +31,13 @@ def command(json_path: str | None, **given: Any) -> None:
       trackreco evaluate decays.root --json metrics.json
     """
     from trackreco.io.streams import writing
+    from trackreco.io.trees import is_root_file
     from trackreco.pipeline import runner
 
     from .report import print_report
 
+    if json_path and is_root_file(json_path):
+        raise InputError(f"--json {json_path}: that would overwrite a ROOT file")
     with writing(json_path) if json_path else nullcontext() as stream:
         figures = runner.evaluate(options.make_job("evaluate", given))
         if stream:

@@ -37,15 +37,9 @@ def command(names: tuple[str, ...], geometry: tuple[str, ...], yaml: bool) -> No
 
 
 def _holds_events(name: str) -> bool:
-    from trackreco.io.trees import is_root
-    from trackreco.text import open_binary
+    from trackreco.io.trees import is_root_file
 
-    if name == "-" or name.endswith(".root") or Path(name).is_fifo():
-        return True
-    if not Path(name).is_file():
-        return False
-    with open_binary(Path(name)) as stream:
-        return is_root(stream)
+    return name == "-" or name.endswith(".root") or Path(name).is_fifo() or is_root_file(name)
 
 
 def _yaml(name: str) -> str:

@@ -66,7 +66,7 @@ common = _together(
     click.option("-q", "--quiet", is_flag=True, help="Say nothing but errors."),
 )
 track_model = _together(
-    click.option("--momentum", metavar="P", help="Of every track, where there is no field."),
+    click.option("--momentum", metavar="P", help="Of every track, where no field measures it."),
     click.option(
         "--alignment-error",
         metavar="LENGTH",

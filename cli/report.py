@@ -65,11 +65,11 @@ def _fit(section: dict[str, Any]) -> Iterator[Any]:
     failures = "".join(
         f", {n:,} {name}" for name, n in section["status"].items() if n and name != "good"
     )
-    yield (
-        f"Fit: {_percent(section['success'])} good{failures}, {_percent(section['kept'])} kept; "
-        f"mean chi2 {_number(section['mean_chi2'], form='.2f')} "
-        f"for ndf {_number(section['mean_ndf'], form='.2f')}"
-    )
+    if section["wrong_charge"]:
+        failures += f", {section['wrong_charge']:,} of the wrong charge"
+    median, mean = (_number(section[key]) for key in ("median_chi2_over_ndf", "chi2_over_ndf"))
+    yield f"Fit: {_percent(section['success'])} good{failures}, {_percent(section['kept'])} kept"
+    yield f"  chi2/ndf has the median {median} and, with its tails, the mean {mean}"
     if "resolution" in section:
         yield _table(("at the first hit", *SPREAD), _spreads(section))
 

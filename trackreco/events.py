@@ -20,7 +20,7 @@ COLLECTIONS = (
 PARAMETERS = ("u", "v", "du", "dv", "qop")
 POSITION = ("x", "y", "z")
 MOMENTUM = ("px", "py", "pz")
-_MADE_BY = {"hit": "simulate' or 'import", "track": "find", "trackhit": "find", "vertex": "vertex"}
+_MADE_BY = {"hit": "simulate' or 'import", "track": "fit", "trackhit": "find", "vertex": "vertex"}
 
 
 def covariance_columns(names: tuple[str, ...]) -> tuple[str, ...]:
@@ -80,9 +80,9 @@ class Collection:
         """For each row, the position of its event."""
         return owners_of(self.offsets)
 
-    def require(self, column: str, stage: str | None = None) -> None:
+    def require(self, column: str) -> None:
         if column not in self:
-            stage = stage or _MADE_BY.get(self.name)
+            stage = _MADE_BY.get(self.name)
             hint = f"; run '{stage}' first" if stage else ""
             raise InputError(f"there is no branch {self.name}_{column}{hint}")
 

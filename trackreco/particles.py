@@ -32,6 +32,10 @@ class Species(NamedTuple):
     mass: float
     charge: float
     radiates: float  # 1 for electrons and positrons, else 0
+    # For a track that does not measure its momentum well: it scatters as if |q/p| were at least
+    # the first, and material takes |q/p| to be at most the second.
+    least_qop: float = 0.0
+    most_qop: float = math.inf
 
 
 @dataclass(frozen=True)

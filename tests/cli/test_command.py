@@ -114,6 +114,7 @@ def test_drop_slims_the_output_and_an_input_may_be_replaced(folder):
         ("fit all.root --engine fast", "choose from auto, vector, general"),
         ("decay all.root -d 'K0S -> pi+'", "not a two-body decay"),
         ("simulate", "-g"),
+        ("find sim.root --set min_hits=9", "only 8 stations"),
     ],
 )
 def test_bad_input_gets_one_line_and_leaves_the_output_alone(folder, line, cause):
@@ -169,6 +170,36 @@ def test_ten_thousand_tracks_outside_a_map_get_one_line(tmp_path):
     assert re.fullmatch(
         r"fit: 10,000 events, 10,000 tracks, (9,9\d\d|10,000) with hits outside the field map.*",
         line,
+    )
+
+
+def test_likely_mistakes_draw_a_remark(folder):
+    text = (ROOT / "geometries/telescope.yaml").read_text()
+    (folder / "back.yaml").write_text(text + "beam: [0, 0, -1]")
+    (folder / "odd.yaml").write_text(
+        "sensors: {s: {kind: pixel, resolution: 1}}\nplanes: [{id: 0, sensor: s, centre: [0, 0, -900], size: 9, repeat: {count: 8, shift: [0, 0, 100]}}]"
+    )
+    for line, remark in [
+        (
+            f"import {ROOT}/sample_data/hits.csv -g telescope --column u=x --column v=y --unit m",
+            "hits outside their sensor",
+        ),
+        ("find sim.root -g odd.yaml", "towards lower ids"),
+        ("fit all.root -g back.yaml", "running against the beam"),
+        ("vertex all.root -g back.yaml", "fitted in another geometry"),
+    ]:
+        assert remark in run(f"trackreco {line} -o out.root", folder).stderr
+    assert (
+        ";"
+        not in run(
+            "trackreco vertex all.root -g telescope -o out.root", folder
+        ).stderr.splitlines()[-1]
+    )
+
+
+def test_figures_never_replace_a_root_file(folder):
+    assert (
+        "overwrite" in run("trackreco evaluate all.root --json all.root", folder, status=2).stderr
     )
 
 

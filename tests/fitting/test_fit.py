@@ -53,11 +53,24 @@ def test_a_straight_line_against_polyfit(engine):
     )
 
 
-def test_without_a_field_the_momentum_must_be_stated_and_with_one_it_must_not():
+def test_without_a_field_the_momentum_must_be_stated():
     with pytest.raises(InputError, match="--momentum"):
         trackreco.fit(one_track(range(6), np.zeros(6)), telescope(6, ""))
-    with pytest.raises(InputError, match="measures each momentum"):
-        trackreco.fit(one_track(range(6), np.zeros(6)), telescope(6), momentum=1)
+
+
+@pytest.mark.parametrize("field", ["[0, 0.02, 0]", "[0, 0, 1]"])
+def test_a_poorly_measured_momentum_does_not_make_errors_too_small(field):
+    detector = telescope(head=f"field: {{kind: uniform, b: {field}}}\n", size=60)
+    events = true_tracks(detector, 4000, momentum=1)
+    for settings, share, lowest, highest in (
+        ({}, 0.9, 0.8, 1.15),
+        ({"momentum": 1}, 0.999, 0.96, 1.04),
+    ):
+        fitted = trackreco.fit(events, **settings)
+        kept = ak.any(fitted.track_chi2 < 37.4, axis=1)  # a probability of 1e-4
+        assert ak.mean(kept) > share
+        widths = [pull["std"] for pull in trackreco.evaluate(fitted[kept])["fit"]["pull"].values()]
+        assert [width for width in widths if not lowest < width < highest] == []
 
 
 @ENGINES

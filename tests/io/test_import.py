@@ -77,6 +77,18 @@ def test_columns_are_mapped_scaled_and_kept():
     ]
 
 
+def test_an_error_has_the_unit_of_its_coordinate_and_a_heading_beats_a_general_unit():
+    (event,) = imported(
+        "event,plane,u [um],v/cm,sigma_u,drift\n0,0,5,5,2,1\n", unit={"length": "m"}
+    )
+    assert [event[f"hit_{name}"][0] for name in ("u", "v", "sigma_u", "drift")] == [
+        0.005,
+        50,
+        0.002,
+        1000,
+    ]
+
+
 def test_strips_need_no_v_and_ids_may_have_64_bits():
     detector = geometry(f"planes:\n{planes(2, 'strip', first=2**60 + 1)}")
     assert imported(f"event,plane,u\n0,{2**60 + 2},1\n", detector)[0]["hit_plane"] == [2**60 + 2]
@@ -93,7 +105,7 @@ def test_strips_need_no_v_and_ids_may_have_64_bits():
         (CSV.replace(",u,", ",x,"), r": unknown column 'u'.*--column u=NAME"),
         (CSV.replace(",u,", ",u [inch],"), r": column 'u': unknown unit"),
         (CSV.replace("plane", "layer"), r": unknown column 'plane'.*layer"),
-        ("", r": unknown column 'plane'"),
+        ("0,1,2.5,1e-3\n", r": there is no header line"),
     ],
 )
 def test_a_fault_is_named_with_its_line(data, cause):

@@ -6,7 +6,7 @@ from scipy.optimize import least_squares
 import trackreco
 from trackreco.events import Collection
 
-from helpers import CURVED, column, geometry, planes, telescope
+from helpers import CURVED, DIPOLE, column, geometry, planes, telescope
 
 PIPE = "- {material: beryllium, thickness: 1, centre: [0, 0, 30], size: 300}"
 DETECTORS = {
@@ -67,6 +67,28 @@ def test_without_a_target_a_far_vertex_is_found_among_secondaries():
     figures = trackreco.evaluate(trackreco.vertex(events, telescope(head=CURVED)))["vertex"]
     assert figures["found"] == 200
     assert [pull["std"] for pull in figures["pull"].values()] == pytest.approx([1, 1, 1], abs=0.25)
+
+
+def with_decays(primaries, target):
+    sources = f"""[{{particles: pi, count: {primaries}, momentum: [1, 5]}},
+      {{particles: K0S, count: 2, momentum: [1, 3], decay: K0S -> pi+ pi-}}]"""
+    head = f"{DIPOLE}target: {{centre: {target}}}\npresets: {{gun: {{sources: {sources}}}}}\n"
+    return fitted(telescope(head=head, z=300), 300, ideal=True)
+
+
+@pytest.mark.parametrize(("primaries", "head"), [(3, ""), (10, "target: {centre: [0, 0, 0]}\n")])
+def test_the_largest_vertex_wins_wherever_it_is(primaries, head):
+    events = trackreco.vertex(
+        with_decays(primaries, [0, 0, -70]), telescope(head=DIPOLE + head, z=300)
+    )
+    pulls = (column(events, "vertex_z") + 70) / np.sqrt(column(events, "vertex_cov_z_z"))
+    assert len(pulls) >= 294
+    assert np.mean(np.abs(pulls) > 5) < 0.025
+
+
+def test_a_decay_far_from_the_target_is_not_a_primary_vertex():
+    z = column(trackreco.vertex(with_decays(0, [0, 0, 0])), "vertex_z")
+    assert np.sum(z > 10) <= 10
 
 
 def test_one_track_makes_no_vertex_and_links_follow_the_count(collisions):

@@ -82,6 +82,8 @@ class Geometry:
             raise document.error("no plane has a sensor", "planes")
         self.magnet, self.field_map = read_field(document.part("field"), fetch_map)
         self._derived: dict[Any, Any] = {}
+        if self.beam and self.stack and self.beam_axis @ self.stack.axes[2] < 0.1:
+            raise document.error("it runs along the planes, and not through them", "beam")
 
     def __repr__(self) -> str:
         return f"<Geometry '{self.name}' of {len(self.planes)} planes>"

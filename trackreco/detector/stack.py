@@ -37,6 +37,12 @@ class Stack:
         """How many coordinates each station measures: 0 if it is passive."""
         return np.array([self.planes["coordinates"][planes[0]] for planes in self.members])
 
+    @cached_property
+    def ids_fall(self) -> bool:
+        """Whether particles meet the sensors from the highest id to the lowest."""
+        ids = [self.planes["id"][self.members[k]].min() for k in np.flatnonzero(self.coordinates)]
+        return bool((np.diff(ids) < 0).all())
+
     def to_local(self, points: Array) -> Array:
         return np.array((points - self.centre) @ self.axes.T)
 

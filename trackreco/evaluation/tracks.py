@@ -68,6 +68,7 @@ def tally_fit(tally: Tally, tracks: Collection, geometry: Geometry, truth: Match
     tally.count("chi2", chi2)
     tally.count("ndf", ndf)
     tally.count("kept", (ndf == 0) | (chdtrc(ndf.clip(1), chi2) > KEPT_PROBABILITY))
+    tally.fill("chi2", values=chi2[ndf > 0] / ndf[ndf > 0])
     if truth is None or not truth.has_crossings:
         return
     at = truth.crossings_at(plane_indices(tracks, geometry, skip=~good))
@@ -77,6 +78,7 @@ def tally_fit(tally: Tally, tracks: Collection, geometry: Geometry, truth: Match
         errors = np.sqrt(tracks.numbers(f"cov_{name}_{name}")[chosen])
         tally.compare("fit", name, residuals=fitted - true, errors=errors)
         if name == "qop":
+            tally.count("wrong_charge", fitted * true < 0)
             tally.fill("fit", "resolution", "dp_over_p", values=np.abs(true / fitted) - 1)
 
 
@@ -88,6 +90,8 @@ def fit_figures(tally: Tally) -> dict[str, Any]:
         "mean_chi2": tally.ratio("chi2", Status.GOOD),
         "mean_ndf": tally.ratio("ndf", Status.GOOD),
         "chi2_over_ndf": tally.ratio("chi2", "ndf"),
+        "median_chi2_over_ndf": tally.distributions[("chi2",)].summary()["median"],
+        "wrong_charge": tally.counts.get("wrong_charge"),
         **tally.summaries("fit"),
     }
 

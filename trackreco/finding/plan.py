@@ -73,7 +73,7 @@ def make_plan(geometry: Geometry, settings: FindSettings) -> Plan:
         if geometry.has_field or settings.momentum
         else TrackModel(momentum=TYPICAL_MOMENTUM)
     )
-    hypothesis = None if layout.obstacle(geometry) else assumed.hypothesis(by_name("pi"))
+    hypothesis = None if layout.obstacle(geometry) else assumed.hypothesis(by_name("pi"), geometry)
     return Plan(
         place[stack.station_of],
         x0s,
@@ -110,7 +110,7 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
     shortest = settings.min_hits or min(4, max(3, len(z) - 1))
     long = max(shortest, min(6, len(z)))
     if settings.momentum:
-        fast = slow = soft = 1 / settings.momentum
+        fast = slow = soft = (1.5 if geometry.has_field else 1) / settings.momentum
     else:
         soft = 1 / (settings.min_momentum or _lowest_momentum(geometry, stack, z))
         fast, slow = soft / 5, soft / 3
@@ -129,7 +129,8 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
         (soft, PION, cut * LOOSE, False, 1, shortest, -6),
     ]
     if not geometry.has_field and not settings.momentum:  # nothing tells how much a track scatters
-        rows = [(soft / factor, PION, cut, False, 1, long, -5) for factor in (300, 60, 15)] + rows
+        ladder = (300, cut, long), (60, cut, long), (15, cut, long), (15, cut * LOOSE, shortest)
+        rows = [(soft / k, PION, chi2, False, 1, hits, -5) for k, chi2, hits in ladder] + rows
     slope = float(np.tan(settings.max_angle))
     return [
         Pass(

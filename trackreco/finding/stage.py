@@ -25,9 +25,14 @@ BATCH = 50_000  # hits that the automaton takes at once, in whole events
 
 
 def check(geometry: Geometry, settings: FindSettings) -> None:
-    settings.check_momentum(geometry)
-    if settings.method != "truth" and (reason := geometry.derived(obstacle)):
+    if settings.method == "truth":
+        return
+    if reason := geometry.derived(obstacle):
         raise InputError(f"the cellular automaton cannot take '{geometry.name}': {reason}")
+    if (settings.min_hits or 0) > (stations := len(geometry.derived(make_plan, settings).areas)):
+        raise InputError(
+            f"min_hits is {settings.min_hits}, and '{geometry.name}' has only {stations} stations"
+        )
 
 
 def find(events: Events, geometry: Geometry, settings: FindSettings) -> Events:

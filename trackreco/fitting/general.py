@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from trackreco.algebra import Real, Vector, invert, vector, where
+from trackreco.algebra import Real, Vector, invert, maximum, vector, where
 from trackreco.detector.geometry import Detector
 from trackreco.detector.hits import variances
 from trackreco.errors import Status
@@ -14,6 +14,7 @@ from trackreco.fitting.tables import (
     engine_numbers,
     free_parameters,
     is_determined,
+    knows_momentum,
 )
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, kernel, records, routine
@@ -30,6 +31,7 @@ SETTLED = 0.01
 LAST_MOVE = 0.1
 LINEAR_REACH = 100.0  # mm; a shift by this much counts as much as a change of slope by 1
 DAMPED_FROM = 6  # by then the iteration is swinging, as when a track skirts the edge of a plane
+MOST_CAUTION = 3  # times that scattering is raised for a poorly measured momentum
 LEAST_MARGIN = 1e-12
 U_ROW, V_ROW = np.eye(5)[:2]
 
@@ -161,6 +163,12 @@ def _is_settled(nodes: Array, solution: kalman.Solution) -> bool:
     )
 
 
+@formula
+def _cautious(species: Species, qop: Real, variance: Real) -> Species:
+    """A track that comes out stiff by chance must not be taken to scatter little."""
+    return species._replace(least_qop=maximum(np.sqrt(qop**2 + variance), species.least_qop))
+
+
 @routine
 def _iterate(
     detector: Detector, species: Species, nodes: Array, free: Vector
@@ -169,7 +177,7 @@ def _iterate(
     for k in range(len(nodes)):
         store(nodes[k].fallback, load(nodes[k].reference))
         nodes[k].fallback[4] *= 1 - free[4]
-    solved, iteration, share = 0, 0, 1.0
+    solved, iteration, caution, share = 0, 0, 0, 1.0
     while True:
         iteration += 1
         status, solution = _filter(detector, species, nodes, free)
@@ -178,10 +186,13 @@ def _iterate(
                 return Status.UNDETERMINED, solution
             _smooth(nodes, solution.shift)
             solved += 1
+            qop, variance = nodes[0].smoothed[4], solution.covariance[4][4]
             if _is_settled(nodes, solution) or (
                 solved > 1 and solution.significance < LAST_MOVE**2
             ):
-                return Status.GOOD, solution
+                if caution == MOST_CAUTION or knows_momentum(species, qop, variance):
+                    return Status.GOOD, solution
+                species, caution = _cautious(species, qop, variance), caution + 1
             share = 1.0 if solved < DAMPED_FROM else 0.5
         if iteration == MOST_ITERATIONS:
             return Status.NOT_CONVERGED if solved else status, solution

@@ -5,7 +5,6 @@ from typing import Annotated, Literal
 from pydantic import WrapValidator
 
 from trackreco.detector.geometry import Geometry
-from trackreco.errors import InputError
 from trackreco.fitting.tables import Hypothesis
 from trackreco.particles import ChargedName, Particle
 from trackreco.schema import AnyCase, Length, Model, Momentum, NotNegative, Positive
@@ -15,20 +14,16 @@ class TrackModel(Model):
     """What finding and fitting both assume."""
 
     momentum: Positive[Momentum] | None = None
-    """The momentum of every track, where there is no field to measure it."""
+    """The momentum of every track, where there is no field or too little to measure it."""
     alignment_error: NotNegative[Length] = 0.0
     """How far planes may be out of place. It adds in quadrature to the error of every hit."""
 
-    def check_momentum(self, geometry: Geometry) -> None:
-        if geometry.has_field and self.momentum is not None:
-            raise InputError(
-                f"the field of '{geometry.name}' measures each momentum, so none can be stated"
-            )
-
-    def hypothesis(self, particle: Particle) -> Hypothesis:
-        return Hypothesis(
-            particle.species, particle.charge / self.momentum if self.momentum else 0.0
-        )
+    def hypothesis(self, particle: Particle, geometry: Geometry) -> Hypothesis:
+        """In a field, a stated momentum sets only what material does, and q/p is still fitted."""
+        qop = particle.charge / self.momentum if self.momentum else 0.0
+        if qop and geometry.has_field:
+            return Hypothesis(particle.species._replace(least_qop=abs(qop), most_qop=abs(qop)), 0.0)
+        return Hypothesis(particle.species, qop)
 
 
 class FitSettings(TrackModel):

@@ -23,7 +23,13 @@ from trackreco.detector.planes import to_local
 from trackreco.duals import differentiate
 from trackreco.fitting.extrapolators import Extrapolator, slope_change
 from trackreco.fitting.kinks import Chord, Estimate, chord, tangent, with_kink
-from trackreco.fitting.tables import Hypothesis, engine_numbers, free_parameters, is_determined
+from trackreco.fitting.tables import (
+    Hypothesis,
+    engine_numbers,
+    free_parameters,
+    is_determined,
+    knows_momentum,
+)
 from trackreco.formula import formula
 from trackreco.jit import Record
 from trackreco.kalman import filter as kalman
@@ -279,6 +285,7 @@ def conclude(
         fit.significance < SETTLED_SIGNIFICANCE
     )
     sound = is_determined(fit, LEAST_MARGIN) & (fit.chi2 > -1)
+    sound &= knows_momentum(hypothesis.species, start[4], fit.covariance[4, 4])
     sound &= (field_error * start[4]) ** 2 <= (2 * ALLOWED) ** 2 * fit.covariance[4, 4]
     return Outcome(
         where(close, seed, start),

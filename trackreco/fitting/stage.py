@@ -20,7 +20,6 @@ GENERAL, VECTOR = 0, 1  # the `engine` column
 
 
 def check(geometry: Geometry, settings: FitSettings) -> None:
-    settings.check_momentum(geometry)
     if not geometry.has_field and settings.momentum is None:
         raise InputError(
             f"'{geometry.name}' has no field, and scattering depends on the momentum: "
@@ -72,7 +71,7 @@ def fit_tracks(
     fits: Fits,
 ) -> Array:  # fmt: skip
     """Fits the `chosen` tracks into `fits`, and returns the engine that took each."""
-    hypothesis = settings.hypothesis(particle)
+    hypothesis = settings.hypothesis(particle, geometry)
     if settings.engine != "general" and not settings.residuals and not geometry.derived(obstacle):
         fit_vector(
             geometry.derived(stack_layout, settings.extrapolator), tracks, hypothesis, chosen, fits

@@ -18,6 +18,7 @@ FROM_ENGINE = (*PARAMETERS, "dir", *covariance_columns(PARAMETERS), "chi2")
 NUMBERS = (*FROM_ENGINE, *POSITION, *MOMENTUM)
 RESIDUALS = ("res_u", "res_v", "res_u_err", "res_v_err")
 LARGEST_ERRORS = 1e3, 1e3, 10.0, 10.0, 100.0  # past these, the hits do not measure a parameter
+POORLY_MEASURED = 0.1  # an error of q/p, over q/p, past which scattering is in doubt too
 DECLINED = -1  # the status of a track that no engine has fitted yet
 
 
@@ -60,6 +61,12 @@ def is_determined(fit: Solution, least_margin: Real) -> Real:
     for variance, error in zip(np.diag(fit.covariance), LARGEST_ERRORS):
         determined &= variance < error**2
     return determined
+
+
+@formula
+def knows_momentum(species: Species, qop: Real, variance: Real) -> Real:
+    """Well enough for the material: by the fit, or because it is stated."""
+    return (variance < (POORLY_MEASURED * qop) ** 2) | (species.most_qop <= species.least_qop)
 
 
 @formula

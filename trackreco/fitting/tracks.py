@@ -9,8 +9,9 @@ from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import plane_indices
 from trackreco.errors import Status
 from trackreco.events import PARAMETERS, Collection, Events, grouped, offsets_of
-from trackreco.jit import Array, records
-from trackreco.particles import by_id
+from trackreco.formula import formula
+from trackreco.jit import Array, Record, records
+from trackreco.particles import Species, by_id
 
 FITTED = np.dtype(
     [
@@ -18,7 +19,7 @@ FITTED = np.dtype(
         ("sense", "f8"),
         ("covariance", "f8", (5, 5)),
         ("plane", "i8"),
-        ("species", "f8", 3),
+        ("species", "f8", len(Species._fields)),
         ("good", "?"),
     ],
     align=True,
@@ -48,7 +49,7 @@ def read_membership(events: Events) -> Membership:
 
 def read_fitted(tracks: Collection, geometry: Geometry) -> Array:
     """FITTED records. An unmeasured q/p gets no variance: nothing that follows depends on it."""
-    tracks.require("chi2", "fit")
+    tracks.require("chi2")
     fitted = records(FITTED, len(tracks))
     fitted["good"] = good = tracks.integers("status") == Status.GOOD
     fitted["plane"] = plane_indices(tracks, geometry, skip=~good)
@@ -60,4 +61,10 @@ def read_fitted(tracks: Collection, geometry: Geometry) -> Array:
         fitted["species"][pdg == code] = by_id(int(code)).species
     variance: Matrix = fitted["covariance"][:, 4, 4]
     variance[np.isinf(variance)] = 0
+    fitted["species"][:, Species._fields.index("least_qop")] = np.sqrt(np.fmax(variance, 0))
     return fitted
+
+
+@formula
+def species_of(track: Record) -> Species:
+    return Species(*track.species)

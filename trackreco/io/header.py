@@ -16,6 +16,7 @@ class Header:
     geometry: Geometry | None = None
     stages: tuple[dict[str, Any], ...] = ()  # each has a name, a version and its settings
     counters: Mapping[str, str] = field(default_factory=dict)  # of the user's own jagged branches
+    replaced: bool = False  # whether the geometry is another than the input carried
 
     def settings_of(self, stage: str) -> dict[str, Any] | None:
         return next((done["settings"] for done in self.stages if done["name"] == stage), None)
@@ -50,7 +51,7 @@ def merged_header(parts: list[tuple[str, dict[str, Any]]], geometry: Geometry | 
     """Of several files, or of those that hadd has merged into one. A given geometry wins."""
     stages = tuple(parts[0][1]["stages"]) if parts else ()
     carried = [(source, stored["geometry"]) for source, stored in parts if stored["geometry"]]
-    if geometry is None and carried:
+    if not (given := geometry is not None) and carried:
         first, stored = carried[0]
         for source, other in carried:
             if other != stored:
@@ -61,4 +62,5 @@ def merged_header(parts: list[tuple[str, dict[str, Any]]], geometry: Geometry | 
                 )
                 raise InputError(f"{where} have different geometries; choose one with -g")
         geometry = restore_geometry(stored, first)
-    return Header(geometry, stages)
+    replaced = bool(geometry and carried and geometry.stored() != carried[0][1]) if given else False
+    return Header(geometry, stages, replaced=replaced)

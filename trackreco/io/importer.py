@@ -50,10 +50,17 @@ class ImportSettings(Model):
             unit_factor(unit, DIMENSIONS.get(name, name))
         return self
 
-    def factor(self, target: str, written: str | None = None) -> float:
-        """`written` is the unit that the input names. A setting overrides it."""
-        unit = self.unit.get(target) or self.unit.get(DIMENSIONS[target]) or written
-        return unit_factor(unit, DIMENSIONS[target]) if unit else 1.0
+    def factor(self, target: str, written: dict[str, str]) -> float:
+        """The most specific unit wins, and an error is in the unit of its coordinate.
+
+        `written` has the units that the input names, by our columns.
+        """
+        names = target, target.removeprefix("sigma_")
+        units = [
+            *(given.get(name) for name in names for given in (self.unit, written)),
+            self.unit.get(DIMENSIONS[target]),
+        ]
+        return next((unit_factor(unit, DIMENSIONS[target]) for unit in units if unit), 1.0)
 
 
 class _Rows(Collection):
@@ -139,11 +146,10 @@ def _renamed(
     source: str,
 ) -> dict[str, Array]:
     ours = {target: columns[name] for target, name in chosen.items() if name in columns}
-    for target in ours.keys() & DIMENSIONS:
+    written = {target: units[name] for target, name in chosen.items() if name in units}
+    for target in filter(ours.__contains__, DIMENSIONS):
         try:
-            ours[target] = ours[target].astype(float) * settings.factor(
-                target, units.get(chosen[target])
-            )
+            ours[target] = ours[target].astype(float) * settings.factor(target, written)
         except InputError as error:
             raise InputError(f"{source}: column '{chosen[target]}': {error}") from None
     for name in (name for name in columns if name not in chosen.values()):

@@ -15,7 +15,7 @@ from trackreco.text import lines_of
 DELIMITERS = "\t;,| "
 MOST_TITLE_LINES = 100
 BLOCK = 100_000
-_WITH_UNIT = re.compile(r"(.+?)\s*[\[(](.+)[\])]")
+_WITH_UNIT = re.compile(r"(.+?)\s*(?:[\[(]|/\s*(?=[nuµμcm]?m$|[pnum]s$))([^\])]+)[\])]?")
 
 
 class TextTable(NamedTuple):
@@ -83,8 +83,10 @@ def _find_header(
                 and (delimiter != " " or not text.startswith("#") or "event" in names)
             ):
                 return number, delimiter, cells
-            if len(cells) > len(widest) and delimiter != " ":
+            if len(cells) > len(widest) and (delimiter != " " or len(widest) < 3):
                 widest = names
+    if not any(re.search("[a-df-z]", name) for name in widest):
+        raise InputError(f"{source}: there is no header line, such as 'event,plane,u,v'")
     raise InputError(
         f"{source}: {unknown('column', landmarks[0], widest)}. Name it with --column plane=NAME"
     )

@@ -4,6 +4,7 @@ import os
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import IO, Any
 
 import awkward as ak
@@ -11,6 +12,7 @@ import uproot
 
 from trackreco.errors import InputError, unknown
 from trackreco.events import Events
+from trackreco.text import open_binary
 
 CHUNK_BYTES = 24_000_000
 LARGE_FILE_VERSION = 1_000_000  # from here on, the header's offsets have 64 bits
@@ -21,6 +23,13 @@ def is_root(stream: IO[bytes]) -> bool:
     start = stream.read(5)
     stream.seek(0)
     return start == b"root\0"
+
+
+def is_root_file(path: str) -> bool:
+    if not Path(path).is_file():
+        return False
+    with open_binary(Path(path)) as stream:
+        return is_root(stream)
 
 
 @contextmanager

@@ -144,7 +144,7 @@ def _write(job: Job, header: Header, chunks: Iterable[Events]) -> str:
             yield without(events, _dropped(events.fields, job.drop))
 
     write_events(job.output, header, counted())
-    return summary.line(job.stage, counts)
+    return summary.line(job.stage, counts, header)
 
 
 def _dropped(branches: list[str], patterns: tuple[str, ...]) -> Iterator[str]:

@@ -44,7 +44,7 @@ def settings_for(
     for layer in [*(part for file in files for part in parts_for(stage, file)), *given]:
         checked = model.read(layer)
         values |= {key: getattr(checked, key) for key in checked.model_fields_set}
-    if stage == "fit" and values.get("momentum") is None and not header.geometry.has_field:
+    if stage == "fit" and values.get("momentum") is None:
         values["momentum"] = (header.settings_of("find") or {}).get("momentum")
     settings = model().model_copy(update=values)
     function_of(stage, "check")(header.geometry, settings)

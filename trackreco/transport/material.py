@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Real, maximum, sign, where
+from trackreco.algebra import Real, maximum, minimum, sign, where
 from trackreco.formula import formula
 from trackreco.jit import Record, routine
 from trackreco.particles import Species
@@ -38,7 +38,7 @@ class Slowed(NamedTuple):
 
 @formula
 def motion(species: Species, qop: Real) -> Motion:
-    momentum = species.charge / maximum(abs(qop), LEAST_QOP)
+    momentum = species.charge / minimum(maximum(abs(qop), LEAST_QOP), species.most_qop)
     energy = np.sqrt(momentum**2 + species.mass**2)
     return Motion(momentum, energy, momentum**2 / (energy + species.mass), (momentum / energy) ** 2)
 
@@ -53,7 +53,7 @@ def is_stopped(species: Species, qop: Real) -> bool:
 @formula
 def scattering_per_x0(species: Species, qop: Real) -> Real:
     """The variance of a projected angle for each radiation length, without the logarithm."""
-    m = motion(species, qop)
+    m = motion(species, maximum(abs(qop), species.least_qop))
     return (HIGHLAND * species.charge * m.energy / m.momentum**2) ** 2
 
 

@@ -18,10 +18,10 @@ from trackreco.algebra import (
 from trackreco.detector.fields import field_at
 from trackreco.detector.geometry import Detector
 from trackreco.errors import Status
+from trackreco.fitting.tracks import species_of
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Record, kernel, routine
 from trackreco.kalman import filter as kalman
-from trackreco.particles import Species
 from trackreco.transport.propagation import HOP, propagate
 from trackreco.transport.states import (
     NEAREST,
@@ -81,7 +81,7 @@ def approach(detector: Detector, track: Record, point: Vector, line: Record) -> 
         surface_of(detector.planes, track.plane),
         State(load(track.parameters), track.sense),
     )
-    species = Species(track.species[0], track.species[1], track.species[2])
+    species = species_of(track)
     goal = surface_through(point, ray.direction, NEAREST)
     status, end = propagate(detector, species, start, state, goal, way, hop)
     store(line, _line(end.centre, end.axes, hop, track, field_at(detector.magnet, point).b))

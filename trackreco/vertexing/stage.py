@@ -23,7 +23,7 @@ class VertexSettings(Model):
     chi2_cut: Positive[float] = 13.8
     """Between a track and the vertex. The default keeps 99.9 % of tracks with Gaussian errors."""
     search: Positive[Length] | None = None
-    """How far from the target the vertex may be. By default from its size, or the detector's."""
+    """How far from the target to look first. By default from its size, or the detector's."""
 
 
 def vertex(events: Events, geometry: Geometry, settings: VertexSettings) -> Events:
