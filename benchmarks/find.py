@@ -46,7 +46,7 @@ def against_multiplicity() -> None:
         "\n| Times `central` | Findable tracks | Hits | µs a track | Found | Ghosts | Too dense |"
     )
     print("|---:" * 7 + "|")
-    for scale, count in (0.05, 400), (0.2, 100), (0.5, 40), (1, 20), (2, 10), (4, 4), (12, 1):
+    for scale, count in (0.05, 400), (0.2, 100), (0.5, 40), (1, 20), (2, 10), (3, 3), (6, 1):
         stored = copy.deepcopy(trackreco.load_geometry("cbm").stored())
         for source in stored["yaml"]["presets"]["central"]["sources"]:
             source["mean"] *= scale

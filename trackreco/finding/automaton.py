@@ -42,7 +42,11 @@ def find_tracks(
     found = Found(found.tracks[order], members[order], taken)
     if plan.hypothesis:
         scene = _scene(
-            everything, plan, plan.passes[-1]._replace(chi2=plan.passes[0].chi2), found, len(hits.u)
+            everything,
+            plan,
+            max(plan.passes, key=lambda cuts: cuts.largest_qop),
+            found,
+            len(hits.u),
         )
         fitter = Fitter(geometry.derived(stack_layout), hits, plan.hypothesis)
         join_pieces(scene, found, fitter)

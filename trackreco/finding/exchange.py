@@ -113,7 +113,7 @@ def _apply(
 
 
 def exchange_hits(scene: Scene, found: Found, fitter: Fitter) -> None:
-    """Each round looks again at the events in which the last one changed something."""
+    """Later rounds look at the tracks with a fair option, in events in which something changed."""
     chosen = np.arange(len(found.tracks))
     for _ in range(ROUNDS):
         options = filled(OPTION, 8 * len(chosen), partial(_list_options, scene, found, chosen))
@@ -129,4 +129,5 @@ def exchange_hits(scene: Scene, found: Found, fitter: Fitter) -> None:
         _apply(
             scene, found, options, grouped(options["track"], len(changed)), ranked, holder, changed
         )
-        chosen = np.flatnonzero(np.isin(found.tracks["event"], found.tracks["event"][changed]))
+        chosen = np.unique(options["track"][options["change"] < HOLE_CHI2])
+        chosen = chosen[np.isin(found.tracks["event"][chosen], found.tracks["event"][changed])]

@@ -117,16 +117,18 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
     cut = settings.chi2_cut
     rows = [
         # largest q/p, mass, χ² cut, from the target, skips, hits, cost for each hit past two
+        (fast / 3, PION, cut, True, 0, long, -11),
         (fast, PION, cut, True, 0, long, -9),
-        (soft, PION, cut, True, 0, long, -6),
         (fast, PION, cut, True, 1, shortest, -10),
+        (fast / 3, PION, cut, False, 0, long, -5),
+        (soft, PION, cut, True, 0, long, -6),
         (fast, PION, cut, False, 0, long, -5),
         (slow, PROTON, cut, True, 1, shortest, -7),
         (soft, PION, cut, True, 1, shortest, -7),
         (slow, PROTON, cut, False, 1, shortest, -7),
         (soft, PION, cut, False, 1, shortest, -6),
         (slow, PION, cut, True, 1, settings.min_hits or 3, -14),
-        (soft, PION, cut * LOOSE, False, 1, shortest, -6),
+        (slow, PION, cut * LOOSE, False, 1, shortest, -6),
     ]
     if not geometry.has_field and not settings.momentum:  # nothing tells how much a track scatters
         ladder = (300, cut, long), (60, cut, long), (15, cut, long), (15, cut * LOOSE, shortest)
