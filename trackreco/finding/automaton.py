@@ -27,11 +27,8 @@ def find_tracks(
     everything = make_grid(_points(geometry, plan, hits, offsets), events, plan.areas)
     points, room = everything.points, len(everything.points) // 3
     members, taken = np.full((room, stations), NONE), np.zeros(2 * len(points), bool)
-    found, count, too_dense = (
-        Found(np.empty(room, TRACK), members, taken),
-        0,
-        np.zeros(events, bool),
-    )
+    found, count = Found(np.empty(room, TRACK), members, taken), 0
+    too_dense = np.zeros(events, bool)
     for number, cuts in enumerate(plan.passes):
         grid = _free_grid(everything, plan, taken) if number else everything
         count = _run_pass(grid, plan, cuts, too_dense, found, count)
@@ -41,13 +38,8 @@ def find_tracks(
     order = np.argsort(found.tracks["event"][:count], kind="stable")
     found = Found(found.tracks[order], members[order], taken)
     if plan.hypothesis:
-        scene = _scene(
-            everything,
-            plan,
-            max(plan.passes, key=lambda cuts: cuts.largest_qop),
-            found,
-            len(hits.u),
-        )
+        softest = max(plan.passes, key=lambda cuts: cuts.largest_qop)
+        scene = _scene(everything, plan, softest, found, len(hits.u))
         fitter = Fitter(geometry.derived(stack_layout), hits, plan.hypothesis)
         join_pieces(scene, found, fitter)
         exchange_hits(scene, found, fitter)

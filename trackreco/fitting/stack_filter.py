@@ -35,7 +35,7 @@ from trackreco.jit import Record
 from trackreco.kalman import filter as kalman
 from trackreco.particles import Species
 from trackreco.transport import material
-from trackreco.transport.flight import GAUSS_POINTS
+from trackreco.transport.carried import GAUSS_POINTS
 from trackreco.transport.slabs import Slab, after_slab, slab_matrices
 from trackreco.transport.states import State
 from trackreco.units import CURVATURE

@@ -51,16 +51,13 @@ def merged_header(parts: list[tuple[str, dict[str, Any]]], geometry: Geometry | 
     """Of several files, or of those that hadd has merged into one. A given geometry wins."""
     stages = tuple(parts[0][1]["stages"]) if parts else ()
     carried = [(source, stored["geometry"]) for source, stored in parts if stored["geometry"]]
-    if not (given := geometry is not None) and carried:
-        first, stored = carried[0]
-        for source, other in carried:
-            if other != stored:
-                where = (
-                    f"{first} was merged from files that"
-                    if source == first
-                    else f"{first} and {source}"
-                )
-                raise InputError(f"{where} have different geometries; choose one with -g")
-        geometry = restore_geometry(stored, first)
-    replaced = bool(geometry and carried and geometry.stored() != carried[0][1]) if given else False
-    return Header(geometry, stages, replaced=replaced)
+    if not carried:
+        return Header(geometry, stages)
+    first, stored = carried[0]
+    if geometry:
+        return Header(geometry, stages, replaced=geometry.stored() != stored)
+    for source, other in carried:
+        if other != stored:
+            where = f"the parts of {first}" if source == first else f"{first} and {source}"
+            raise InputError(f"{where} have different geometries; choose one with -g")
+    return Header(restore_geometry(stored, first), stages)

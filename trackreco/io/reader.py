@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self
 
 import awkward as ak
@@ -31,13 +32,7 @@ class Reader:
             for index, path in enumerate(self.paths):
                 with ExitStack() as stack:
                     file, tree = self._open(path, stack)
-                    with blaming(tree.source):
-                        texts = [
-                            str(file[key])
-                            for key in file.keys(recursive=False)
-                            if key.partition(";")[0] == HEADER
-                        ]
-                    headers += [(tree.source, parse_header(text, tree.source)) for text in texts]
+                    headers += _headers_of(file, tree.source)
                     self._add_types(tree, first=index == 0)
                     self.entries += tree.entries
                     counters |= {
@@ -66,13 +61,12 @@ class Reader:
     def _open(self, path: str, stack: ExitStack) -> tuple[Any, Tree]:
         """A file is open only while it is read, so there may be any number. A pipe stays open."""
         name = name_of(path)
-        if path not in self._pipes:
+        if (file := self._pipes.get(path)) is None:
             stream = stack.enter_context(reading(path))
             file = open_root(stream, name)
-            if getattr(stream, "name", None) != path:
+            if path == STANDARD or not Path(path).is_file():
                 self._pipes[path] = file
                 self._held.push(stack.pop_all())
-        file = self._pipes.get(path) if path in self._pipes else file
         if TREE not in tree_names(file):
             found = ", ".join(tree_names(file)) or "none"
             raise InputError(
@@ -107,6 +101,13 @@ class Reader:
                     raise InputError(f"{source}: {name} = {wrong[0]} is not a 64-bit whole number")
                 events[name] = converted
         return events[list(self.types)]
+
+
+def _headers_of(file: Any, source: str) -> list[tuple[str, dict[str, Any]]]:
+    """hadd keeps one cycle of the string for each file that it merged."""
+    with blaming(source):
+        keys = [key for key in file.keys(recursive=False) if key.partition(";")[0] == HEADER]
+        return [(source, parse_header(str(file[key]), source)) for key in keys]
 
 
 def leaf_type(branch: Any) -> np.dtype[Any] | None:

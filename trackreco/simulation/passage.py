@@ -15,7 +15,8 @@ from trackreco.simulation.interactions import scattered, straggled
 from trackreco.simulation.production import Birth, collide, decay, point_on
 from trackreco.simulation.recipe import Recipe
 from trackreco.transport import material
-from trackreco.transport.flight import GAUSS_POINTS, Flight, fly
+from trackreco.transport.carried import GAUSS_POINTS
+from trackreco.transport.flight import Flight, fly
 from trackreco.transport.slabs import slab_of
 from trackreco.transport.states import FREE, NOWHERE, Ray, surface_through, to_state
 from trackreco.units import SPEED_OF_LIGHT

@@ -4,16 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, difference, dot, norm, sandwich, unit, vector
+from trackreco.algebra import Real, Vector, difference, dot, norm, unit
 from trackreco.detector.field_kinds import Shape
-from trackreco.detector.fields import FieldValue, field_at
+from trackreco.detector.fields import field_at
 from trackreco.detector.geometry import Detector
-from trackreco.duals import differentiate
 from trackreco.errors import Status
 from trackreco.formula import formula, store
 from trackreco.jit import Record, int64, routine
 from trackreco.particles import Species
 from trackreco.transport import material
+from trackreco.transport.carried import (
+    after_drift,
+    after_general_step,
+    after_medium,
+    after_uniform_step,
+)
 from trackreco.transport.navigation import crossings, first_crossing
 from trackreco.transport.states import (
     FREE,
@@ -23,24 +28,15 @@ from trackreco.transport.states import (
     Surface,
     bending,
     drifted,
-    flat,
     surface_of,
-    unflat,
 )
-from trackreco.transport.stepper import Step, general_jacobian, take_step, uniform_jacobian
+from trackreco.transport.stepper import take_step
 from trackreco.units import SPEED_OF_LIGHT
 
 LAST_DRIFT = 0.3  # mm; the last bit to a surface needs no Runge-Kutta step
 LAST_DRIFT_X0 = 1e-5  # nor does its medium count, so it is shorter in a dense one
 MOST_TURN = 2 * np.pi
 MOST_STEPS = 20_000
-GAUSS_POINTS = 0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5
-
-# What a flight carries along, for the ray's seven numbers. The two kinds of noise stay apart
-# because Highland's logarithm, known only at the end, scales one of them.
-CARRIED = np.dtype(
-    [("jacobian", "f8", (7, 5)), ("scattering", "f8", (7, 7)), ("straggling", "f8", (7, 7))]
-)
 
 
 class Flight(NamedTuple):
@@ -50,54 +46,6 @@ class Flight(NamedTuple):
     b: Vector
     path: Real
     time: Real
-
-
-@formula
-def _drift_jacobian(ray: Ray, b: Vector, length: Real) -> Matrix:
-    return differentiate(lambda start: flat(drifted(unflat(start), b, length)), flat(ray))[1]
-
-
-@formula
-def _after_drift(jacobian: Matrix, ray: Ray, b: Vector, length: Real) -> Matrix:
-    return _drift_jacobian(ray, b, length) @ jacobian
-
-
-@formula
-def _after_uniform_step(jacobian: Matrix, ray: Ray, b: Vector, length: Real) -> Matrix:
-    return uniform_jacobian(ray, length, b) @ jacobian
-
-
-@formula
-def _after_general_step(jacobian: Matrix, ray: Ray, first: FieldValue, step: Step) -> Matrix:
-    return general_jacobian(ray, first, step) @ jacobian
-
-
-class _Carried(NamedTuple):
-    jacobian: Matrix
-    scattering: Matrix
-    straggling: Matrix
-
-
-@formula
-def _after_medium(
-    carried: Record, ray: Ray, first: FieldValue, step: Step, x0s: Real, species: Species,
-    loss: material.Slowed,
-) -> _Carried:  # fmt: skip
-    """Q ← F Q Fᵀ + Q_step. Noise spread along the step equals halves at its two Gauss points."""
-    jacobian = general_jacobian(ray, first, step) @ np.diag(
-        vector(np.ones(6), (1 + loss.by_qop) / 2)
-    )
-    jacobian[6, 6] = loss.by_qop
-    kick, slowing = np.zeros((2, 7, 7), dtype=object)
-    transverse = np.eye(3) - np.outer(step.end.direction, step.end.direction)
-    kick[3:6, 3:6] = transverse * (material.scattering_per_x0(species, ray.qop) * x0s / 2)
-    slowing[6, 6] = loss.variance / 2
-    drifts = [_drift_jacobian(step.end, step.middle_field.b, step.length * g) for g in GAUSS_POINTS]
-    return _Carried(
-        jacobian @ carried.jacobian,
-        sandwich(jacobian, carried.scattering) + sum(sandwich(d, kick) for d in drifts),
-        sandwich(jacobian, carried.straggling) + sum(sandwich(d, slowing) for d in drifts),
-    )
 
 
 @routine
@@ -170,12 +118,12 @@ def fly(
             qop = loss.qop
             if carried is not None:
                 x0s = abs(gone) * medium.inverse_x0
-                store(carried, _after_medium(carried, start, here, step, x0s, species, loss))
+                store(carried, after_medium(carried, start, here, step, x0s, species, loss))
         elif carried is not None:
             if magnet.header[0].shape == Shape.UNIFORM:
-                jacobian = _after_uniform_step(carried.jacobian, ray, here.b, step.length)
+                jacobian = after_uniform_step(carried.jacobian, ray, here.b, step.length)
             else:
-                jacobian = _after_general_step(carried.jacobian, ray, here, step)
+                jacobian = after_general_step(carried.jacobian, ray, here, step)
             store(carried.jacobian, jacobian)
         passed = not leaving and _height(goal, ray) * _height(goal, step.end) <= 0
         leaving = False
@@ -194,7 +142,7 @@ def fly(
             ahead = _path_to(goal, ray, here.b, sense, False, False)
         if abs(ahead) <= last_drift:
             if carried is not None:
-                store(carried.jacobian, _after_drift(carried.jacobian, ray, here.b, ahead * sense))
+                store(carried.jacobian, after_drift(carried.jacobian, ray, here.b, ahead * sense))
             ray, time = drifted(ray, here.b, ahead * sense), time + ahead * sense * slowness
             ray = Ray(ray.position, unit(ray.direction), qop)
             return Flight(Status.GOOD, goal.plane, ray, here.b, path + ahead, time)

@@ -11,7 +11,8 @@ from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Record, routine
 from trackreco.particles import Species
 from trackreco.transport import material
-from trackreco.transport.flight import CARRIED, fly
+from trackreco.transport.carried import CARRIED
+from trackreco.transport.flight import fly
 from trackreco.transport.slabs import Slab, after_slab, no_slab, slab_matrices, slab_of
 from trackreco.transport.states import (
     NEAREST,
