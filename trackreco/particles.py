@@ -95,7 +95,7 @@ def by_name(name: str) -> Particle:
         return by_id(int(name))
     if name in SHORT_NAMES:
         return by_id(SHORT_NAMES[name])
-    if exact := _table().findall(name=name):
+    if exact := [entry for entry in _table().all() if entry.name == name]:
         return by_id(int(exact[0].pdgid))
     for short, pdg in SHORT_NAMES.items():
         if short.lower() == name.lower():
