@@ -16,6 +16,8 @@ import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
 
+from trackreco.linking import PartCompiler
+
 if sys.platform != "win32":
     import fcntl
 
@@ -40,13 +42,18 @@ _PACKAGE = Path(__file__).parent
 
 def routine(function: Function) -> Function:
     """Compiles a part of a kernel, which is copied into each caller. Python cannot call it."""
-    compiler = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    compiler = numba.njit(
+        forceinline=True, no_cpython_wrapper=True, pipeline_class=PartCompiler, **_OPTIONS
+    )
     return cast(Function, compiler(function))
 
 
 def subroutine(function: Function) -> Function:
     """A routine that is called and not copied, because it is large and has several callers."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(
+        Function,
+        numba.njit(no_cpython_wrapper=True, pipeline_class=PartCompiler, **_OPTIONS)(function),
+    )
 
 
 def kernel(function: Function) -> Function:
