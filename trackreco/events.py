@@ -47,6 +47,12 @@ def grouped(owners: Array, count: int) -> Array:
     return offsets_of(np.bincount(owners, minlength=count))
 
 
+def spans_of(offsets: Array, rows: int) -> list[tuple[int, int]]:
+    """Ranges of whole lists, each of about so many rows. There is always at least one."""
+    cuts = (np.flatnonzero(np.diff(offsets[:-1] // rows)) + 1).tolist()
+    return list(zip([0, *cuts], [*cuts, len(offsets) - 1]))
+
+
 @kernel
 def _globalise(index: Array, offsets: Array, targets: Array, optional: bool, rows: Array) -> int:
     """Returns the first row whose index is out of range, or −1."""

@@ -31,20 +31,13 @@ class Matching(Truth):
     def stations(self) -> Array:
         """How many each particle crossed. Without `mchit`, how many have its hits."""
         if self.has_crossings:
-            who, planes = (
-                self.crossers[self.first_leg_crossings],
-                self.crossed_planes[self.first_leg_crossings],
-            )
+            who, planes, leg = self.crossers, self.crossed_planes, self.first_leg_crossings
         else:
-            who, planes = (
-                self.makers[self.first_leg_hits],
-                plane_indices(self.hits, self.geometry)[self.first_leg_hits],
-            )
-        places, size = (
-            self.geometry.stack.station_of[planes] if self.geometry.stack else planes,
-            len(self.geometry.planes),
-        )
-        return np.bincount(np.unique(who * size + places) // size, minlength=self.count)
+            who, leg = self.makers, self.first_leg_hits
+            planes = plane_indices(self.hits, self.geometry)
+        stack, size = self.geometry.stack, len(self.geometry.planes)
+        places = stack.station_of[planes] if stack else planes
+        return np.bincount(np.unique((who * size + places)[leg]) // size, minlength=self.count)
 
     def found(self) -> Array:
         """Whether a matching track holds half of each particle's hits."""

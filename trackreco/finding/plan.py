@@ -13,7 +13,7 @@ from trackreco.fitting.settings import TrackModel
 from trackreco.fitting.tables import Hypothesis
 from trackreco.jit import Array, records
 from trackreco.particles import by_name
-from trackreco.transport.material import THINNEST
+from trackreco.transport.material import highland_factor
 from trackreco.units import CURVATURE
 
 PION, PROTON = 0.1396, 0.9383
@@ -86,7 +86,7 @@ def make_plan(geometry: Geometry, settings: FindSettings) -> Plan:
 
 
 def _with_logarithm(x0s: Array) -> Array:
-    return np.array(x0s * (1 + 0.038 * np.log(np.maximum(x0s, THINNEST))) ** 2)
+    return np.array(x0s * np.vectorize(highland_factor)(x0s))
 
 
 def _kink_material(geometry: Geometry, stack: Stack, z: Array) -> Array:

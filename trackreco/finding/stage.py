@@ -13,6 +13,7 @@ from trackreco.events import (
     grouped,
     offsets_of,
     owners_of,
+    spans_of,
 )
 from trackreco.finding.automaton import find_tracks
 from trackreco.finding.plan import make_plan, obstacle
@@ -64,8 +65,7 @@ def _in_batches(
     hits: Hits, offsets: Array, geometry: Geometry, settings: FindSettings
 ) -> list[Array]:
     plan, parts = geometry.derived(make_plan, settings), []
-    cuts = np.flatnonzero(np.diff(offsets[:-1] // BATCH)) + 1
-    for first, stop in zip([0, *cuts], [*cuts, len(offsets) - 1]):
+    for first, stop in spans_of(offsets, BATCH):
         rows = slice(offsets[first], offsets[stop])
         batch = hits._replace(**{name: getattr(hits, name)[rows] for name in Hits._fields[:-1]})
         event, members, too_dense = find_tracks(

@@ -10,7 +10,7 @@ from pydantic import model_validator
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import read_hits
 from trackreco.errors import InputError, unknown
-from trackreco.events import Collection, Events, collection_of, new_events, offsets_of
+from trackreco.events import Collection, Events, collection_of, new_events, offsets_of, spans_of
 from trackreco.io.reader import leaf_type
 from trackreco.io.tables import plain, read_table
 from trackreco.io.trees import CHUNK_BYTES, Tree, is_root, open_root, tree_names
@@ -178,8 +178,7 @@ def _from_rows(
         np.unique(event, return_counts=True),
     )
     offsets = offsets_of(counts)
-    cuts = np.flatnonzero(np.diff(offsets[:-1] * 8 * len(columns) // CHUNK_BYTES)) + 1
-    for first, stop in zip([0, *cuts], [*cuts, len(numbers)]):
+    for first, stop in spans_of(offsets, CHUNK_BYTES // (8 * len(columns))):
         rows = order[offsets[first] : offsets[stop]]
         hits = (
             offsets[first : stop + 1] - offsets[first],

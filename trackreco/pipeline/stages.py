@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache
 from importlib import import_module, metadata
+from types import ModuleType
 from typing import Any
 
 from trackreco.documents import Document
@@ -24,9 +25,14 @@ _STAGES = {
 NAMES = tuple(_STAGES)
 
 
+def _module_of(stage: str) -> ModuleType:
+    return import_module(f"trackreco.{_STAGES[stage][0]}")
+
+
 def function_of(stage: str, name: str | None = None) -> Callable[..., Any]:
-    """The stage itself, or its `check` of settings against a geometry, which it may lack."""
-    return getattr(import_module(f"trackreco.{_STAGES[stage][0]}"), name or stage, lambda *_: None)
+    """The stage itself, or another function of its module."""
+    function: Callable[..., Any] = getattr(_module_of(stage), name or stage)
+    return function
 
 
 def model_of(stage: str) -> type[Model]:
@@ -47,7 +53,8 @@ def settings_for(
     if stage == "fit" and values.get("momentum") is None:
         values["momentum"] = (header.settings_of("find") or {}).get("momentum")
     settings = model().model_copy(update=values)
-    function_of(stage, "check")(header.geometry, settings)
+    if check := getattr(_module_of(stage), "check", None):
+        check(header.geometry, settings)
     return settings
 
 
