@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TRACKRECO := $(BIN)/trackreco
 
-.PHONY: demo test lint bench quality extrapolators clean
+.PHONY: demo test lint bench quality toroids methods extrapolators clean
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/has-trackreco
@@ -31,6 +31,12 @@ bench: $(VENV)/extra-bench
 
 quality: $(VENV)/has-trackreco
 	$(BIN)/python benchmarks/quality.py
+
+toroids: $(VENV)/has-trackreco
+	$(BIN)/python benchmarks/toroids.py
+
+methods: $(VENV)/has-trackreco
+	$(BIN)/python benchmarks/methods.py
 
 extrapolators: $(VENV)/has-trackreco
 	$(BIN)/python benchmarks/extrapolators.py

@@ -10,7 +10,9 @@ from . import options
 @click.command("find")
 @options.inputs
 @click.option(
-    "--method", metavar="auto|ca|truth", help="The cellular automaton, or groups by hit_mc."
+    "--method",
+    metavar="NAME",
+    help="auto, ca (for stacks), segments (for wires), combinations (for few chambers), or truth.",
 )
 @options.track_model
 @options.output

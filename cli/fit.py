@@ -9,7 +9,11 @@ from . import options
 
 @click.command("fit")
 @options.inputs
-@click.option("--method", metavar="kalman", help="The Kalman filter.")
+@click.option(
+    "--method",
+    metavar="kalman|daf|global",
+    help="The Kalman filter, the annealing filter that rejects hits, or least squares.",
+)
 @click.option(
     "--engine",
     metavar="auto|vector|general",
@@ -18,12 +22,18 @@ from . import options
 @click.option(
     "--particle",
     metavar="NAME",
-    help="The mass hypothesis: pi by default, proton, mu, e, K, ... or truth.",
+    help="The mass hypothesis: pi by default, proton, mu, e, K, ... or truth. "
+    "Of several, as in pi,proton, the likeliest.",
 )
 @click.option(
     "--extrapolator",
     metavar="NAME",
     help="Of the vector engine: runge-kutta, or analytic-1, -2, -3, -light or -central.",
+)
+@click.option(
+    "--at",
+    metavar="PLACES",
+    help="Also give the state at these: target, or names or ids of planes.",
 )
 @options.switch("--residuals", "Write each hit's unbiased residuals.")
 @options.track_model
@@ -33,7 +43,8 @@ def command(**given: Any) -> None:
     """Fits each track's parameters and their errors.
 
     \b
-    Example:
+    Examples:
       trackreco fit found.root --particle proton -o fitted.root
+      trackreco fit found.root --method daf --at target,tof -o fitted.root
     """
     options.transform("fit", given)

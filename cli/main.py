@@ -3,7 +3,8 @@
 import os
 import signal
 import sys
-from typing import NoReturn
+import threading
+from typing import Any, NoReturn
 
 import click
 
@@ -41,9 +42,18 @@ def _fail(status: int, message: str) -> NoReturn:
     sys.exit(status)
 
 
+def _interrupt_again(lost: Any) -> None:
+    """Python drops an interrupt that falls in a callback or a finaliser, as while compiling."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGTERM)).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin; -j sets ours
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.unraisablehook = _interrupt_again
     try:
         with trackreco.make_context("trackreco", sys.argv[1:]) as context:
             trackreco.invoke(context)

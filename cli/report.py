@@ -70,8 +70,19 @@ def _fit(section: dict[str, Any]) -> Iterator[Any]:
     median, mean = (_number(section[key]) for key in ("median_chi2_over_ndf", "chi2_over_ndf"))
     yield f"Fit: {_percent(section['success'])} good{failures}, {_percent(section['kept'])} kept"
     yield f"  chi2/ndf has the median {median} and, with its tails, the mean {mean}"
+    if (hits := section["hits"])["rejected"]:
+        yield f"  {_percent(hits['rejected'])} of the hits rejected"
+    if hits["right_side"] is not None:
+        yield f"  {_percent(hits['right_side'])} of the hits clear of their wire on the right side"
     if "resolution" in section:
         yield _table(("at the first hit", *SPREAD), _spreads(section))
+
+
+def _states(section: dict[str, Any]) -> Iterator[Any]:
+    for name, one in section.items():
+        yield f"At {name}: reached by {_percent(one['reached'])} of the tracks"
+        if one.get("resolution", {}).get("u", {}).get("count"):
+            yield _table((f"at {name}", *SPREAD), _spreads(one))
 
 
 def _residuals(section: dict[str, Any]) -> Iterator[Any]:
@@ -114,7 +125,7 @@ def _decays(section: dict[str, Any]) -> Iterator[Any]:
 def print_report(figures: dict[str, Any]) -> None:
     console = Console(markup=False, highlight=False, width=100)
     console.print(", ".join(f"{figures[name]:,} {name}" for name in ("events", "hits", "tracks")))
-    for show in _finding, _fit, _residuals, _vertex, _decays:
+    for show in _finding, _fit, _states, _residuals, _vertex, _decays:
         if (name := show.__name__[1:]) in figures:
             console.print()
             for part in show(figures[name]):

@@ -9,6 +9,7 @@ import awkward as ak
 import numpy as np
 import pytest
 
+import trackreco
 from trackreco.algebra import axes_normal_to
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.maps import read_map
@@ -29,8 +30,12 @@ sensors:
   crossed: {kind: double_strip, resolution: 17 um, stereo: 10 deg}
   bare: {kind: pixel, resolution: 1 um}
   strip: {kind: strip, resolution: 10 um, material: silicon, thickness: 300 um}
+  wire: {kind: wire, pitch: 10, resolution: 100 um}
+  timed: {kind: wire, pitch: 10, depth: 8, resolution: 100 um,
+          drift: {distances: [0, 2, 7], angles: [0, 40 deg], times: [[0, 40, 190], [0, 44, 230]], signal_speed: 200}}
 """
 DIPOLE = "field: {kind: uniform, b: [0, 1, 0]}\n"
+TARGET = "target: {centre: [0, 0, 0], sigma: [0.3, 0.3, 1]}\n"
 BEAM = "presets: {gun: {sources: {particles: pi+, count: 1, momentum: 1, angle: 0}}}\n"
 CURVED = (
     "field: {kind: dipole, width: 700, profile: [[-300, 0], [200, 0.8], [600, 1.1], [1500, 0]]}\n"
@@ -48,6 +53,18 @@ def planes(count, sensor="pix", first=0, z=100, gap=100, size=600, more=""):
 
 def telescope(count=8, head=DIPOLE, **layout):
     return geometry(f"{head}planes:\n{planes(count, **layout)}")
+
+
+def chambers(sensor="wire", places=(200, 500, 800), angles="0, 0, 30 deg, -30 deg"):
+    layers = f"{{spacing: 12, angles: [{angles}]}}"
+    return "planes:\n" + "".join(
+        f"- {{id: {100 * k}, sensor: {sensor}, centre: [0, 0, {z}], size: 700, layers: {layers}}}\n"
+        for k, z in enumerate(places)
+    )
+
+
+def true_tracks(detector, count, **gun):
+    return trackreco.find(trackreco.simulate(detector, count, ideal=True, **gun), method="truth")
 
 
 def column(events, branch):
@@ -70,7 +87,7 @@ def sigmas_apart(one, other, names=PARAMETERS):
     )
 
 
-def one_track(plane_ids, u, v=None):
+def one_track(plane_ids, u, v=None, **more):
     """An event whose hits are one track."""
     count = len(plane_ids)
     hits = {
@@ -82,6 +99,7 @@ def one_track(plane_ids, u, v=None):
         {
             "event": [0],
             **hits,
+            **{f"hit_{name}": [list(values)] for name, values in more.items()},
             "trackhit_track": [[0] * count],
             "trackhit_hit": [list(range(count))],
         }

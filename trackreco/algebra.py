@@ -106,3 +106,13 @@ def invert(matrix: Matrix) -> tuple[Matrix, Real]:
             eliminate[i] -= factor * eliminate[k]
     inverse = eliminate.T @ np.diag(1 / np.diag(rest)) @ eliminate
     return symmetric(np.array(inverse.tolist())), margin
+
+
+@formula
+def log_determinant(matrix: Matrix) -> Real:
+    """Of a positive definite matrix."""
+    rest, product = symmetric(matrix), 1.0
+    while len(rest):
+        product = product * rest[0, 0]
+        rest = rest[1:, 1:] - np.outer(rest[1:, 0], rest[1:, 0] / rest[0, 0])
+    return np.log(product)

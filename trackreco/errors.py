@@ -21,6 +21,7 @@ class Status(IntEnum):
     UNREACHABLE = 4
     LOOPING = 5
     STOPPED = 6
+    TOO_MANY_OUTLIERS = 7
 
 
 def unknown(what: str, name: object, choices: Iterable[object]) -> str:

@@ -15,7 +15,7 @@ Table: TypeAlias = tuple[Array, Mapping[str, Array]]  # offsets, and flat column
 
 COLLECTIONS = (
     *("hit", "mc", "mchit"),
-    *("track", "trackhit", "vertex", "vertextrack", "decay", "daughter"),
+    *("track", "trackhit", "state", "vertex", "vertextrack", "decay", "daughter"),
 )
 PARAMETERS = ("u", "v", "du", "dv", "qop")
 POSITION = ("x", "y", "z")

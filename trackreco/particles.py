@@ -36,6 +36,9 @@ class Species(NamedTuple):
     # the first, and material takes |q/p| to be at most the second.
     least_qop: float = 0.0
     most_qop: float = math.inf
+    # 0 switches an effect off.
+    scatters: float = 1.0
+    slows: float = 1.0
 
 
 @dataclass(frozen=True)

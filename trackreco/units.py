@@ -17,6 +17,7 @@ UNITS = {
     "momentum": _ENERGY | {f"{name}/c": factor for name, factor in _ENERGY.items()},
     "field": {"T": 1.0, "mT": 1e-3, "kG": 0.1, "G": 1e-4},
     "angle": {"rad": 1.0, "mrad": 1e-3, "urad": 1e-6, "deg": math.pi / 180},
+    "speed": {"mm/ns": 1.0, "um/ns": 1e-3, "cm/ns": 10.0, "cm/us": 1e-2, "m/s": 1e-6},
     "density": {"g/cm3": 1.0, "mg/cm3": 1e-3, "g/l": 1e-3, "kg/m3": 1e-3},
     "fraction": {"%": 0.01},
 }

@@ -151,6 +151,18 @@ def test_other_failures_exit_3_and_leave_nothing(folder, line, cause):
     assert len(list(folder.iterdir())) == 2
 
 
+def test_an_interrupt_that_python_drops_still_ends_the_command(tmp_path):
+    (tmp_path / "lost.py").write_text(
+        "import time\n"
+        "from trackreco.cli.main import main, trackreco\n"
+        "class Finaliser:\n"
+        "    def __del__(self): raise KeyboardInterrupt\n"
+        "trackreco.command('wait')(lambda: (bool(Finaliser()), time.sleep(30)))\n"
+        "main()\n"
+    )
+    assert "interrupted" in run("python lost.py wait", tmp_path, status=3).stderr
+
+
 def test_ten_thousand_tracks_outside_a_map_get_one_line(tmp_path):
     rows = [f"{x} {y} {z} 0 1 0" for x in (-900, 900) for y in (-900, 900) for z in (0, 850)]
     (tmp_path / "field.txt").write_text("\n".join(rows))

@@ -21,16 +21,13 @@ from helpers import (
     same,
     sigmas_apart,
     telescope,
+    true_tracks,
 )
 
 ENGINES = pytest.mark.parametrize("engine", ["general", "vector"])
 STEREO = geometry(
     f"{DIPOLE}planes:\n{planes(6, 'strip')}{planes(6, 'strip', 10, 110, more='angle: 0.1 rad')}"
 )
-
-
-def true_tracks(detector, count, **gun):
-    return trackreco.find(trackreco.simulate(detector, count, ideal=True, **gun), method="truth")
 
 
 @ENGINES

@@ -6,7 +6,7 @@ import pytest
 import trackreco
 from trackreco.evaluation.honesty import honesty
 
-from helpers import CURVED, DIPOLE, column, geometry, planes, sigmas_apart, telescope
+from helpers import CURVED, DIPOLE, column, geometry, planes, sigmas_apart, telescope, true_tracks
 
 BOTH, GENERAL = ("general", "vector"), ("general",)
 BARREL = "".join(
@@ -75,6 +75,15 @@ def test_errors_are_honest(name):
     if len(fits) == 2:
         assert column(fits[1], "track_engine").mean() > 0.9
         assert np.sqrt(np.nanmean(sigmas_apart(*fits) ** 2, axis=1)).max() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "settings"),
+    [("hades", 23_000, {"particle": "pi"}), ("trek", 64_000, {"at": []})],
+)
+def test_errors_are_honest_around_toroids(name, count, settings):
+    fitted = trackreco.fit(true_tracks(name, count, seed=11), **settings)
+    assert honesty(fitted, trackreco.load_geometry(name)).faults() == []
 
 
 def test_core_widths_on_the_realistic_workload():

@@ -7,9 +7,20 @@ import uproot
 
 import trackreco
 from trackreco import InputError
-from trackreco.events import COLLECTIONS
 
 from helpers import ROOT, run, same
+
+COLLECTIONS = (
+    "hit",
+    "mc",
+    "mchit",
+    "track",
+    "trackhit",
+    "vertex",
+    "vertextrack",
+    "decay",
+    "daughter",
+)
 
 HITS = {
     "event": np.array([7, 9], np.uint16),

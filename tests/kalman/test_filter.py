@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from trackreco.kalman import filter as kalman
 from trackreco.kalman import smoother
+from trackreco.kalman.forms import FORMS
 
 SIZE, STEPS = 3, 7
 
@@ -32,7 +33,7 @@ class System:
             history.append((f, step))
         return history, kalman.solve(f, np.ones(SIZE))
 
-    def dense(self, used=slice(None)):
+    def dense(self, used=slice(None), prior=np.inf):
         """The best estimate of all states at once, its covariance, and χ²."""
         reach = np.eye(SIZE * STEPS).reshape(STEPS, SIZE, -1)
         for k in range(1, STEPS):
@@ -42,7 +43,7 @@ class System:
         rows, values = block_diag(*self.rows)[used], self.values[used]
         weight = np.linalg.inv(rows @ wander @ rows.T + np.diag(self.variances[used]))
         design = rows @ start
-        covariance = np.linalg.inv(design.T @ weight @ design)
+        covariance = np.linalg.inv(design.T @ weight @ design + np.eye(SIZE) / prior)
         best = covariance @ design.T @ weight @ values
         residual, gain = values - design @ best, wander @ rows.T @ weight
         lever = start - gain @ design
@@ -51,7 +52,7 @@ class System:
         return (
             (start @ best + gain @ residual).reshape(STEPS, SIZE),
             blocks,
-            residual @ weight @ residual,
+            residual @ weight @ residual + best @ best / prior,
         )
 
 
@@ -77,18 +78,41 @@ def test_filter_and_smoother_equal_dense_least_squares(seed):
 
 
 @pytest.mark.parametrize("k", range(STEPS))
-def test_an_unbiased_residual_is_that_of_a_fit_without_the_measurement(k):
+def test_a_measurement_is_removed_from_a_smoothed_fit_without_a_refit(k):
     system = System(5)
-    row, value, variance = system.rows[k], system.values[k], system.variances[k]
     states, covariances, _ = system.dense()
-    found = smoother.without_measurement(
-        np.array([value - row @ states[k]]),
-        np.array([[row @ covariances[k] @ row]]),
-        np.array([variance]),
+    state, covariance = smoother.without_measurement(
+        states[k], covariances[k], system.rows[k], system.values[k], 1 / system.variances[k]
     )
     states, covariances, _ = system.dense(np.arange(STEPS) != k)
-    close(found[0], [value - row @ states[k]])
-    close(found[1], [[variance + row @ covariances[k] @ row]])
+    close(state, states[k])
+    close(covariance, covariances[k])
+
+
+@pytest.mark.parametrize("form", FORMS)
+@given(st.integers(0, 10_000))
+def test_each_classic_form_equals_dense_least_squares(form, seed):
+    system, total = System(seed), 0.0
+    f = FORMS[form].start(np.zeros(SIZE), np.full(SIZE, 100.0))
+    for k, scale in enumerate(system.variances**-0.5):
+        f = f.predicted(system.jacobians[k] @ f.state, system.jacobians[k], system.noises[k])
+        rows = np.array([system.rows[k] * scale * 0.6, system.rows[k] * scale * 0.8])
+        f, chi2 = f.updated(rows, system.values[k] * scale * np.array([0.6, 0.8]))
+        total += chi2
+    states, covariances, chi2 = system.dense(prior=100)
+    for found, wanted in (f.state, states[-1]), (f.covariance, covariances[-1]), (total, chi2):
+        close(found, wanted)
+
+
+@pytest.mark.parametrize("form", ["square-root", "ud"])
+def test_the_factored_forms_survive_what_the_conventional_one_cannot(form):
+    """Bierman's example: two measurements that differ by less than the root of the precision."""
+    rows, variances = np.array([[1, 1e-9], [1, 1.0]]), np.full(2, 1e18)
+    exact = np.linalg.inv(rows.T @ rows + np.diag(1 / variances))
+    found = FORMS[form].start(np.zeros(2), variances).updated(rows, np.zeros(2))[0].covariance
+    plain = FORMS["sequential"].start(np.zeros(2), variances).updated(rows, np.zeros(2))[0]
+    np.testing.assert_allclose(np.array(found, float), exact, rtol=1e-5)
+    assert not np.allclose(plain.covariance, exact, rtol=0.1)
 
 
 @pytest.mark.parametrize("scale", [1, 100])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from trackreco.detector.planes import corners
+from trackreco.detector.sensors import Kind
 from trackreco.jit import Array
 
 # Boxes are stored parent first. A search that misses one jumps to `after`, past its children.
@@ -13,8 +14,9 @@ NOT_A_LEAF = -1
 def box_tree(planes: Array) -> Array:
     points = corners(planes)
     low, high = points.min(axis=1), points.max(axis=1)
-    boxes = np.zeros(max(2 * len(planes) - 1, 0), BOX)
-    waiting = [(0, np.arange(len(planes)))] if len(planes) else []
+    crossed = np.flatnonzero(planes["kind"] != Kind.ORIGIN)
+    boxes = np.zeros(max(2 * len(crossed) - 1, 0), BOX)
+    waiting = [(0, crossed)] if len(crossed) else []
     while waiting:
         index, members = waiting.pop()
         leaf = members[0] if len(members) == 1 else NOT_A_LEAF

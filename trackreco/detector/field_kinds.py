@@ -2,18 +2,22 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
+from trackreco.detector.copies import edges_of
 from trackreco.detector.maps import FieldMap
-from trackreco.detector.planes import Placed
+from trackreco.detector.placement import Placed
+from trackreco.detector.planes import is_convex
 from trackreco.documents import Document
 from trackreco.errors import InputError, unknown
 from trackreco.jit import Array, records
 from trackreco.schema import AnyCase, Length, Model, Positive, Tesla, Triple, key_error
 from trackreco.units import unit_factor
+
+MOST_EDGES = 8
 
 
 class Shape(IntEnum):
@@ -21,6 +25,7 @@ class Shape(IntEnum):
     DIPOLE = 1
     SOLENOID = 2
     MAP = 3
+    TOROID = 4
 
 
 FIELD = np.dtype(
@@ -33,6 +38,8 @@ FIELD = np.dtype(
         ("high", "f8", 3),
         ("counts", "i8", 3),  # of knots along each axis
         ("inverse_width", "f8"),
+        ("coils", "f8"),
+        ("edges", "f8", (MOST_EDGES, 3)),  # a toroid's: a·r + b·w − c is the distance in fringes
         ("feature", "f8"),  # a longer step could miss a part of the field
     ]
 )
@@ -52,6 +59,11 @@ class Magnet(NamedTuple):
     @property
     def is_absent(self) -> bool:
         return not (self.header["b"].any() or self.table.any())
+
+    def scaled(self, factor: float) -> "Magnet":
+        header = self.header.copy()
+        header["b"] *= factor
+        return Magnet(header, self.knots, self.table * factor)
 
 
 def _magnet(
@@ -81,30 +93,45 @@ class Uniform(Model):
         return _magnet(Shape.UNIFORM, b=np.array(self.b) * self.scale)
 
 
+def _increasing(profile: Any) -> Any:
+    if (np.diff([position for position, _ in profile]) <= 0).any():
+        raise ValueError("the positions must increase")
+    return profile
+
+
+Profile = Annotated[
+    tuple[tuple[Length, Tesla], ...], Field(min_length=2), AfterValidator(_increasing)
+]
+
+
+def _spline(profile: Profile, scale: float) -> tuple[Array, Array]:
+    """Its knots, and the coefficients of each cubic. It is level at both ends."""
+    from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+
+    knots, b = np.array(profile).T
+    return knots, CubicSpline(knots, b * scale, bc_type="clamped").c[::-1].T
+
+
 class Profiled(Placed):
     """A dipole along v or a solenoid along w, from its strength at points on the w axis."""
 
     kind: AnyCase[Literal["dipole", "solenoid"]]
-    profile: Annotated[tuple[tuple[Length, Tesla], ...], Field(min_length=2)]
+    profile: Profile
     width: Positive[Length] | None = None
     scale: float = 1
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if (np.diff([w for w, _ in self.profile]) <= 0).any():
-            raise key_error("profile", "the positions must increase")
         if self.width is not None and self.kind != "dipole":
             raise key_error("width", "only a dipole has a width")
         return self
 
     def magnet(self) -> Magnet:
-        from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
-
-        w, b = np.array(self.profile).T
+        w, cubics = _spline(self.profile, self.scale)
         return _magnet(
             Shape[self.kind.upper()],
             w,
-            CubicSpline(w, b * self.scale, bc_type="clamped").c[::-1].T,
+            cubics,
             centre=self.centre,
             axes=self.axes,
             low=(-np.inf, -np.inf, w[0]),
@@ -112,6 +139,44 @@ class Profiled(Placed):
             counts=(0, 0, len(w)),
             inverse_width=1 / (self.width or np.inf),
             feature=np.diff(w).min(),
+        )
+
+
+class Toroid(Placed):
+    """A field around w, within an `outline` of corners (r, w), from its strength at some radii."""
+
+    kind: str
+    profile: Profile
+    outline: Annotated[
+        tuple[tuple[Length, Length], ...], Field(min_length=3, max_length=MOST_EDGES)
+    ]
+    fringe: Positive[Length]
+    coils: Annotated[int, Field(ge=3)] | None = None
+    scale: float = 1
+
+    @model_validator(mode="after")
+    def _convex(self) -> Self:
+        if not is_convex(np.array(self.outline)):
+            raise key_error("outline", "must go round a convex shape, in order")
+        return self
+
+    def magnet(self) -> Magnet:
+        radii, cubics = _spline(self.profile, self.scale)
+        edges = np.zeros((MOST_EDGES, 3))
+        edges[: len(self.outline)] = edges_of(np.array(self.outline)) / self.fringe
+        return _magnet(
+            Shape.TOROID,
+            radii,
+            cubics,
+            centre=self.centre,
+            axes=self.axes,
+            low=-np.inf,
+            high=np.inf,
+            counts=(len(self.outline), 0, len(radii)),
+            inverse_width=1 / self.fringe,
+            coils=self.coils or 0,
+            edges=edges,
+            feature=np.ptp(self.outline, axis=0).min() / 4,
         )
 
 
@@ -141,11 +206,12 @@ class Mapped(Placed):
         )
 
 
-_KINDS: dict[str, type[NoField | Uniform | Profiled | Mapped]] = {
+_KINDS: dict[str, type[NoField | Uniform | Profiled | Toroid | Mapped]] = {
     "none": NoField,
     "uniform": Uniform,
     "dipole": Profiled,
     "solenoid": Profiled,
+    "toroid": Toroid,
     "map": Mapped,
 }
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, maximum, vector
+from trackreco.algebra import Matrix, Real, Vector, maximum, vector, where
 from trackreco.detector.field_kinds import Magnet, Shape
 from trackreco.detector.planes import to_local
-from trackreco.duals import differentiate
+from trackreco.duals import differentiate, variation
 from trackreco.formula import formula
 from trackreco.jit import Array, Record, kernel, routine, subroutine
 
@@ -55,6 +55,45 @@ def _solenoid(header: Record, point: Vector, knot: Real, cubic: Vector) -> Field
     def field(x: Vector) -> Vector:
         f, df, _ = _cubic(cubic, x[2] - knot)
         return vector(-x[0] / 2 * df, -x[1] / 2 * df, f)
+
+    return _turned_back(header, *differentiate(field, point))
+
+
+@formula
+def _softened(inside: Vector, edge: Vector, r: Real, w: Real) -> Vector:
+    """A share of the field and its gradient in (r, w), times the soft step at one more edge."""
+
+    def share(x: Vector) -> Vector:
+        depth = edge[2] - edge[:2] @ x
+        step = (1 + depth / np.sqrt(1 + depth**2)) / 2
+        return vector((inside[0] + inside[1:] @ variation(x)) * step)
+
+    return vector(*differentiate(share, vector(r, w)))
+
+
+@formula
+def _toroid(
+    header: Record, point: Vector, ripple: Vector, inside: Vector, past_knot: Real, cubic: Vector
+) -> FieldValue:
+    """f(r, w) ŵ × ∇r, which has no divergence. Lines of one r are straight between the coils.
+
+    `ripple` has cos nφ and sin nφ for n coils.
+    """
+    n = header.coils
+    inverse = where(n > 0, 1 / n, 0.0)
+
+    def field(x: Vector) -> Vector:
+        radius2 = x[:2] @ x[:2]
+        turn = variation(x[1]) * point[0] - variation(x[0]) * point[1]
+        turn = turn * (n / (point[:2] @ point[:2]))
+        cosine, sine = ripple[0] - ripple[1] * turn, ripple[1] + ripple[0] * turn
+        stretch = 1 + (cosine - 1) * inverse**2
+        shift = vector(variation(np.sqrt(radius2) * stretch), variation(x[2]))
+        strength = _cubic(cubic, past_knot + shift[0])[0] * (inside[0] + inside[1:] @ shift)
+        r2 = radius2 * stretch**2
+        strength = strength * r2 / (r2 + header.inverse_width**-2)  # it vanishes on the axis
+        around, outward = vector(-x[1], x[0], 0.0), vector(x[0], x[1], 0.0)
+        return (around * stretch + outward * (sine * inverse)) * (strength / np.sqrt(radius2))
 
     return _turned_back(header, *differentiate(field, point))
 
@@ -115,6 +154,31 @@ def _mapped(magnet: Magnet, point: Vector) -> FieldValue:
 
 
 @routine
+def _cubic_of(table: Array, i: int) -> Vector:
+    return table[i, 0], table[i, 1], table[i, 2], table[i, 3]
+
+
+@routine
+def _toroidal(magnet: Magnet, point: Vector) -> FieldValue:
+    header, knots = magnet.header[0], magnet.knots
+    radius = np.sqrt(point[0] ** 2 + point[1] ** 2)
+    if radius < ROUNDING:
+        return _uniform(header)
+    phase, turn, power = 1 + 0j, complex(point[0] / radius, point[1] / radius), int(header.coils)
+    while power:  # exp(inφ), which is much cheaper by squaring than by its angle
+        phase, turn, power = phase * turn if power % 2 else phase, turn * turn, power // 2
+    ripple = phase.real, phase.imag
+    r = radius * (1 + (ripple[0] - 1) / max(header.coils, 1.0) ** 2)
+    inside = 1.0, 0.0, 0.0
+    for k in range(header.counts[0]):
+        edge = header.edges[k, 0], header.edges[k, 1], header.edges[k, 2]
+        inside = _softened(inside, edge, r, point[2])
+    level = min(max(r, knots[0]), knots[-1])  # a profile has no slope at its ends
+    i = _interval(knots, 0, len(knots), level)
+    return _toroid(header, point, ripple, inside, level - knots[i], _cubic_of(magnet.table, i))
+
+
+@routine
 def field_at(magnet: Magnet, position: Vector) -> FieldValue:
     """Outside its map or profile, and at a position that is not finite, a field is zero."""
     header = magnet.header[0]
@@ -132,8 +196,10 @@ def _varying(magnet: Magnet, position: Vector) -> FieldValue:
         return _uniform(header)
     if header.shape == Shape.MAP:
         return _mapped(magnet, point)
-    i, table = _interval(magnet.knots, 0, header.counts[2], point[2]), magnet.table
-    cubic = table[i, 0], table[i, 1], table[i, 2], table[i, 3]
+    if header.shape == Shape.TOROID:
+        return _toroidal(magnet, point)
+    i = _interval(magnet.knots, 0, header.counts[2], point[2])
+    cubic = _cubic_of(magnet.table, i)
     if header.shape == Shape.DIPOLE:
         return _dipole(header, point, magnet.knots[i], cubic)
     return _solenoid(header, point, magnet.knots[i], cubic)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from importlib import resources
 from pathlib import Path
@@ -10,13 +11,16 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 from pydantic import model_validator
 
+from trackreco.algebra import axes_normal_to
 from trackreco.detector.boxes import box_tree
-from trackreco.detector.field_kinds import Magnet, read_field
+from trackreco.detector.field_kinds import Magnet, Uniform, read_field
 from trackreco.detector.fields import field_values
 from trackreco.detector.maps import FieldMap, read_map, restore_map
-from trackreco.detector.materials import MATERIAL, find_material, read_materials
+from trackreco.detector.materials import find_material, read_materials
 from trackreco.detector.planes import corners, read_planes
+from trackreco.detector.sensors import Kind
 from trackreco.detector.stack import Stack, find_stack
+from trackreco.detector.volumes import VOLUME, read_volumes
 from trackreco.documents import Document, parse_yaml, read_yaml
 from trackreco.errors import InputError, unknown
 from trackreco.jit import Array, records
@@ -24,27 +28,24 @@ from trackreco.schema import Length, Model, NotNegative, Triple, key_error
 
 T = TypeVar("T")
 
-WORLD = np.dtype(
-    [
-        ("medium", MATERIAL),
-        ("centre", "f8", 3),
-        ("radius", "f8"),  # a particle that heads out of this sphere is gone
-    ]
-)
-
 
 class Detector(NamedTuple):
     """A geometry as kernels take it, so that one compilation serves every detector."""
 
     planes: Array
     boxes: Array
-    world: Array  # one WORLD record
+    world: Array  # VOLUME records. A particle that heads out of the first one's sphere is gone.
     magnet: Magnet
+    relations: Array
 
 
 class Target(Model):
+    """Particles start in a Gaussian spot, or evenly throughout a cylinder along the beam."""
+
     centre: Triple[Length] = (0, 0, 0)
     sigma: Triple[NotNegative[Length]] = (0, 0, 0)
+    radius: NotNegative[Length] = 0.0
+    length: NotNegative[Length] = 0.0
 
 
 class _Sections(Model):
@@ -57,6 +58,7 @@ class _Sections(Model):
     materials: dict[str, Any] | None = None
     sensors: dict[str, Any] | None = None
     planes: list[Any]
+    volumes: list[Any] | None = None
     presets: dict[str, Any] | None = None
     defaults: dict[str, Any] | None = None
 
@@ -77,9 +79,12 @@ class Geometry:
         self.name, self.description = sections.name, sections.description
         self.target, self.beam, self.medium_name = sections.target, sections.beam, sections.medium
         self.medium = find_material(materials, sections.medium, document.part("medium"))
-        self.planes = read_planes(document.part("planes"), document.part("sensors"), materials)
-        if not self.planes["coordinates"].any():
+        planes, self.named, self.relations = read_planes(
+            document.part("planes"), document.part("sensors"), materials
+        )
+        if not planes["coordinates"].any():
             raise document.error("no plane has a sensor", "planes")
+        self.volumes, self.planes = read_volumes(document.part("volumes"), materials, planes)
         self.magnet, self.field_map = read_field(document.part("field"), fetch_map)
         self._derived: dict[Any, Any] = {}
         if self.beam and self.stack and self.beam_axis @ self.stack.axes[2] < 0.1:
@@ -123,13 +128,44 @@ class Geometry:
         return stack.to_global(first - (last - first) / 2)
 
     @cached_property
+    def target_errors(self) -> Array:
+        """Three rows, each one σ of an independent way in which a particle's start can differ."""
+        if not (target := self.target):
+            return np.zeros((3, 3))
+        cylinder = np.array([target.radius / 2, target.radius / 2, target.length / np.sqrt(12)])
+        axes = axes_normal_to(self.beam_axis)
+        variances, ways = np.linalg.eigh(np.diag(target.sigma) ** 2 + axes.T * cylinder**2 @ axes)
+        return np.array(np.sqrt(variances.clip(0))[:, None] * ways.T)
+
+    def planes_called(self, name: str) -> Array:
+        """The indices of the planes with this name or sensor, or of the plane with this id."""
+        if name in self.named:
+            return self.named[name]
+        if name.isdecimal() and (found := np.flatnonzero(self.planes["id"] == int(name))).size:
+            return found
+        choices = [*self.named, *self.planes["id"][self.planes["id"] >= 0]]
+        raise InputError(f"in the geometry '{self.name}': {unknown('plane', name, choices)}")
+
+    def has(self, kind: Kind) -> bool:
+        return bool((self.planes["kind"] == kind).any())
+
+    def in_field(self, b: Triple[float] | None, scale: float) -> Self:
+        """The same detector in a uniform field, if one is given, and with its field scaled."""
+        other = copy(self)
+        other.magnet = (Uniform(kind="uniform", b=b).magnet() if b else self.magnet).scaled(scale)
+        other._derived = {}
+        vars(other).pop("detector", None)
+        return other
+
+    @cached_property
     def detector(self) -> Detector:
         points = np.vstack([corners(self.planes).reshape(-1, 3), self.source])
-        world = records(WORLD, 1)
+        world = records(VOLUME, 1)
         world["medium"] = self.medium.constants()
         world["centre"] = (points.min(axis=0) + points.max(axis=0)) / 2
         world["radius"] = 0.6 * np.linalg.norm(np.ptp(points, axis=0))
-        return Detector(self.planes, box_tree(self.planes), world, self.magnet)
+        world = np.concatenate([world, self.volumes], dtype=world.dtype)
+        return Detector(self.planes, box_tree(self.planes), world, self.magnet, self.relations)
 
     def derived(self, build: Callable[..., T], *arguments: Any) -> T:
         """`build(self, *arguments)`, worked out once and kept for later chunks."""

@@ -1,16 +1,19 @@
 """The hits of some events, checked against a geometry and flattened for the kernels."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
+from trackreco.detector.planes import NO_RELATION
+from trackreco.detector.sensors import Kind
 from trackreco.errors import unknown
 from trackreco.events import Collection
 from trackreco.jit import Array, routine
 
 LARGEST_TABLE = 1_000_000  # ids below this are looked up directly
 NO_SENSOR = -1
+MOST_NEGATIVE = 5.0  # σ by which a calibrated drift distance may fall below zero
 
 
 class Hits(NamedTuple):
@@ -19,7 +22,13 @@ class Hits(NamedTuple):
     v: Array
     sigma_u: Array  # empty where the sensors' resolutions hold
     sigma_v: Array
+    drift: Array  # these two are empty without wires. A hit with no drift has NaN, and a time.
+    t: Array
     misalignment: float  # a variance that adds to every hit's
+
+    def only(self, rows: Array | slice) -> "Hits":
+        columns: list[Any] = [column[rows] if len(column) else column for column in self[:-1]]
+        return Hits(*columns, self.misalignment)  # type: ignore[call-arg]
 
 
 @routine
@@ -71,7 +80,27 @@ def read_hits(rows: Collection, geometry: Geometry, alignment_error: float = 0.0
     needs_v = "v" in rows or (len(rows) > 0 and not unmeasured.all())
     u, v = column("u"), column("v") if needs_v else np.zeros(len(rows))
     sigma_u, sigma_v = (column(n) if n in rows else np.zeros(0) for n in ("sigma_u", "sigma_v"))
-    return Hits(plane, u, v, sigma_u, sigma_v, float(alignment_error) ** 2)
+    drift, t = _wire_columns(rows, geometry, plane)
+    return Hits(plane, u, v, sigma_u, sigma_v, drift, t, float(alignment_error) ** 2)
+
+
+def _wire_columns(rows: Collection, geometry: Geometry, plane: Array) -> list[Array]:
+    if not geometry.has(Kind.WIRE):
+        return [np.zeros(0), np.zeros(0)]
+    drift, t = (
+        rows.numbers(n) if n in rows else np.full(len(rows), np.nan) for n in ("drift", "t")
+    )
+    planes = geometry.planes
+    on_wire = planes["kind"][plane] == Kind.WIRE
+    timed = (planes["relation"][plane] != NO_RELATION) & np.isnan(drift)
+    if (lacking := on_wire & ~np.isfinite(np.where(timed, t, drift))).any():
+        row = int(lacking.argmax())
+        way = "or a finite hit_t" if timed[row] else "since its sensor has no 'drift:' relation"
+        raise rows.error(row, f"a hit on a wire needs a finite hit_drift, {way}")
+    if "drift" in rows:
+        too_low = on_wire & (drift < -MOST_NEGATIVE * planes["sigma"][plane, 0])
+        rows.check(~too_low, "drift", "is negative, and a drift distance has no sign")
+    return [drift, t]
 
 
 def positions(hits: Hits, planes: Array) -> Array:

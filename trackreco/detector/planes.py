@@ -1,23 +1,25 @@
-"""Planes: their description, its expansion into repeats and tiles, and their bounds."""
+"""Planes: their description, and their bounds."""
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Self
+from functools import reduce
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from trackreco.algebra import Real, Vector
-from trackreco.detector.materials import MATERIAL, Material, find_material
+from trackreco.algebra import Real, Vector, maximum
+from trackreco.detector.copies import Layers, Repeat, Tiles, layered, repeated, set_outline, tiled
+from trackreco.detector.drift import RELATION
+from trackreco.detector.materials import BUILT_IN, MATERIAL, Material, find_material
+from trackreco.detector.placement import Placed
 from trackreco.detector.sensors import Kind, Sensor, Slab
 from trackreco.documents import Document
 from trackreco.errors import unknown
 from trackreco.formula import formula
 from trackreco.jit import Array, Record, records
 from trackreco.schema import (
-    Angle,
     Length,
-    Model,
     NotNegative,
     OneOrMore,
     OneOrTwo,
@@ -27,8 +29,9 @@ from trackreco.schema import (
 )
 
 MOST_PLANES = 200_000
-MOST_SKEW = 2e-3  # lets through axes that were typed with three digits
-NO_ID = -1
+MOST_CORNERS = 4
+NO_ID = NO_RELATION = -1
+SIGNS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])  # of the corners of a rectangle
 
 PLANE = np.dtype(
     [
@@ -45,99 +48,88 @@ PLANE = np.dtype(
         ("id", "i8"),
         ("kind", "i4"),
         ("coordinates", "i4"),  # how many of u and v it measures
+        ("edges", "f8", (MOST_CORNERS, 3)),  # and only where a·u + b·v ≤ c, for each (a, b, c)
+        ("pitch", "f8"),
+        ("depth", "f8"),  # along w, of a wire's cell or of what an origin sensor sees
+        ("offset", "f8"),  # the u of one of its wires
+        ("relation", "i8"),  # between drift time and distance
     ]
 )
 
 
-class Placed(Model):
-    """A position, and axes u and v that may be turned by `angle` about w."""
-
-    centre: Triple[Length] = (0, 0, 0)
-    u: Triple[float] = (1, 0, 0)
-    v: Triple[float] = (0, 1, 0)
-    angle: Angle = 0
-
-    @model_validator(mode="after")
-    def _perpendicular(self) -> Self:
-        lengths = math.hypot(*self.u), math.hypot(*self.v)
-        if min(lengths) == 0:
-            raise key_error("v" if lengths[0] else "u", "an axis cannot have zero length")
-        if abs(cosine := np.dot(self.u, self.v) / math.prod(lengths)) > MOST_SKEW:
-            between = math.degrees(math.acos(np.clip(cosine, -1, 1)))
-            raise key_error("v", f"u and v must be perpendicular, not at {between:.2f} deg")
-        return self
-
-    @property
-    def axes(self) -> Array:
-        u, w = np.array(self.u, float), np.cross(self.u, self.v)
-        u, w = u / np.linalg.norm(u), w / np.linalg.norm(w)
-        return np.array([u, np.cross(w, u), w]) @ rotation(w, self.angle).T
-
-
-class Tiles(Model):
-    """Columns of `width`, cut into `lengths` from the middle outward. The last length repeats."""
-
-    width: Positive[Length]
-    lengths: Annotated[OneOrMore[Positive[Length]], Field(min_length=1)]
-
-
-class Repeat(Model):
-    """Each copy is the last one, turned about an axis through the origin and then shifted."""
-
-    count: Positive[int]
-    shift: Triple[Length] = (0, 0, 0)
-    rotate: Angle = 0
-    about: Triple[float] = (0, 0, 1)
-
-    @model_validator(mode="after")
-    def _moves(self) -> Self:
-        if not any(self.about):
-            raise key_error("about", "an axis cannot have zero length")
-        if self.count > 1 and not (self.rotate or any(self.shift)):
-            raise key_error("count", "copies need a 'shift' or a 'rotate' to tell them apart")
-        return self
+class Planes(NamedTuple):
+    planes: Array
+    named: dict[str, Array]  # for each name of a plane or sensor, the indices of its planes
+    relations: Array
 
 
 class Plane(Placed, Slab):
     id: Annotated[int, Field(ge=0, lt=2**63 - MOST_PLANES, strict=True)] | None = None
+    name: str | None = None
     sensor: str | None = None
     centre: Triple[Length]
-    size: OneOrTwo[Positive[Length]]
+    size: OneOrTwo[Positive[Length]] | None = None
+    corners: (
+        Annotated[tuple[tuple[Length, Length], ...], Field(min_length=3, max_length=MOST_CORNERS)]
+        | None
+    ) = None
     ring: tuple[NotNegative[Length], Positive[Length]] | None = None
     tiles: Tiles | None = None
+    layers: Layers | None = None
     repeat: OneOrMore[Repeat] = ()
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        if (self.size is None) == (self.corners is None):
+            raise key_error("size", "give either this key or 'corners'")
+        if not is_convex(self.outline):
+            raise key_error("corners", "must go round a convex shape, in order")
         if self.sensor is not None and self.id is None:
             raise key_error("id", "a plane with a sensor needs an id")
-        if self.sensor is None and self.material is None:
-            raise key_error("sensor", "give a sensor or, for a passive plane, a material")
-        if self.ring and self.ring[0] >= min(self.ring[1], math.hypot(*self.size) / 2):
+        if self.sensor is None and self.material is None and self.name is None:
+            raise key_error("sensor", "give a sensor or, for a passive plane, a material or a name")
+        if self.ring and self.ring[0] >= min(self.ring[1], np.hypot(*self.outline.T).max()):
             raise key_error("ring", "leaves nothing of the plane; write [inner, outer] radius")
+        if self.tiles and self.layers:
+            raise key_error("layers", "a plane has either tiles or layers")
         return self
 
     @property
+    def outline(self) -> Array:
+        return np.array(self.corners or SIGNS * np.array(self.size) / 2, float)
+
+    @property
     def most_copies(self) -> float:
-        tiles = 1.0
+        parts = float(len(self.layers.angles) if self.layers else 1)
         if self.tiles:
-            rows = self.size[1] / self.tiles.lengths[-1] + 2 * len(self.tiles.lengths)
-            tiles = (self.size[0] / self.tiles.width + 2) * rows
-        return tiles * math.prod(repeat.count for repeat in self.repeat)
+            size = 2 * np.abs(self.outline).max(axis=0)
+            rows = size[1] / self.tiles.lengths[-1] + 2 * len(self.tiles.lengths)
+            parts = (size[0] / self.tiles.width + 2) * rows
+        return parts * math.prod(repeat.count for repeat in self.repeat)
 
 
-def rotation(axis: Array | tuple[float, ...], angle: float) -> Array:
-    """Rodrigues's formula."""
-    turn = np.cross(np.eye(3), np.array(axis) / np.linalg.norm(axis))
-    return np.array(np.eye(3) + math.sin(angle) * turn + (1 - math.cos(angle)) * turn @ turn)
+def is_convex(points: Array) -> bool:
+    """Whether a polygon turns one way at each corner, and once in all."""
+    sides = (np.roll(points, -1, axis=0) - points) @ (1, 1j)
+    turns = np.angle(np.roll(sides, -1) * sides.conj())
+    return bool(abs(np.sign(turns).sum()) == len(turns) and abs(turns.sum()) < 7)
 
 
-def read_planes(section: Document, sensors: Document, materials: Mapping[str, Material]) -> Array:
-    """The planes of a `planes:` section, in its order, with repeats and tiles spelt out."""
+def blank_planes(count: int) -> Array:
+    """Passive planes of no material, that are yet to be placed."""
+    planes = records(PLANE, count)
+    planes["ring"], planes["id"], planes["relation"] = (0, np.inf), NO_ID, NO_RELATION
+    planes["material"] = BUILT_IN["vacuum"].constants()
+    return planes
+
+
+def read_planes(section: Document, sensors: Document, materials: Mapping[str, Material]) -> Planes:
+    """The planes of a `planes:` section, in its order, with all their copies spelt out."""
     known = {name: Sensor.read(sensors.part(name)) for name in sensors.data}
     for name, sensor in known.items():
         find_material(materials, sensor.material or "vacuum", sensors.part(name).part("material"))
-    groups, taken, total = [records(PLANE, 0)], set[int](), 0
+    relations = {name: sensor.drift.relation() for name, sensor in known.items() if sensor.drift}
+    groups, named, taken, total = [blank_planes(0)], dict[str, list[int]](), set[int](), 0
     for index in range(len(section.data)):
         entry = section.part(index)
         plane = Plane.read(entry)
@@ -146,14 +138,23 @@ def read_planes(section: Document, sensors: Document, materials: Mapping[str, Ma
         if plane.sensor is not None and plane.sensor not in known:
             raise entry.error(unknown("sensor", plane.sensor, known), "sensor")
         group = _expanded(plane, _single(plane, known.get(plane.sensor or ""), materials, entry))
+        if plane.sensor in relations:
+            group["relation"] = list(relations).index(plane.sensor)
         if plane.id is not None:
             group["id"] = plane.id + np.arange(len(group))
             if clash := taken.intersection(ids := group["id"].tolist()):
                 raise entry.error(f"the id {min(clash)} belongs to an earlier plane", "id")
             taken.update(ids)
+        for name in dict.fromkeys(filter(None, (plane.sensor, plane.name))):
+            named.setdefault(name, []).extend(range(total, total + len(group)))
         groups.append(group)
         total += len(group)
-    return np.concatenate(groups, dtype=groups[0].dtype)
+    empty = records(RELATION, 0)
+    return Planes(
+        np.concatenate(groups, dtype=groups[0].dtype),
+        {name: np.array(indices) for name, indices in named.items()},
+        np.concatenate([empty, *relations.values()], dtype=empty.dtype),
+    )
 
 
 def _single(
@@ -164,57 +165,36 @@ def _single(
     thickness = next((slab.thickness for slab in slabs if slab.thickness is not None), None)
     if (material is None) != (thickness is None):
         raise entry.error("material and thickness go together, in the plane or in its sensor")
-    one = records(PLANE, 1)
-    one["centre"], one["axes"], one["half"] = plane.centre, plane.axes, np.array(plane.size) / 2
-    one["ring"], one["thickness"], one["id"] = plane.ring or (0, np.inf), thickness or 0, NO_ID
+    if plane.layers and plane.layers.offsets and not (sensor and sensor.pitch):
+        raise entry.error("only layers of wires have offsets", "layers", "offsets")
+    one = blank_planes(1)
+    one["centre"], one["axes"], one["half"] = plane.centre, plane.axes, plane.outline.max(axis=0)
+    if plane.corners:
+        set_outline(one, plane.outline)
+    one["ring"], one["thickness"] = plane.ring or (0, np.inf), thickness or 0
     substance = find_material(materials, material or "vacuum", entry.part("material"))
     one["material"] = substance.constants()
     if sensor:
         one["kind"], one["coordinates"] = Kind[sensor.kind.upper()], sensor.coordinates
         one["sigma"], one["stereo"] = sensor.errors, sensor.stereo or 0
-        one["sigma_t"] = sensor.time_resolution or 0
+        one["sigma_t"], one["offset"] = sensor.time_resolution or 0, sensor.offset or 0
+        one["pitch"], one["depth"] = sensor.pitch or 0, sensor.depth or sensor.pitch or 0
     return one
 
 
-def _expanded(plane: Plane, one: Array) -> Array:
-    group = _tiled(one, plane.tiles) if plane.tiles else one
+def _expanded(plane: Plane, group: Array) -> Array:
+    if plane.tiles:
+        group = tiled(group, plane.tiles)
+    if plane.layers:
+        group = layered(group, plane.outline, plane.layers)
     for repeat in plane.repeat:
-        copies, turn = [group], rotation(repeat.about, repeat.rotate)
-        for _ in range(repeat.count - 1):
-            copy = copies[-1].copy()
-            copy["centre"] = copy["centre"] @ turn.T + repeat.shift
-            copy["axes"] = copy["axes"] @ turn.T
-            copies.append(copy)
-        group = np.concatenate(copies, dtype=one.dtype)
+        group = repeated(group, repeat)
     return group
-
-
-def _tiled(one: Array, tiles: Tiles) -> Array:
-    whole = one[0]
-    edges = _edges((tiles.width,), whole.half[0]), _edges(tiles.lengths, whole.half[1])
-    low, high = (
-        np.stack(np.meshgrid(edges[0][side], edges[1][side], indexing="ij"), -1).reshape(-1, 2)
-        for side in (slice(None, -1), slice(1, None))
-    )
-    nearest, farthest = np.clip(0, low, high), np.maximum(-low, high)
-    kept = (np.hypot(*nearest.T) < whole.ring[1]) & (np.hypot(*farthest.T) > whole.ring[0])
-    middle = (low + high)[kept] / 2
-    group = np.repeat(one, len(middle))
-    group["centre"] += middle @ whole.axes[:2]
-    group["half"], group["ring_centre"] = (high - low)[kept] / 2, -middle
-    return group
-
-
-def _edges(lengths: tuple[float, ...], half: float) -> Array:
-    outward = np.cumsum([*lengths, *[lengths[-1]] * math.ceil(half / lengths[-1])])
-    outward = np.append(outward[outward < half * (1 - 1e-9)], half)
-    return np.concatenate([-outward[::-1], [0], outward])
 
 
 def corners(planes: Array) -> Array:
-    """The four corners of each plane, with shape (planes, 4, 3)."""
-    signs = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
-    offsets = (signs * planes["half"][:, None]) @ planes["axes"][:, :2]
+    """Those of the rectangle around each plane, with shape (planes, 4, 3)."""
+    offsets = (SIGNS * planes["half"][:, None]) @ planes["axes"][:, :2]
     return np.array(planes["centre"][:, None] + offsets)
 
 
@@ -229,8 +209,15 @@ def to_global(plane: Record, u: Real, v: Real) -> Vector:
 
 
 @formula
+def outside(plane: Record, u: Real, v: Real) -> Real:
+    """About how far a point lies outside a plane's bounds. Inside, it is 0 or less."""
+    radius = np.sqrt((u - plane.ring_centre[0]) ** 2 + (v - plane.ring_centre[1]) ** 2)
+    beyond = [abs(u) - plane.half[0], abs(v) - plane.half[1]]
+    beyond += [plane.ring[0] - radius, radius - plane.ring[1]]
+    return reduce(maximum, beyond + [a * u + b * v - c for a, b, c in plane.edges])
+
+
+@formula
 def contains(plane: Record, u: Real, v: Real) -> bool:
-    radius2 = (u - plane.ring_centre[0]) ** 2 + (v - plane.ring_centre[1]) ** 2
-    in_ring = (radius2 >= plane.ring[0] ** 2) & (radius2 <= plane.ring[1] ** 2)
-    inside: bool = (abs(u) <= plane.half[0]) & (abs(v) <= plane.half[1]) & in_ring
+    inside: bool = outside(plane, u, v) <= 0
     return inside

@@ -6,6 +6,7 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
+from trackreco.detector.drift import Drift
 from trackreco.schema import (
     Angle,
     AnyCase,
@@ -24,6 +25,18 @@ class Kind(IntEnum):
     STRIP = 1
     PIXEL = 2
     DOUBLE_STRIP = 3
+    WIRE = 4
+    ORIGIN = 5  # no track crosses it: it measures where one starts
+
+
+# For each key that only some kinds take: those that need it, and those that may have it.
+_SPECIAL_KEYS = {
+    "stereo": (("double_strip",), ()),
+    "pitch": (("wire",), ()),
+    "depth": (("origin",), ("wire",)),
+    "offset": ((), ("wire",)),
+    "drift": ((), ("wire",)),
+}
 
 
 class Slab(Model):
@@ -34,24 +47,35 @@ class Slab(Model):
 
 
 class Sensor(Slab):
-    kind: AnyCase[Literal["pixel", "strip", "double_strip"]]
+    kind: AnyCase[Literal["pixel", "strip", "double_strip", "wire", "origin"]]
     resolution: OneOrTwo[Positive[Length]]
     stereo: Angle | None = None
+    pitch: Positive[Length] | None = None
+    depth: Positive[Length] | None = None
+    offset: Length | None = None
+    drift: Drift | None = None
     time_resolution: Positive[Time] | None = None
 
     @model_validator(mode="after")
     def _fits_kind(self) -> Self:
         if self.kind != "pixel" and self.resolution[0] != self.resolution[1]:
-            raise key_error("resolution", f"a {self.kind} sensor has one value, across its strips")
-        if (self.kind == "double_strip") != (self.stereo is not None):
-            raise key_error("stereo", "double_strip sensors need this key, and no others take it")
+            raise key_error("resolution", f"a sensor of the kind {self.kind} has one value")
+        for key, (needing, taking) in _SPECIAL_KEYS.items():
+            if getattr(self, key) is None and self.kind in needing:
+                raise key_error(key, f"{self.kind} sensors need this key")
+            if getattr(self, key) is not None and self.kind not in needing + taking:
+                raise key_error(key, f"only {' and '.join(needing + taking)} sensors take this key")
         if self.stereo is not None and not 0 < self.stereo < math.pi / 2:
             raise key_error("stereo", "must lie between 0 and 90 deg")
+        if self.pitch is not None and self.resolution[0] >= self.pitch:
+            raise key_error("resolution", "must be less than the pitch; does it lack its unit?")
+        if self.kind == "origin" and self.material is not None:
+            raise key_error("material", "no track crosses an origin sensor; list it in 'volumes'")
         return self
 
     @property
     def coordinates(self) -> int:
-        return 1 if self.kind == "strip" else 2
+        return 1 if self.kind in ("strip", "wire") else 2
 
     @property
     def errors(self) -> tuple[float, float]:

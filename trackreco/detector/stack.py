@@ -7,6 +7,7 @@ import numpy as np
 
 from trackreco.algebra import axes_normal_to
 from trackreco.detector.planes import corners
+from trackreco.detector.sensors import Kind
 from trackreco.jit import Array, Record
 
 LEAST_COSINE = 0.75  # between a plane's normal and the axis
@@ -53,7 +54,7 @@ class Stack:
 def find_stack(planes: Array, target: Array | None, beam: Array | None) -> Stack | None:
     """The stack that the planes form, if they do, and particles cross it in one direction."""
     sensors = planes[planes["coordinates"] > 0]
-    if len(sensors) < 2:
+    if len(sensors) < 2 or (sensors["kind"] == Kind.ORIGIN).any():
         return None
     normals = sensors["axes"][:, 2]
     axis = np.sign(normals @ normals[0]) @ normals

@@ -3,7 +3,6 @@
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
-from trackreco.detector.hits import plane_indices
 from trackreco.events import Events, owners_of
 from trackreco.fitting.tracks import read_membership
 from trackreco.fitting.truth import Truth, majority
@@ -29,15 +28,10 @@ class Matching(Truth):
         self.first_leg = (self.particle >= 0) & (2 * self.own_hits >= best.hits)
 
     def stations(self) -> Array:
-        """How many each particle crossed. Without `mchit`, how many have its hits."""
-        if self.has_crossings:
-            who, planes, leg = self.crossers, self.crossed_planes, self.first_leg_crossings
-        else:
-            who, leg = self.makers, self.first_leg_hits
-            planes = plane_indices(self.hits, self.geometry)
-        stack, size = self.geometry.stack, len(self.geometry.planes)
+        """How many each particle crossed."""
+        (who, planes), stack, size = self.passages, self.geometry.stack, len(self.geometry.planes)
         places = stack.station_of[planes] if stack else planes
-        return np.bincount(np.unique((who * size + places)[leg]) // size, minlength=self.count)
+        return np.bincount(np.unique(who * size + places) // size, minlength=self.count)
 
     def found(self) -> Array:
         """Whether a matching track holds half of each particle's hits."""
@@ -46,11 +40,11 @@ class Matching(Truth):
         enough = 2 * self.own_hits[matched] >= made[self.particle[matched]]
         return np.bincount(self.particle[matched[enough]], minlength=self.count) > 0
 
-    def crossings_at(self, planes: Array) -> Array:
+    def crossings_at(self, planes: Array, tracks: Array | slice = slice(None)) -> Array:
         """For each track, where its particle first crossed the given plane, or −1."""
         size = len(self.geometry.planes)
         keys, first = np.unique(self.crossers * size + self.crossed_planes, return_index=True)
-        wanted = self.particle * size + planes
+        wanted = self.particle[tracks] * size + planes
         place = np.searchsorted(keys, wanted)
-        exists = self.first_leg & (planes >= 0) & (np.append(keys, -1)[place] == wanted)
+        exists = self.first_leg[tracks] & (planes >= 0) & (np.append(keys, -1)[place] == wanted)
         return np.where(exists, np.append(first, -1)[place], -1)

@@ -3,12 +3,14 @@
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
-from trackreco.schema import Model, Momentum, NotNegative, Positive
+from trackreco.schema import Model, Momentum, NotNegative, OneOrMore, Positive
 
 
 class EvaluateSettings(Model):
     min_stations: Positive[int] | None = None
     """That a findable particle crosses. By default, as many as the shortest track to be found."""
+    required: OneOrMore[str] = ()
+    """Names of planes. A findable particle crosses one of each."""
     min_momentum: NotNegative[Momentum] = 0.0
     """Of a findable particle."""
     reference_momentum: NotNegative[Momentum] = 1.0
@@ -22,4 +24,5 @@ class EvaluateSettings(Model):
         )
         sensors = coordinates[coordinates > 0]
         fittable, ample = (int(np.ceil(n / sensors.mean())) for n in (5, 8))
-        return self.min_stations or min(ample, max(fittable, len(sensors) - 1))
+        by_default = 1 if self.required else min(ample, max(fittable, len(sensors) - 1))
+        return self.min_stations or by_default

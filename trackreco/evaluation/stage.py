@@ -3,13 +3,19 @@
 from typing import Any
 
 from trackreco.detector.geometry import Geometry
-from trackreco.evaluation import tracks, vertices
+from trackreco.evaluation import states, tracks, vertices
+from trackreco.evaluation.hits import tally_residuals, tally_weights
 from trackreco.evaluation.matching import Matching
 from trackreco.evaluation.settings import EvaluateSettings
 from trackreco.evaluation.tally import Tally
 from trackreco.events import Collection, Events
 from trackreco.fitting.settings import FitSettings
 from trackreco.fitting.stage import fit
+
+FOR_RESIDUALS = {
+    **{"engine": "general", "extrapolator": "runge-kutta", "measurements": "wires"},
+    **{"residuals": True, "at": (), "unbiased": False},
+}
 
 
 def evaluate(
@@ -26,14 +32,16 @@ def evaluate(
         tracks.tally_finding(tally, truth, settings)
     if "chi2" in found:
         tracks.tally_fit(tally, found, geometry, truth)
+        if "weight" in links and hits.columns:
+            tally_weights(tally, events, truth)
         wanted = settings.residuals or not (truth and truth.has_crossings)
         if "res_u" in links and hits.columns:
-            tracks.tally_residuals(tally, events, geometry)
+            tally_residuals(tally, events, geometry)
         elif wanted and fitted_with and links.columns and hits.columns:
-            again = fitted_with.model_copy(
-                update={"engine": "general", "extrapolator": "runge-kutta", "residuals": True}
-            )
-            tracks.tally_residuals(tally, fit(events, geometry, again), geometry)
+            again = fitted_with.model_copy(update=FOR_RESIDUALS)
+            tally_residuals(tally, fit(events, geometry, again), geometry)
+    if (rows := Collection(events, "state")).columns and found.columns:
+        states.tally_states(tally, rows, geometry, truth, fitted_with.at if fitted_with else ())
     if (rows := Collection(events, "vertex")).columns:
         vertices.tally_vertices(tally, rows)
     if (rows := Collection(events, "decay")).columns:
@@ -46,6 +54,7 @@ def figures(tally: Tally) -> dict[str, Any]:
     sections = {
         "finding": tracks.finding_figures,
         "fit": tracks.fit_figures,
+        "states": states.state_figures,
         "residuals": lambda t: dict(
             sorted(t.summaries("residuals").items(), key=lambda item: int(item[0]))
         ),

@@ -8,10 +8,12 @@ from scipy.special import chdtrc
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import plane_indices
 from trackreco.errors import Status
+from trackreco.evaluation.hits import weight_figures
 from trackreco.evaluation.matching import Matching
 from trackreco.evaluation.settings import EvaluateSettings
 from trackreco.evaluation.tally import Tally
-from trackreco.events import MOMENTUM, PARAMETERS, Collection, Events
+from trackreco.events import MOMENTUM, PARAMETERS, Collection
+from trackreco.jit import Array
 
 KEPT_PROBABILITY = 1e-4
 SETS = "all", "reference", "extra", "primary", "secondary", "fast_secondary"
@@ -20,6 +22,7 @@ SETS = "all", "reference", "extra", "primary", "secondary", "fast_secondary"
 def tally_finding(tally: Tally, truth: Matching, settings: EvaluateSettings) -> None:
     tally.sections.add("finding")
     findable = truth.stations() >= settings.stations_needed(truth.geometry)
+    findable &= truth.crossed_all(settings.required)
     sets = {}
     if "px" in truth.particles:
         momentum = np.linalg.norm(truth.particles.matrix(MOMENTUM), axis=1)
@@ -67,19 +70,39 @@ def tally_fit(tally: Tally, tracks: Collection, geometry: Geometry, truth: Match
     chi2, ndf = tracks.numbers("chi2")[good], tracks.integers("ndf")[good]
     tally.count("chi2", chi2)
     tally.count("ndf", ndf)
-    tally.count("kept", (ndf == 0) | (chdtrc(ndf.clip(1), chi2) > KEPT_PROBABILITY))
+    kept = good.copy()
+    kept[good] = (ndf == 0) | (chdtrc(ndf.clip(1), chi2) > KEPT_PROBABILITY)
+    tally.count("kept", kept)
+    if truth:
+        tally.count("matched", truth.particle >= 0)
+        tally.count("kept_matched", kept & (truth.particle >= 0))
     tally.fill("chi2", values=chi2[ndf > 0] / ndf[ndf > 0])
     if truth is None or not truth.has_crossings:
         return
     at = truth.crossings_at(plane_indices(tracks, geometry, skip=~good))
     chosen = good & (at >= 0)
-    for name in PARAMETERS[: geometry.parameters]:
-        fitted, true = tracks.numbers(name)[chosen], truth.crossings.numbers(name)[at[chosen]]
-        errors = np.sqrt(tracks.numbers(f"cov_{name}_{name}")[chosen])
-        tally.compare("fit", name, residuals=fitted - true, errors=errors)
+    true = truth.crossings.matrix(PARAMETERS)[at[chosen]]
+    compare_states(tally, ("fit",), tracks, chosen, true, geometry)
+    if geometry.has_field:
+        tally.count("wrong_charge", tracks.numbers("qop")[chosen] * true[:, 4] < 0)
+
+
+def compare_states(
+    tally: Tally,
+    key: tuple[str, ...],
+    rows: Collection,
+    chosen: Array,
+    true: Array,
+    geometry: Geometry,
+) -> None:
+    for name, values in zip(PARAMETERS[: geometry.parameters], true.T):
+        fitted, errors = (
+            rows.numbers(name)[chosen],
+            np.sqrt(rows.numbers(f"cov_{name}_{name}")[chosen]),
+        )
+        tally.compare(*key, name, residuals=fitted - values, errors=errors)
         if name == "qop":
-            tally.count("wrong_charge", fitted * true < 0)
-            tally.fill("fit", "resolution", "dp_over_p", values=np.abs(true / fitted) - 1)
+            tally.fill(*key, "resolution", "dp_over_p", values=np.abs(values / fitted) - 1)
 
 
 def fit_figures(tally: Tally) -> dict[str, Any]:
@@ -87,36 +110,12 @@ def fit_figures(tally: Tally) -> dict[str, Any]:
         "status": {status.name.lower(): tally.counts[status] for status in Status},
         "success": tally.ratio(Status.GOOD, "tracks"),
         "kept": tally.ratio("kept", "tracks"),
+        "kept_of_matched": tally.ratio("kept_matched", "matched"),
         "mean_chi2": tally.ratio("chi2", Status.GOOD),
         "mean_ndf": tally.ratio("ndf", Status.GOOD),
         "chi2_over_ndf": tally.ratio("chi2", "ndf"),
         "median_chi2_over_ndf": tally.distributions[("chi2",)].summary()["median"],
         "wrong_charge": tally.counts.get("wrong_charge"),
+        "hits": weight_figures(tally),
         **tally.summaries("fit"),
     }
-
-
-def tally_residuals(tally: Tally, events: Events, geometry: Geometry) -> None:
-    """By plane, except that the tiles of a station go together, under their lowest id."""
-    tally.sections.add("residuals")
-    hits, links = Collection(events, "hit"), Collection(events, "trackhit")
-    labels = geometry.planes["id"].copy()
-    for members in geometry.stack.members if geometry.stack else []:
-        labels[members] = labels[members].min()
-    label = labels[plane_indices(hits, geometry)[links.links("hit", hits)]]
-    order = np.argsort(label, kind="stable")
-    names, starts = np.unique(label[order], return_index=True)
-    for coordinate in "uv":
-        residuals, errors = (
-            links.numbers(f"res_{coordinate}"),
-            links.numbers(f"res_{coordinate}_err"),
-        )
-        for name, rows in zip(names, np.split(order, starts[1:])):
-            if np.isfinite(residuals[rows]).any():
-                tally.compare(
-                    "residuals",
-                    int(name),
-                    coordinate,
-                    residuals=residuals[rows],
-                    errors=errors[rows],
-                )

@@ -7,19 +7,15 @@ import numpy as np
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.stack import Stack
 from trackreco.finding.points import FRAME
-from trackreco.finding.settings import FindSettings
+from trackreco.finding.settings import LEAST_MOMENTUM, FindSettings
 from trackreco.fitting import layout
-from trackreco.fitting.settings import TrackModel
 from trackreco.fitting.tables import Hypothesis
 from trackreco.jit import Array, records
-from trackreco.particles import by_name
 from trackreco.transport.material import highland_factor
 from trackreco.units import CURVATURE
 
 PION, PROTON = 0.1396, 0.9383
 MOST_STATIONS = 128
-LEAST_MOMENTUM = 0.05
-TYPICAL_MOMENTUM = 1.0  # for comparing fits, if none is measured or stated
 LOOSE = 4.0  # the factor on χ² cuts that lets tails through
 
 TARGET = np.dtype([("position", "f8", 3), ("errors", "f8", (3, 3))])
@@ -64,16 +60,10 @@ def make_plan(geometry: Geometry, settings: FindSettings) -> Plan:
     place[stations] = np.arange(len(stations))
     frames, targets = records(FRAME, 1), records(TARGET, 1)
     frames[0] = stack.centre, stack.axes, stack.to_local(geometry.source)
-    sigma = geometry.target.sigma if geometry.target else (0, 0, 0)
-    targets[0] = frames["target"][0], np.diag(sigma) @ stack.axes.T
+    targets[0] = frames["target"][0], geometry.target_errors @ stack.axes.T
     x0s = _kink_material(geometry, stack, np.append(stack.z[stations], frames["target"][0, 2]))
     areas = np.bincount(stack.station_of, 4 * stack.planes["half"].prod(axis=1))[stations]
-    assumed = (
-        settings
-        if geometry.has_field or settings.momentum
-        else TrackModel(momentum=TYPICAL_MOMENTUM)
-    )
-    hypothesis = None if layout.obstacle(geometry) else assumed.hypothesis(by_name("pi"), geometry)
+    hypothesis = None if layout.obstacle(geometry) else settings.assumed(geometry)
     return Plan(
         place[stack.station_of],
         x0s,

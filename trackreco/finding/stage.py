@@ -1,9 +1,13 @@
 """Finds the tracks of some events."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits, read_hits
+from trackreco.detector.sensors import Kind
 from trackreco.errors import InputError
 from trackreco.events import (
     Collection,
@@ -12,24 +16,67 @@ from trackreco.events import (
     extended,
     grouped,
     offsets_of,
-    owners_of,
     spans_of,
 )
+from trackreco.finding import combinations, drift_chambers
 from trackreco.finding.automaton import find_tracks
+from trackreco.finding.found import Found
 from trackreco.finding.plan import make_plan, obstacle
 from trackreco.finding.settings import FindSettings
 from trackreco.finding.truth import true_tracks
 from trackreco.fitting.truth import Truth
 from trackreco.jit import Array
 
-BATCH = 50_000  # hits that the automaton takes at once, in whole events
+
+class Finder(NamedTuple):
+    title: str
+    obstacle: Callable[[Geometry], str | None]
+    find: Callable[[Geometry, FindSettings, Hits, Array], Found]
+    batch: int  # hits that it takes at once, in whole events
+
+
+def _automaton(geometry: Geometry, settings: FindSettings, hits: Hits, offsets: Array) -> Found:
+    event, members, too_dense = find_tracks(
+        geometry, geometry.derived(make_plan, settings), hits, offsets
+    )
+    counts, origins = (members >= 0).sum(axis=1), np.full(len(event), -1)
+    found = Found(event, counts, members[members >= 0], origins, too_dense)
+    for name in settings.required:
+        on_it = np.isin(hits.plane[found.members], geometry.planes_called(name))
+        found = found.only(np.bincount(found.owners, on_it, len(found.event)) > 0)
+    return found
+
+
+# `auto` takes the first that has no obstacle.
+METHODS = {
+    "segments": Finder(
+        "the search for segments", drift_chambers.obstacle, drift_chambers.find_in_chambers, 4000
+    ),
+    "ca": Finder("the cellular automaton", obstacle, _automaton, 50_000),
+    "combinations": Finder(
+        "fitting all combinations", combinations.obstacle, combinations.find_combinations, 2000
+    ),
+}
+
+
+def method_for(geometry: Geometry, settings: FindSettings) -> str:
+    """The method that is asked for or that suits the geometry. It is an error if none does."""
+    if settings.method == "truth":
+        return "truth"
+    reasons = []
+    for name, method in METHODS.items():
+        if settings.method in (name, "auto"):
+            if not (reason := geometry.derived(method.obstacle)):
+                return name
+            reasons.append(f"{method.title} cannot take '{geometry.name}': {reason}")
+    raise InputError("; ".join(reasons))
 
 
 def check(geometry: Geometry, settings: FindSettings) -> None:
-    if settings.method == "truth":
+    for name in settings.required:
+        geometry.planes_called(name)
+    if method_for(geometry, settings) != "ca":
         return
-    if reason := geometry.derived(obstacle):
-        raise InputError(f"the cellular automaton cannot take '{geometry.name}': {reason}")
     if (settings.min_hits or 0) > (stations := len(geometry.derived(make_plan, settings).areas)):
         raise InputError(
             f"min_hits is {settings.min_hits}, and '{geometry.name}' has only {stations} stations"
@@ -38,45 +85,39 @@ def check(geometry: Geometry, settings: FindSettings) -> None:
 
 def find(events: Events, geometry: Geometry, settings: FindSettings) -> Events:
     check(geometry, settings)
-    rows = Collection(events, "hit")
+    rows, name = Collection(events, "hit"), method_for(geometry, settings)
     hits = read_hits(rows, geometry, settings.alignment_error)
-    if settings.method == "truth":
-        event, counts, members = true_tracks(Truth(events, geometry), hits, settings.min_hits or 0)
-        too_dense = np.zeros(len(events), bool)
+    if name == "truth":
+        found = true_tracks(Truth(events, geometry), hits, settings)
     else:
-        event, counts, members, too_dense = _in_batches(hits, rows.offsets, geometry, settings)
-    offsets, hit_offsets = grouped(event, len(events)), offsets_of(counts)
-    index = (np.arange(len(event)) - offsets[event]).astype(np.int32)
+        found = _in_batches(METHODS[name], hits, rows.offsets, geometry, settings)
+    offsets, hit_offsets = grouped(found.event, len(events)), offsets_of(found.counts)
+    index = (np.arange(len(found.event)) - offsets[found.event]).astype(np.int32)
+    columns = {"status": np.zeros(len(index), np.int32), "nhits": found.counts.astype(np.int32)}
+    if geometry.has(Kind.ORIGIN):
+        columns["origin"] = rows.local(found.origins)
+    links = {"track": index[found.owners], "hit": rows.local(found.members)}
     return extended(
         cleared_from(events, "track"),
-        {"find_status": too_dense.astype(np.int32)},
-        track=(
-            offsets,
-            {"status": np.zeros(len(event), np.int32), "nhits": counts.astype(np.int32)},
-        ),
-        trackhit=(
-            hit_offsets[offsets],
-            {"track": index[owners_of(hit_offsets)], "hit": rows.local(members)},
-        ),
+        {"find_status": found.too_dense.astype(np.int32)},
+        track=(offsets, columns),
+        trackhit=(hit_offsets[offsets], links),
     )
 
 
 def _in_batches(
-    hits: Hits, offsets: Array, geometry: Geometry, settings: FindSettings
-) -> list[Array]:
-    plan, parts = geometry.derived(make_plan, settings), []
-    for first, stop in spans_of(offsets, BATCH):
+    method: Finder, hits: Hits, offsets: Array, geometry: Geometry, settings: FindSettings
+) -> Found:
+    parts = []
+    for first, stop in spans_of(offsets, method.batch):
         rows = slice(offsets[first], offsets[stop])
-        batch = hits._replace(**{name: getattr(hits, name)[rows] for name in Hits._fields[:-1]})
-        event, members, too_dense = find_tracks(
-            geometry, plan, batch, offsets[first : stop + 1] - rows.start
+        found = method.find(
+            geometry, settings, hits.only(rows), offsets[first : stop + 1] - rows.start
         )
+        origins = np.where(found.origins >= 0, found.origins + rows.start, -1)
         parts.append(
-            (
-                event + first,
-                (members >= 0).sum(axis=1),
-                members[members >= 0] + rows.start,
-                too_dense,
+            found._replace(
+                event=found.event + first, members=found.members + rows.start, origins=origins
             )
         )
-    return [np.concatenate(column) for column in zip(*parts)]
+    return Found(*(np.concatenate(column) for column in zip(*parts)))

@@ -3,23 +3,32 @@
 import numpy as np
 
 from trackreco.detector.hits import Hits, positions
+from trackreco.finding.found import Found
+from trackreco.finding.settings import FindSettings
 from trackreco.fitting.truth import Truth
 from trackreco.jit import Array
 
 
-def true_tracks(truth: Truth, hits: Hits, min_hits: int) -> tuple[Array, Array, Array]:
-    """Returns each track's event, its number of hits, and all their hits in order.
-
-    A particle with fewer coordinates than a fit has parameters makes no track.
-    """
+def true_tracks(truth: Truth, hits: Hits, settings: FindSettings) -> Found:
+    """A particle with fewer coordinates than a fit has parameters makes no track."""
     real, geometry = np.flatnonzero(truth.first_leg_hits), truth.geometry
     counts = np.bincount(truth.makers[real], minlength=truth.count)
+    origins, starts = (
+        np.full(truth.count, -1),
+        np.flatnonzero(truth.origin_hits & (truth.makers >= 0)),
+    )
+    origins[truth.makers[starts]] = starts
     coordinates = geometry.planes["coordinates"][hits.plane[real]]
-    measured = np.bincount(truth.makers[real], coordinates, truth.count)
-    kept = (measured >= geometry.parameters) & (counts >= min_hits)
+    measured = np.bincount(truth.makers[real], coordinates, truth.count) + (origins >= 0)
+    kept = (measured >= geometry.parameters) & (counts >= (settings.min_hits or 1))
+    kept &= truth.crossed_all(settings.required)
     real = real[kept[truth.makers[real]]]
-    members = real[np.lexsort((hits.plane[real], _progress(truth, hits, real), truth.makers[real]))]
-    return truth.hits.event[members[np.cumsum(counts[kept]) - 1]], counts[kept], members
+    order = hits.u[real], hits.plane[real], _progress(truth, hits, real), truth.makers[real]
+    members = real[np.lexsort(order)]
+    event = truth.hits.event[members[np.cumsum(counts[kept]) - 1]]
+    return Found(
+        event, counts[kept], members, origins[kept], np.zeros(len(truth.hits.events), bool)
+    )
 
 
 def _progress(truth: Truth, hits: Hits, real: Array) -> Array:

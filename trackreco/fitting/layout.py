@@ -7,7 +7,8 @@ import numpy as np
 
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.materials import MATERIAL
-from trackreco.detector.planes import PLANE, rotation
+from trackreco.detector.placement import rotation
+from trackreco.detector.planes import PLANE
 from trackreco.detector.stack import Stack
 from trackreco.events import offsets_of
 from trackreco.fitting.extrapolators import EXTRAPOLATORS, Extrapolator
@@ -46,7 +47,7 @@ def obstacle(geometry: Geometry) -> str | None:
     if (stack := geometry.stack) is None:
         return "its planes do not form a stack that particles cross in one direction"
     if (stack.coordinates == 1).any():
-        return "it has single-sided strip sensors"
+        return "it has wires or single-sided strips"
     if len(stack.z) > MOST_STATIONS:
         return f"it has {len(stack.z)} stations, and the limit is {MOST_STATIONS}"
     if any(len(np.unique(stack.planes["material"][planes])) > 1 for planes in stack.members):

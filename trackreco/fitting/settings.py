@@ -1,13 +1,33 @@
 """The settings of a fit."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import WrapValidator
+from pydantic import BeforeValidator, Field, WrapValidator
 
 from trackreco.detector.geometry import Geometry
+from trackreco.detector.sensors import Kind
 from trackreco.fitting.tables import Hypothesis
 from trackreco.particles import ChargedName, Particle
-from trackreco.schema import AnyCase, Length, Model, Momentum, NotNegative, Positive
+from trackreco.schema import (
+    AnyCase,
+    Length,
+    Model,
+    Momentum,
+    NotNegative,
+    OneOrMore,
+    Positive,
+    Tesla,
+    Triple,
+)
+
+
+def _words(value: Any) -> Any:
+    return [word.strip() for word in value.split(",")] if isinstance(value, str) else value
+
+
+Hypothesised = Annotated[
+    ChargedName, WrapValidator(lambda name, check: name if name == "truth" else check(name))
+]
 
 
 class TrackModel(Model):
@@ -27,7 +47,7 @@ class TrackModel(Model):
 
 
 class FitSettings(TrackModel):
-    method: AnyCase[Literal["kalman"]] = "kalman"
+    method: AnyCase[Literal["kalman", "daf", "global"]] = "kalman"
     engine: AnyCase[Literal["auto", "vector", "general"]] = "auto"
     """`auto` takes the vector engine wherever that applies."""
     extrapolator: AnyCase[
@@ -41,9 +61,72 @@ class FitSettings(TrackModel):
         ]
     ] = "runge-kutta"
     """Of the vector engine."""
-    particle: Annotated[
-        ChargedName, WrapValidator(lambda name, check: name if name == "truth" else check(name))
-    ] = "pi"
-    """The mass hypothesis, or `truth` for that of the simulated particle."""
+    particle: Annotated[OneOrMore[Hypothesised], BeforeValidator(_words), Field(min_length=1)] = (
+        "pi",
+    )
+    """The mass hypothesis, or `truth`. Of several, the first holds unless another beats it."""
     residuals: bool = False
-    """Whether to write unbiased residuals. They come from the general engine."""
+    """Whether to write unbiased residuals."""
+    at: Annotated[OneOrMore[str], BeforeValidator(_words)] = ()
+    """Where else to give each track's state: `target`, or the names or ids of planes."""
+    unbiased: bool = False
+    """Whether a state `at` a plane leaves out the track's hits on that plane."""
+    temperatures: Annotated[OneOrMore[Positive[float]], Field(min_length=1)] = (81, 9, 4, 1, 1)
+    """The annealing schedule."""
+    chi2_cut: Annotated[float, Field(gt=0, le=1000)] = 13.0
+    """At which a hit is as likely to be noise."""
+    measurements: AnyCase[Literal["wires", "segments"]] = "wires"
+    """`segments` first makes one point of the wires in each chamber."""
+    sides: AnyCase[Literal["fitted", "truth"]] = "fitted"
+    update: AnyCase[
+        Literal["diffuse", "conventional", "joseph", "swerling", "sequential", "square-root", "ud"]
+    ] = "diffuse"
+    start_errors: tuple[
+        Positive[Length], Positive[Length], Positive[float], Positive[float], Positive[float]
+    ] = (1, 1, 0.01, 0.01, 0.1)
+    """Of u, v, du, dv and q/p, for every update but `diffuse`."""
+    direction: AnyCase[Literal["forward", "backward"]] = "forward"
+    iterations: Positive[int] | None = None
+    """At most. The track is then taken as it is. By default, as many as it needs to settle."""
+    smoothing: bool = True
+    """Without it, the state is given where the filter ends."""
+    scattering: bool = True
+    energy_loss: bool = True
+    constant_field: Triple[Tesla] | None = None
+    """In place of the geometry's."""
+    field_scale: float = 1.0
+
+    def hypothesis(self, particle: Particle, geometry: Geometry) -> Hypothesis:
+        species, qop = super().hypothesis(particle, geometry)
+        switches = {"scatters": float(self.scattering), "slows": float(self.energy_loss)}
+        return Hypothesis(species._replace(**switches), qop)
+
+    @property
+    def beyond_vector_engine(self) -> list[str]:
+        """The settings that are in use, and that only the general engine has."""
+        defaults = type(self).model_fields
+        keys = [key for key in _GENERAL if getattr(self, key) != defaults[key].default]
+        return keys + ["particle"] * (len(self.particle) > 1)
+
+    def clash(self, geometry: Geometry) -> str | None:
+        """Why these settings do not go together, if they do not."""
+        segments, told = self.measurements == "segments", self.sides == "truth"
+        clashes = {
+            "particle: 'truth' stands alone": "truth" in self.particle and len(self.particle) > 1,
+            "the global fit has no 'update'": self.method == "global" and self.update != "diffuse",
+            "'sides: truth' leaves nothing to anneal": told and self.method == "daf",
+            "segment points give no residuals": segments and (self.residuals or self.unbiased),
+            "'unbiased' is about the states that 'at' asks for": self.unbiased and not self.at,
+            f"'{geometry.name}' has no wires": (segments or told) and not geometry.has(Kind.WIRE),
+        }
+        return next((why for why, holds in clashes.items() if holds), None)
+
+    @property
+    def changes_field(self) -> bool:
+        return self.constant_field is not None or self.field_scale != 1
+
+
+_GENERAL = (
+    *("method", "residuals", "at", "measurements", "update", "direction", "iterations"),
+    *("smoothing", "scattering", "energy_loss"),
+)

@@ -17,6 +17,7 @@ from trackreco.transport.states import State, to_ray
 FROM_ENGINE = (*PARAMETERS, "dir", *covariance_columns(PARAMETERS), "chi2")
 NUMBERS = (*FROM_ENGINE, *POSITION, *MOMENTUM)
 RESIDUALS = ("res_u", "res_v", "res_u_err", "res_v_err")
+SHARES = ("weight", "weight_left", "weight_right", "drift")
 LARGEST_ERRORS = 1e3, 1e3, 10.0, 10.0, 100.0  # past these, the hits do not measure a parameter
 POORLY_MEASURED = 0.1  # an error of q/p, over q/p, past which scattering is in doubt too
 DECLINED = -1  # the status of a track that no engine has fitted yet
@@ -26,6 +27,7 @@ class Tracks(NamedTuple):
     hits: Hits
     offsets: Array  # of each track's rows in `members`
     members: Array  # hits, in order along each track
+    origins: Array = np.zeros(0, np.int64)  # if there are any, each track's origin hit or −1
 
 
 class Hypothesis(NamedTuple):
@@ -34,19 +36,33 @@ class Hypothesis(NamedTuple):
 
 
 class Fits(NamedTuple):
+    """The last four are empty unless they are wanted."""
+
     status: Array
     ndf: Array
+    plane: Array  # on which the state is given, or −1
     numbers: Array  # a row for each of NUMBERS
-    residuals: Array  # a row for each of RESIDUALS, and a column for each member, if wanted
+    residuals: Array  # a row for each of RESIDUALS, and a column for each member
+    shares: Array  # likewise for SHARES
+    origin_weight: Array
+    cost: Array  # −2 ln L, but for a constant
 
 
-def unfitted(tracks: Tracks, residuals: bool = False) -> Fits:
-    count = len(tracks.offsets) - 1
+def unfitted(
+    tracks: Tracks, residuals: bool = False, shares: bool = False, cost: bool = False
+) -> Fits:
+    count, members = len(tracks.offsets) - 1, len(tracks.members)
+    plane, filled = np.full(count, -1), tracks.offsets[1:] > tracks.offsets[:-1]
+    plane[filled] = tracks.hits.plane[tracks.members[tracks.offsets[:-1][filled]]]
     return Fits(
         np.full(count, DECLINED, np.int32),
         np.zeros(count, np.int32),
+        plane,
         np.empty((len(NUMBERS), count)),
-        np.full((len(RESIDUALS), len(tracks.members) if residuals else 0), np.nan),
+        np.full((len(RESIDUALS), members * residuals), np.nan),
+        np.full((len(SHARES), members * shares), np.nan),
+        np.zeros(count * shares),
+        np.full(count * cost, np.inf),
     )
 
 
@@ -76,13 +92,13 @@ def engine_numbers(state: State, covariance: Matrix, chi2: Real) -> Vector:
 
 
 @formula
-def _in_space(plane: Record, state: State, charge: Real) -> Vector:
+def in_space(plane: Record, state: State, charge: Real) -> Vector:
     ray = to_ray(plane, state)
     return vector(ray.position, ray.direction * (charge / maximum(abs(ray.qop), 1e-12)))
 
 
 @kernel
-def complete(planes: Array, tracks: Tracks, charge: float, chosen: Array, fits: Fits) -> None:
+def complete(planes: Array, charge: float, chosen: Array, fits: Fits) -> None:
     """Adds position and momentum to the good tracks, and blanks the numbers of the others."""
     numbers, first = fits.numbers, len(fits.numbers) - 6
     for track in chosen:
@@ -91,6 +107,6 @@ def complete(planes: Array, tracks: Tracks, charge: float, chosen: Array, fits: 
                 numbers[row, track] = np.nan
             continue
         u, v, du, dv, qop, sense = numbers[:6, track]
-        plane = planes[tracks.hits.plane[tracks.members[tracks.offsets[track]]]]
-        for row, value in enumerate(_in_space(plane, State((u, v, du, dv, qop), sense), charge)):
+        plane = planes[fits.plane[track]]
+        for row, value in enumerate(in_space(plane, State((u, v, du, dv, qop), sense), charge)):
             numbers[first + row, track] = value

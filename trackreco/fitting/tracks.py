@@ -6,7 +6,8 @@ import numpy as np
 
 from trackreco.algebra import Matrix
 from trackreco.detector.geometry import Geometry
-from trackreco.detector.hits import plane_indices
+from trackreco.detector.hits import Hits, plane_indices
+from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
 from trackreco.events import PARAMETERS, Collection, Events, grouped, offsets_of
 from trackreco.formula import formula
@@ -45,6 +46,22 @@ def read_membership(events: Events) -> Membership:
     owners, members = links.links("track", tracks), links.links("hit", hits)
     rows = slice(None) if (owners[1:] >= owners[:-1]).all() else np.argsort(owners, kind="stable")
     return Membership(tracks.offsets, grouped(owners, len(tracks)), members[rows], rows)
+
+
+def read_origins(events: Events, geometry: Geometry, hits: Hits, membership: Membership) -> Array:
+    """Each track's origin hit or −1, if the geometry has such sensors."""
+    if not geometry.has(Kind.ORIGIN):
+        return np.zeros(0, np.int64)
+    rows, tracks = Collection(events, "hit"), Collection(events, "track")
+    is_origin = geometry.planes["kind"][hits.plane] == Kind.ORIGIN
+    if (wrong := is_origin[membership.members]).any():
+        cause = "it is on an origin sensor, so it belongs in track_origin and not in trackhit"
+        raise rows.error(membership.members[wrong.argmax()], cause)
+    if "origin" not in tracks:
+        return np.full(len(membership.offsets) - 1, -1)
+    origins = tracks.links("origin", rows, optional=True)
+    tracks.check(np.append(is_origin, True)[origins], "origin", "is not on an origin sensor")
+    return origins
 
 
 def read_fitted(tracks: Collection, geometry: Geometry) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import plane_indices
+from trackreco.detector.sensors import Kind
 from trackreco.events import PARAMETERS, Collection, Events, owners_of
 from trackreco.fitting.tracks import Membership
 from trackreco.jit import Array
@@ -65,33 +66,77 @@ class Truth:
     @cached_property
     def first_leg_crossings(self) -> Array:
         """Those before a particle turns round in a stack, or else turns back towards the target."""
-        rows, planes = self.crossings, self.geometry.planes
-        axes, time = planes["axes"][self.crossed_planes], rows.numbers("t")
-        if stack := self.geometry.stack:
-            outward = axes @ stack.axes[2]
+        rows, planes, stack = self.crossings, self.geometry.planes, self.geometry.stack
+        normals, time = planes["axes"][self.crossed_planes, 2], rows.numbers("t")
+        if stack:
+            outward = normals @ stack.axes[2]
         else:
-            outward = np.einsum(
-                "nij,nj->ni", axes, planes["centre"][self.crossed_planes] - self.geometry.source
-            )
-            outward[:, :2] += rows.matrix(("u", "v"))
-        slopes = np.c_[rows.matrix(("du", "dv")), np.ones(len(rows))]
-        inward = np.einsum("ni,ni->n", slopes, outward) * rows.numbers("dir") < 0
+            outward = (
+                normals * (planes["centre"][self.crossed_planes] - self.geometry.source)
+            ).sum(axis=1)
+        inward = outward * rows.numbers("dir") < -1e-6
+        starts = planes["kind"][self.crossed_planes] == Kind.ORIGIN
 
         def first_time(chosen: Array) -> Array:
             times = np.full(self.count, np.inf)
-            np.minimum.at(times, self.crossers[chosen], time[chosen])
+            np.minimum.at(times, self.crossers[chosen & ~starts], time[chosen & ~starts])
             return np.array(times[self.crossers])
 
         out = first_time(~inward)
-        return np.array(
-            time
-            < (np.maximum(out, first_time(inward)) if stack else first_time(inward & (time > out)))
+        if stack:
+            return np.array(time < np.maximum(out, first_time(inward)))
+        return np.array(time < first_time((inward | self._after_half_turn()) & (time > out)))
+
+    def _after_half_turn(self) -> Array:
+        """Whether each crossing lies behind the particle as it was at the one before."""
+        rows, planes = self.crossings, self.geometry.planes
+        axes, ones = planes["axes"][self.crossed_planes], np.ones(len(rows))
+        points = planes["centre"][self.crossed_planes]
+        points = points + np.einsum("ni,nij->nj", rows.matrix(("u", "v")), axes[:, :2])
+        slopes = np.c_[rows.matrix(("du", "dv")), ones] * rows.numbers("dir")[:, None]
+        order, behind = np.lexsort((rows.numbers("t"), self.crossers)), np.zeros(len(rows), bool)
+        before, after = order[:-1], order[1:]
+        ahead = np.einsum(
+            "ni,nij,nj->n", slopes[before], axes[before], points[after] - points[before]
         )
+        behind[after] = (ahead < -1e-6) & (self.crossers[before] == self.crossers[after])
+        return behind
 
     @cached_property
     def first_leg_hits(self) -> Array:
         legs = self.first_leg_crossings if self.has_crossings else np.zeros(0, bool)
-        return np.array((self.makers >= 0) & np.append(legs, True)[self.crossing_of_hit])
+        made = (self.makers >= 0) & ~self.origin_hits
+        return np.array(made & np.append(legs, True)[self.crossing_of_hit])
+
+    @cached_property
+    def origin_hits(self) -> Array:
+        kinds = self.geometry.planes["kind"]
+        return np.array(kinds[plane_indices(self.hits, self.geometry)] == Kind.ORIGIN)
+
+    @cached_property
+    def passages(self) -> tuple[Array, Array]:
+        """Particles, and the planes that they crossed. Without `mchit`, those of their hits."""
+        if self.has_crossings:
+            who, planes, leg = self.crossers, self.crossed_planes, self.first_leg_crossings
+        else:
+            who, leg = self.makers, self.first_leg_hits
+            planes = plane_indices(self.hits, self.geometry)
+        return who[leg], planes[leg]
+
+    def crossed_all(self, names: tuple[str, ...]) -> Array:
+        """Whether each particle crossed a plane of each of these names."""
+        crossed = np.ones(self.count, bool)
+        for name in names:
+            who, planes = self.passages
+            on_it = np.isin(planes, self.geometry.planes_called(name))
+            crossed &= np.bincount(who[on_it], minlength=self.count) > 0
+        return crossed
+
+    def sides(self) -> Array:
+        """For each hit, on which side of its u its particle passed: −1, 1, or 0 for noise."""
+        self.hits.require("mchit")
+        true_u = np.append(self.crossings.numbers("u"), np.nan)[self.crossing_of_hit]
+        return np.array(np.nan_to_num(np.sign(true_u - self.hits.numbers("u"))), np.int8)
 
 
 def majority(tracks: Membership, makers: Array, particles: int) -> Majority:

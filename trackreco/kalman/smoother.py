@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Vector, invert, sandwich, symmetric
+from trackreco.algebra import Matrix, Real, Vector, maximum, sandwich, symmetric
 from trackreco.formula import formula
 from trackreco.kalman.filter import Filter, Innovation, Solution
+
+INDISPENSABLE = 1e-11  # the least share of the information that the other measurements hold
 
 
 class Stiffness(NamedTuple):
@@ -62,12 +64,9 @@ def smoothed_covariance(f: Filter, later: Stiffness, solution: Solution) -> Matr
 
 
 def without_measurement(
-    residual: Vector, covariance: Matrix, variance: Vector
+    state: Vector, covariance: Matrix, row: Vector, value: Real, weight: Real
 ) -> tuple[Vector, Matrix]:
-    """The residual that a fit without the measurement would give, and its covariance.
-
-    `residual` and `covariance` are those of the smoothed prediction, and `variance` is the
-    measurement's own.
-    """
-    inverse = invert(np.diag(variance) - covariance)[0]
-    return variance * (inverse @ residual), sandwich(np.diag(variance), inverse)
+    """The inverse filter (Krebs 4.23): a smoothed state, had row·state never been measured."""
+    spread = symmetric(covariance) @ row
+    gain = spread * (weight / maximum(1 - weight * (row @ spread), INDISPENSABLE))
+    return state - gain * (value - row @ state), symmetric(covariance + np.outer(gain, spread))

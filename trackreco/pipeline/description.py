@@ -5,10 +5,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from trackreco.detector.chambers import find_chambers
 from trackreco.detector.field_kinds import Shape
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.sensors import Kind
-from trackreco.finding import plan
+from trackreco.errors import InputError
+from trackreco.finding.settings import FindSettings
+from trackreco.finding.stage import METHODS, method_for
 from trackreco.fitting import layout
 from trackreco.pipeline import stages
 from trackreco.simulation.presets import presets_of
@@ -23,7 +26,10 @@ def describe(geometry: Geometry) -> dict[str, str]:
     for stage in stages.NAMES:
         for part in stages.parts_for(stage, geometry.document.part("defaults")):
             stages.model_of(stage).read(part)
-    kinds = Counter(Kind(kind).name.lower() for kind in geometry.planes["kind"])
+    faces = np.sum(geometry.volumes["stop"] - geometry.volumes["first"])
+    kinds = Counter(
+        Kind(k).name.lower() for k in geometry.planes["kind"][: len(geometry.planes) - faces]
+    )
     facts = {
         "geometry": ": ".join(filter(None, (geometry.name, geometry.description))),
         "planes": ", ".join(f"{count:,} {kind}" for kind, count in kinds.items()),
@@ -31,6 +37,13 @@ def describe(geometry: Geometry) -> dict[str, str]:
         "medium": geometry.medium_name,
         "target": _triple(geometry.target.centre) if geometry.target else "none",
     }
+    if len(geometry.volumes):
+        facts["medium"] += f", and {len(geometry.volumes)} volume(s) of other material"
+    if geometry.has(Kind.WIRE):
+        layers = Counter(np.diff(geometry.derived(find_chambers).offsets).tolist())
+        facts["chambers"] = ", ".join(f"{n:,} of {size} layer(s)" for size, n in layers.items())
+    if geometry.named:
+        facts["names"] = ", ".join(geometry.named)
     if stack := geometry.stack:
         x0s = geometry.planes["thickness"] * geometry.planes["material"]["inverse_x0"]
         total = sum(x0s[members].max() for members in stack.members)
@@ -39,8 +52,10 @@ def describe(geometry: Geometry) -> dict[str, str]:
             f"{len(stack.z)} stations, crossed along {_triple(stack.axes[2])}, "
             f"of {100 * total:.3g} % X0"
         )
-    reason = plan.obstacle(geometry)
-    facts["find"] = f"only --method truth: {reason}" if reason else "cellular automaton"
+    try:
+        facts["find"] = METHODS[method_for(geometry, FindSettings())].title
+    except InputError as refusal:
+        facts["find"] = f"only --method truth: {refusal}"
     if reason := layout.obstacle(geometry):
         facts["fit"] = f"general engine: {reason}"
     else:
@@ -59,6 +74,8 @@ def _field(geometry: Geometry) -> str:
         return f"uniform, {_triple(header.b)} T"
     strength = np.linalg.norm(geometry.field(geometry.planes["centre"]), axis=1)
     kind = Shape(header["shape"]).name.lower()
+    if header["shape"] == Shape.TOROID:
+        return f"{kind}, of up to {np.abs(geometry.magnet.table[:, 0]).max():.3g} T"
     if geometry.field_map:
         kind += f" from {_triple(header.low)} to {_triple(header.high)} mm"
     return f"{kind}, {strength.min():.3g} to {strength.max():.3g} T at the planes' centres"

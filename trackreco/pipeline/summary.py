@@ -7,12 +7,14 @@ import numpy as np
 
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import positions, read_hits
+from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
 from trackreco.events import MOMENTUM, Collection, Events, owners_of
 from trackreco.fitting.tracks import read_membership
 from trackreco.io.header import Header
 from trackreco.jit import Array
 
+LATEST = 100.0  # ns that a flight can add to a drift time
 _MADE = {
     "simulate": {"mc": "particles", "hit": "hits"},
     "import": {"hit": "hits"},
@@ -29,9 +31,7 @@ def counts_of(stage: str, events: Events, geometry: Geometry) -> Counter[str]:
     counts.update({word: len(Collection(events, name)) for name, word in _MADE[stage].items()})
     troubles = {}
     if stage in ("import", "find"):
-        troubles["hits outside their sensor (check units and origin)"] = _off_sensor(
-            events, geometry
-        )
+        troubles = dict(_troubles_of_hits(events, geometry))
     if stage == "find":
         troubles["events too dense to finish (see find_status)"] = (
             events["find_status"].to_numpy() != 0
@@ -42,18 +42,28 @@ def counts_of(stage: str, events: Events, geometry: Geometry) -> Counter[str]:
     return counts
 
 
-def _off_sensor(events: Events, geometry: Geometry) -> Array:
-    hits = read_hits(Collection(events, "hit"), geometry)
-    limit = 1.01 * geometry.planes["half"] + 6 * geometry.planes["sigma"]
-    return np.array(
-        (np.abs(hits.u) > limit[hits.plane, 0]) | (np.abs(hits.v) > limit[hits.plane, 1])
-    )
+def _troubles_of_hits(events: Events, geometry: Geometry) -> Iterator[tuple[str, Array]]:
+    hits, planes = read_hits(Collection(events, "hit"), geometry), geometry.planes
+    limit = 1.01 * planes["half"] + 6 * planes["sigma"] + planes["pitch"][:, None]
+    outside = (np.abs(hits.u) > limit[hits.plane, 0]) | (np.abs(hits.v) > limit[hits.plane, 1])
+    yield "hits outside their sensor (check units and origin)", outside
+    if geometry.has(Kind.WIRE):
+        corner = np.hypot(planes["pitch"], planes["depth"]) / 2 + 6 * planes["sigma"][:, 0]
+        longest = np.append(geometry.relations["times"].max(axis=(1, 2), initial=0), np.inf)
+        late = np.isnan(hits.drift) & (
+            np.abs(hits.t) > 2 * longest[planes["relation"]][hits.plane] + LATEST
+        )
+        beyond = (planes["kind"][hits.plane] == Kind.WIRE) & (
+            late | (hits.drift > corner[hits.plane])
+        )
+        yield "drifts longer than their cell (check units and origin)", beyond
 
 
 def _troubles_of_fit(events: Events, geometry: Geometry) -> Iterator[tuple[str, Array]]:
     tracks = Collection(events, "track")
     for status in list(Status)[1:]:
         yield f"failed as {status.name.lower()}", tracks.integers("status") == status
+    yield "hits rejected", Collection(events, "trackhit").numbers("weight") <= 0.5
     if geometry.has_field:
         vague = tracks.numbers("cov_qop_qop") > (0.3 * tracks.numbers("qop")) ** 2
         yield "with a momentum not measured to 30 %", vague
@@ -75,6 +85,8 @@ def line(stage: str, counts: Counter[str], header: Header) -> str:
     guessed = geometry and not (geometry.beam or geometry.target) and geometry.stack
     if stage == "find" and guessed and guessed.ids_fall:
         text += "; tracks are taken to run away from the origin, towards lower ids (set 'beam:')"
-    if stage in ("vertex", "decay") and header.replaced:
-        text += "; the tracks were fitted in another geometry"
+    fit = header.settings_of("fit") or {}
+    other_field = fit.get("constant_field") or fit.get("field_scale", 1) != 1
+    if stage in ("vertex", "decay") and (header.replaced or other_field):
+        text += "; the tracks were fitted in another " + ("field" if other_field else "geometry")
     return text

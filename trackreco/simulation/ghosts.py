@@ -6,7 +6,7 @@ from trackreco.detector.planes import contains
 from trackreco.detector.sensors import Kind
 from trackreco.formula import append
 from trackreco.jit import Array, int64, kernel
-from trackreco.simulation.passage import Hit
+from trackreco.simulation.response import Hit
 
 
 @kernel
@@ -17,7 +17,8 @@ def add_ghosts(planes: Array, hits: Array, offsets: Array, out: Array, out_offse
         stop = offsets[event + 1]
         for i in range(offsets[event], stop):
             one, plane = hits[i], planes[hits[i].plane]
-            count = append(out, count, Hit(one.plane, one.u, one.v, one.t, one.mc, one.mchit))
+            copy = Hit(one.plane, one.u, one.v, one.t, one.mc, one.mchit, one.drift)
+            count = append(out, count, copy)
             if plane.kind != Kind.DOUBLE_STRIP:
                 continue
             slope = np.tan(plane.stereo)

@@ -1,4 +1,4 @@
-"""The passage of each particle through the detector, and the hits that it leaves."""
+"""The passage of each particle through the detector."""
 
 from typing import NamedTuple
 
@@ -6,30 +6,28 @@ import numpy as np
 
 from trackreco.algebra import Real, Vector, along, difference, norm, unit
 from trackreco.detector.geometry import Detector
+from trackreco.detector.planes import contains, to_local
 from trackreco.errors import Status
 from trackreco.formula import append, load, scratch
 from trackreco.jit import Array, Record, int64, kernel, routine, subroutine
 from trackreco.particles import Species
-from trackreco.simulation.dice import DICE, choice, exponential, normals, poisson, reseed, uniform
+from trackreco.simulation.dice import DICE, exponential, reseed
 from trackreco.simulation.interactions import scattered, straggled
-from trackreco.simulation.production import Birth, collide, decay, point_on
+from trackreco.simulation.production import Birth, collide, decay
 from trackreco.simulation.recipe import Recipe
+from trackreco.simulation.response import respond
 from trackreco.transport import material
 from trackreco.transport.carried import GAUSS_POINTS
-from trackreco.transport.flight import Flight, fly
+from trackreco.transport.flight import Flight, fly, medium_ahead
 from trackreco.transport.slabs import slab_of
 from trackreco.transport.states import FREE, NOWHERE, Ray, surface_through, to_state
 from trackreco.units import SPEED_OF_LIGHT
 
 MOST_CROSSINGS = 2000
 KICK_SPACING = 100.0  # mm of medium for each pair of random kicks
-NOISE_TIME = 25.0  # ns to either side of the collision
 
 MCHIT = np.dtype(
     [("mc", "i8"), ("plane", "i8"), ("parameters", "f8", 5), ("sense", "f8"), ("t", "f8")]
-)
-HIT = np.dtype(
-    [("plane", "i8"), ("u", "f8"), ("v", "f8"), ("t", "f8"), ("mc", "i8"), ("mchit", "i8")]
 )
 
 
@@ -39,15 +37,6 @@ class Crossing(NamedTuple):
     parameters: Vector
     sense: Real
     t: Real
-
-
-class Hit(NamedTuple):
-    plane: int
-    u: Real
-    v: Real
-    t: Real
-    mc: int
-    mchit: int
 
 
 @subroutine
@@ -62,7 +51,7 @@ def _to_next_plane(
     ideal: bool,
 ) -> Flight:  # fmt: skip
     """In a medium, a first flight only measures the gap, which sets the size of the kicks."""
-    medium, flight = detector.world[0].medium, _coast(detector, species, ray, left, limit)
+    medium, flight = medium_ahead(detector, ray, 1.0), _coast(detector, species, ray, left, limit)
     gap = flight.path
     if medium.xi == 0 or gap < 1e-3:
         return flight
@@ -119,34 +108,33 @@ def _follow_charged(
 
 
 @routine
+def _note_origin(
+    planes: Array, origins: Array, kind: Record, born: Birth, mchits: Array, count: int
+) -> int:
+    """An origin sensor's crossing is the start of a charged particle within its depth."""
+    for index in origins:
+        plane = planes[index]
+        u, v, w = to_local(plane, born.position)
+        if abs(w) <= plane.depth / 2 and contains(plane, u, v):
+            ray = Ray(born.position, unit(born.momentum), kind.charge / norm(born.momentum))
+            parameters, sense = to_state(plane, ray)
+            count = append(mchits, count, Crossing(born.parent, index, parameters, sense, born.t))
+    return count
+
+
+@routine
+def _after_rest(dice: Record, kind: Record, born: Birth) -> Birth:
+    time = born.t + kind.ctau * exponential(dice) / SPEED_OF_LIGHT
+    return Birth(born.kind, born.parent, born.position, time, born.momentum)
+
+
+@routine
 def _follow_neutral(dice: Record, world: Record, kind: Record, born: Birth) -> tuple[bool, Birth]:
     life = kind.ctau * exponential(dice) / kind.mass
     position = along(born.position, born.momentum, life)
     time = born.t + life * np.hypot(norm(born.momentum), kind.mass) / SPEED_OF_LIGHT
     inside = norm(difference(position, world.centre)) < world.radius
     return inside, Birth(born.kind, born.parent, position, time, born.momentum)
-
-
-@routine
-def _respond(
-    dice: Record, conditions: Record, planes: Array, mchits: Array, hits: Array, count: int
-) -> int:
-    """Appends the hits of one event's crossings, and its noise."""
-    for index, crossing in enumerate(mchits):
-        if uniform(dice) < conditions.efficiency:
-            plane, (du, dv) = planes[crossing.plane], normals(dice)
-            u, v = (
-                crossing.parameters[0] + du * plane.sigma[0],
-                crossing.parameters[1] + dv * plane.sigma[1],
-            )
-            t = crossing.t + normals(dice)[0] * plane.sigma_t if plane.sigma_t else np.nan
-            count = append(hits, count, Hit(crossing.plane, u, v, t, crossing.mc, index))
-    for _ in range(poisson(dice, conditions.noise * len(mchits))):
-        index = mchits[choice(dice, len(mchits))].plane  # busy sensors are the noisy ones
-        u, v = point_on(dice, planes[index])
-        t = NOISE_TIME * (2 * uniform(dice) - 1) if planes[index].sigma_t else np.nan
-        count = append(hits, count, Hit(index, u, v, t, int64(-1), int64(-1)))
-    return count
 
 
 @kernel
@@ -165,8 +153,11 @@ def simulate_events(
         while i < particles <= len(mc):
             row, kind = mc[i], recipe.kinds[mc[i].kind]
             born = Birth(row.kind, i - first, load(row.position), row.t, load(row.momentum))
-            if kind.charge:
-                ideal = conditions.ideal != 0
+            if norm(born.momentum) == 0:
+                decays, end = True, _after_rest(dice, kind, born)
+            elif kind.charge:
+                ideal, planes = conditions.ideal != 0, detector.planes
+                crossings = _note_origin(planes, recipe.origins, kind, born, mchits, crossings)
                 decays, end, crossings = _follow_charged(
                     dice, detector, kind, born, ideal, mchits, crossings
                 )
@@ -175,8 +166,8 @@ def simulate_events(
             if decays:
                 particles = decay(dice, recipe.kinds, end, mc, particles)
             i += 1
-        signals = _respond(
-            dice, conditions, detector.planes, mchits[first_crossing:crossings], hits, signals
+        signals = respond(
+            dice, conditions, detector, mchits[first_crossing:crossings], hits, signals
         )
         if particles > len(mc) or crossings > len(mchits) or signals > len(hits):
             return event

@@ -3,11 +3,11 @@
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from trackreco.detector.geometry import Geometry
 from trackreco.errors import InputError, unknown
-from trackreco.particles import DecayText, ParticleName, by_name, parse_decay
+from trackreco.particles import DecayText, ParticleName, by_id, by_name, parse_decay
 from trackreco.schema import (
     Angle,
     Energy,
@@ -23,6 +23,7 @@ from trackreco.schema import (
 from trackreco.units import CURVATURE
 
 MOST_PARTICLES = 1_000_000
+MOST_MODES = 3
 BOTH_CHARGES = {"pi", "mu", "e", "K", "pion", "muon", "kaon"}
 
 Count = Annotated[int, Field(ge=0, le=MOST_PARTICLES)]
@@ -48,21 +49,40 @@ class Source(Model):
     angle: OneOrTwo[NotNegative[Angle]] | None = None
     """A range, from the beam. Without it, particles aim at the sensors."""
     thermal: Thermal | None = None
-    decay: DecayText | None = None
-    """The only way in which they decay."""
+    stopped: bool = False
+    """They start at rest."""
+    decay: (
+        Annotated[
+            dict[DecayText, Positive[float]],
+            BeforeValidator(lambda decay: {decay: 1} if isinstance(decay, str) else decay),
+            Field(max_length=MOST_MODES),
+        ]
+        | None
+    ) = None
+    """The only way in which they decay, or several ways and the share of each."""
 
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
         if (self.count is None) == (self.mean is None):
             raise key_error("count", "give either 'count' or 'mean'")
-        if (self.thermal is None) == (self.momentum is None) or (self.thermal and self.angle):
-            raise key_error("momentum", "give either 'thermal', or 'momentum' and perhaps 'angle'")
-        mother = parse_decay(self.decay).mother if self.decay else None
-        if mother and (
-            mother.mass == 0 or any(abs(code) != abs(mother.pdg) for code in self.codes)
-        ):
-            raise key_error("decay", "its mother must be the source's particle, and have a mass")
+        spectra = [bool(self.thermal), bool(self.momentum), self.stopped]
+        if sum(spectra) != 1 or (self.angle and not self.momentum):
+            raise key_error(
+                "momentum", "give one of 'thermal', 'stopped', or 'momentum' and perhaps 'angle'"
+            )
+        for mother in (parse_decay(text).mother for text in self.decay or ()):
+            if mother.mass == 0 or any(abs(code) != abs(mother.pdg) for code in self.codes):
+                raise key_error(
+                    "decay", "its mother must be the source's particle, and have a mass"
+                )
+        if self.stopped and any(by_id(code).ctau == np.inf for code in self.codes):
+            raise key_error("stopped", "a stable particle at rest leaves no hits")
         return self
+
+    @property
+    def modes(self) -> dict[str, float] | None:
+        total = sum((self.decay or {}).values())
+        return self.decay and {text: share / total for text, share in self.decay.items()}
 
     @property
     def codes(self) -> list[int]:
@@ -137,7 +157,7 @@ def chosen_preset(geometry: Geometry, settings: SimulateSettings) -> Preset:
         "count": settings.tracks,
     }
     if changes := {key: value for key, value in given.items() if value is not None}:
-        if not preset.sources or preset.sources[0].thermal or preset.sources[0].decay:
+        if not preset.sources or not preset.sources[0].momentum or preset.sources[0].decay:
             raise InputError(
                 f"particle, momentum and tracks set up a gun, and '{settings.preset}' has none"
             )

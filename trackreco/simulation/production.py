@@ -76,6 +76,10 @@ def collide(dice: Record, recipe: Recipe, planes: Array, mc: Array, count: int) 
     conditions = recipe.conditions[0]
     x, y = normals(dice)
     vertex = _smeared(conditions, (x, y, normals(dice)[0]))
+    if conditions.radius or conditions.length:
+        radius, height = conditions.radius * np.sqrt(uniform(dice)), uniform(dice) - 0.5
+        offset = dot(_polar(dice, radius, height * conditions.length), conditions.beam_axes)
+        vertex = along(vertex, offset, 1.0)
     size = uniform(dice) ** conditions.centrality_power
     for source in recipe.sources:
         for _ in range(source.count + poisson(dice, source.mean * size)):
@@ -84,6 +88,8 @@ def collide(dice: Record, recipe: Recipe, planes: Array, mc: Array, count: int) 
                 momentum = dot(
                     _thermal(dice, source, recipe.kinds[kind].mass), conditions.beam_axes
                 )
+            elif source.momentum[0] == 0:
+                momentum = 0.0, 0.0, 0.0
             else:
                 momentum = _fired(dice, recipe, planes, source, vertex)
             count = append(mc, count, Birth(kind, int64(-1), vertex, 0.0, momentum))

@@ -1,14 +1,15 @@
 """A preset as the kernel takes it: tables of sources, of particles and of their decays."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from trackreco.algebra import axes_normal_to
-from trackreco.detector.geometry import Geometry
+from trackreco.detector.geometry import Geometry, Target
+from trackreco.detector.sensors import Kind
 from trackreco.jit import Array, records
 from trackreco.particles import Decay, by_id, parse_decay
-from trackreco.simulation.presets import SimulateSettings, Source, chosen_preset
+from trackreco.simulation.presets import MOST_MODES, SimulateSettings, Source, chosen_preset
 
 # Branching ratios of the Particle Data Group. In any other decay, the particle just vanishes.
 DECAYS = {
@@ -33,7 +34,6 @@ DECAYS = {
     "J/psi -> mu+ mu-": 0.0596,
     "J/psi -> e+ e-": 0.0597,
 }
-MOST_MODES = 3
 LONG_LIVED = 1000.0  # mm of cτ; in the ideal mode, such a particle does not decay in flight
 
 KIND = np.dtype(
@@ -62,6 +62,8 @@ CONDITIONS = np.dtype(
     [
         ("centre", "f8", 3),
         ("sigma", "f8", 3),
+        ("radius", "f8"),
+        ("length", "f8"),
         ("beam_axes", "f8", (3, 3)),
         ("centrality_power", "f8"),
         ("efficiency", "f8"),
@@ -72,34 +74,42 @@ CONDITIONS = np.dtype(
 )
 
 
+Wanted: TypeAlias = tuple[int, dict[str, float] | None]  # a PDG code, and its only decays
+
+
 class Recipe(NamedTuple):
     conditions: Array  # one CONDITIONS record
     sources: Array
     kinds: Array
     aims: Array  # the planes that a gun aims at
+    origins: Array  # the planes of origin sensors
 
 
 def make_recipe(geometry: Geometry, settings: SimulateSettings) -> Recipe:
     preset, stack = chosen_preset(geometry, settings), geometry.stack
-    conditions = records(CONDITIONS, 1)
+    target, conditions = geometry.target or Target(), records(CONDITIONS, 1)
     conditions[0] = (
         geometry.source,
-        geometry.target.sigma if geometry.target else (0, 0, 0),
+        *(target.sigma, target.radius, target.length),
         axes_normal_to(geometry.beam_axis),
         *(preset.centrality_power, preset.efficiency, preset.noise, settings.seed, settings.ideal),
     )
-    wanted: list[tuple[int, str | None]] = []
+    wanted: list[Wanted] = []
+    stopped = [source.stopped for source in preset.sources for _ in source.codes]
     sources = records(SOURCE, len(preset.sources))
     for i, source in enumerate(preset.sources):
         sources[i] = (len(wanted), len(source.codes), *_spectrum(source))
-        wanted += [(code, source.decay) for code in source.codes]
-    aims = np.flatnonzero(geometry.planes["coordinates"])
+        wanted += [(code, source.modes) for code in source.codes]
+    origins = np.flatnonzero(geometry.planes["kind"] == Kind.ORIGIN)
+    aims = np.setdiff1d(np.flatnonzero(geometry.planes["coordinates"]), origins)
     if stack:
         aims = stack.members[np.flatnonzero(stack.coordinates)[-1]]
     kinds = _kinds(wanted)
     if settings.ideal:
-        kinds["ctau"][kinds["ctau"] > LONG_LIVED] = np.inf
-    return Recipe(conditions, sources, kinds, np.array(aims))
+        stable = kinds["ctau"] > LONG_LIVED
+        stable[: len(stopped)] &= ~np.array(stopped, bool)
+        kinds["ctau"][stable] = np.inf
+    return Recipe(conditions, sources, kinds, np.array(aims), origins)
 
 
 def _spectrum(source: Source) -> tuple[Any, ...]:
@@ -111,12 +121,12 @@ def _spectrum(source: Source) -> tuple[Any, ...]:
     )
 
 
-def _kinds(wanted: list[tuple[int, str | None]]) -> Array:
-    """A KIND for each particle and its forced decay, followed by all that they can decay to."""
+def _kinds(wanted: list[Wanted]) -> Array:
+    """A KIND for each particle and its forced decays, followed by all that they can decay to."""
     rows = []
     for pdg, forced in wanted:  # the list grows as daughters turn up
         ratios, daughters = np.zeros(MOST_MODES), np.zeros((MOST_MODES, 2))
-        for mode, (decay, ratio) in enumerate(_modes(pdg, {forced: 1.0} if forced else DECAYS)):
+        for mode, (decay, ratio) in enumerate(_modes(pdg, forced or DECAYS)):
             ratios[mode] = ratio
             for i, daughter in enumerate(decay.daughters):
                 if (daughter.pdg, None) not in wanted:

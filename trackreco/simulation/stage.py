@@ -3,14 +3,16 @@
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
+from trackreco.detector.planes import NO_RELATION
 from trackreco.detector.sensors import Kind
-from trackreco.events import MOMENTUM, PARAMETERS, POSITION, Events, new_events, owners_of
+from trackreco.events import MOMENTUM, PARAMETERS, POSITION, Events, grouped, new_events, owners_of
 from trackreco.jit import Array, filled
 from trackreco.simulation.ghosts import add_ghosts
-from trackreco.simulation.passage import HIT, MCHIT, simulate_events
+from trackreco.simulation.passage import MCHIT, simulate_events
 from trackreco.simulation.presets import SimulateSettings
 from trackreco.simulation.production import MC
 from trackreco.simulation.recipe import Recipe, make_recipe
+from trackreco.simulation.response import HIT
 
 ROWS_PER_PARTICLE = 8  # a first guess at the room that each table needs
 
@@ -29,7 +31,9 @@ def simulate(numbers: Array, geometry: Geometry, settings: SimulateSettings) -> 
         geometry, recipe, numbers, room
     )
     hits = _in_readout_order(hits, offsets)
-    if not settings.ideal and (planes["kind"] == Kind.DOUBLE_STRIP).any():
+    if not settings.ideal and geometry.has(Kind.WIRE):
+        hits, offsets = _earliest_of_each_cell(hits, offsets, planes)
+    if not settings.ideal and geometry.has(Kind.DOUBLE_STRIP):
         real, real_offsets, offsets = hits, offsets, np.zeros_like(offsets)
         hits = filled(
             HIT, 3 * len(real), lambda out: add_ghosts(planes, real, real_offsets, out, offsets)
@@ -39,8 +43,11 @@ def simulate(numbers: Array, geometry: Geometry, settings: SimulateSettings) -> 
     hit = {"plane": planes["id"][hits["plane"]], "u": hits["u"]}
     if (planes["coordinates"] == 2).any():
         hit["v"] = np.where(planes["coordinates"][hits["plane"]] == 2, hits["v"], 0.0)
-    if planes["sigma_t"].any():
+    timed = planes["relation"] != NO_RELATION
+    if planes["sigma_t"].any() or timed.any():
         hit["t"] = hits["t"]
+    if ((planes["kind"] == Kind.WIRE) & ~timed).any():
+        hit["drift"] = hits["drift"]
     hit |= {name: hits[name].astype(np.int32) for name in ("mc", "mchit")}
     particle = {
         "pdg": recipe.kinds["pdg"][mc["kind"]].astype(np.int32),
@@ -75,5 +82,15 @@ def _tables(
 
 
 def _in_readout_order(hits: Array, offsets: Array) -> Array:
-    """By plane and u, so that their order tells nothing of the truth."""
-    return np.array(hits[np.lexsort((hits["u"], hits["plane"], owners_of(offsets)))], copy=None)
+    """By plane, u and arrival, so that their order tells nothing of the truth."""
+    keys = [hits["u"], hits["plane"], owners_of(offsets)]
+    if np.isfinite(arrival := np.where(np.isnan(hits["drift"]), hits["t"], hits["drift"])).any():
+        keys.insert(0, arrival)
+    return np.array(hits[np.lexsort(keys)], copy=None)
+
+
+def _earliest_of_each_cell(hits: Array, offsets: Array, planes: Array) -> tuple[Array, Array]:
+    event, kept = owners_of(offsets), planes["kind"][hits["plane"]] != Kind.WIRE
+    for key in event, hits["plane"], hits["u"]:
+        kept |= np.diff(key, prepend=np.inf) != 0
+    return hits[kept], grouped(event[kept], len(offsets) - 1)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Real, Vector, difference, dot, norm, unit
+from trackreco.algebra import Real, Vector, along, difference, dot, norm, unit
 from trackreco.detector.field_kinds import Shape
 from trackreco.detector.fields import field_at
 from trackreco.detector.geometry import Detector
+from trackreco.detector.volumes import medium_at
 from trackreco.errors import Status
 from trackreco.formula import formula, store
 from trackreco.jit import Record, int64, routine
@@ -30,11 +31,13 @@ from trackreco.transport.states import (
     drifted,
     surface_of,
 )
-from trackreco.transport.stepper import take_step
+from trackreco.transport.stepper import TOLERANCE, take_step
 from trackreco.units import SPEED_OF_LIGHT
 
 LAST_DRIFT = 0.3  # mm; the last bit to a surface needs no Runge-Kutta step
 LAST_DRIFT_X0 = 1e-5  # nor does its medium count, so it is shorter in a dense one
+PEEK = 1e-5  # mm; a ray that starts on the face of a volume is then in or out
+BLURRING_PATH = 10.0  # mm
 MOST_TURN = 2 * np.pi
 MOST_STEPS = 20_000
 
@@ -67,10 +70,20 @@ def _height(surface: Surface, ray: Ray) -> Real:
 
 
 @formula
-def _has_left(world: Record, ray: Ray, sense: Real) -> bool:
-    outward = ray.position - world.centre
+def _has_left(world: Record, ray: Ray, sense: Real, goal: Surface, ahead: Real) -> bool:
+    """Whether it heads out of the world, and would meet the goal's surface only far away."""
+    outward, to_goal = ray.position - world.centre, goal.centre - ray.position
     left: bool = (outward @ outward > world.radius**2) & (outward @ ray.direction * sense > 0)
-    return left
+    far: bool = ahead**2 > 9 * (to_goal @ to_goal)
+    return left & far
+
+
+@routine
+def medium_ahead(detector: Detector, ray: Ray, sense: float) -> Record:
+    """It lasts for a whole flight, because the faces of volumes are planes."""
+    return medium_at(
+        detector.world, detector.planes, along(ray.position, ray.direction, sense * PEEK)
+    )
 
 
 @routine
@@ -83,8 +96,12 @@ def fly(
     It loses the mean energy in the medium. A CARRIED record, if given, is kept up to date.
     """
     world, magnet = detector.world[0], detector.magnet
-    medium, sense = world.medium, np.copysign(1.0, limit)
+    sense = np.copysign(1.0, limit)
+    medium = medium_ahead(detector, ray, sense)
     last_drift = min(LAST_DRIFT, LAST_DRIFT_X0 / medium.inverse_x0)
+    # A step need not be far more exact than the scattering in it.
+    scattering = material.scattering_per_x0(species, ray.qop) * medium.inverse_x0 * BLURRING_PATH
+    tolerance = min(max(np.sqrt(scattering), TOLERANCE), 10 * TOLERANCE)
     here = field_at(magnet, ray.position)
     path = time = turn = 0.0
     stride, wanted, leaving = world.radius / 2, goal, left >= 0 and left == goal.plane
@@ -100,20 +117,20 @@ def fly(
             )
             qop = material.after_loss(species, ray.qop, rate * length * sense / 2)
             start = Ray(ray.position, ray.direction, qop)
-        step = take_step(magnet, start, here, length * sense)
+        step = take_step(magnet, start, here, length * sense, tolerance)
         if rate > 0 and step.length * sense < length:  # the mean q/p was that of a longer step
             stride = abs(step.length)
             continue
         gone = step.length * sense
         if goal.plane == wanted.plane and gone > -1e-6:
-            reach = min(gone + last_drift, room) * sense
+            reach = min(gone + last_drift, room, ahead if goal.plane < 0 else np.inf) * sense
             plane = first_crossing(detector, start, step.curvature, reach, left, goal.plane)
             if plane != FREE:
                 goal, leaving = surface_of(detector.planes, plane), False
                 ahead = min(_path_to(goal, ray, here.b, sense, False, False), gone)
                 continue
         qop = ray.qop
-        if rate > 0:
+        if medium.xi > 0:
             loss = material.slowed(medium, species, qop, step.length)
             qop = loss.qop
             if carried is not None:
@@ -151,7 +168,7 @@ def fly(
             break
         if turn > MOST_TURN:
             break
-        if not np.isfinite(path) or (ahead == np.inf and _has_left(world, ray, sense)):
+        if not np.isfinite(path) or _has_left(world, ray, sense, goal, ahead):
             status = Status.UNREACHABLE
             break
     return Flight(status, int64(NOWHERE), ray, here.b, path, time)

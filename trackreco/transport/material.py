@@ -45,7 +45,8 @@ def motion(species: Species, qop: Real) -> Motion:
 
 @formula
 def is_stopped(species: Species, qop: Real) -> bool:
-    m = motion(species, qop)
+    is_stated = species.most_qop <= species.least_qop
+    m = motion(species._replace(most_qop=where(is_stated, species.most_qop, np.inf)), qop)
     stopped: bool = (m.momentum < SLOWEST * species.mass) | (m.kinetic < LEAST_ENERGY)
     return stopped
 
@@ -54,7 +55,7 @@ def is_stopped(species: Species, qop: Real) -> bool:
 def scattering_per_x0(species: Species, qop: Real) -> Real:
     """The variance of a projected angle for each radiation length, without the logarithm."""
     m = motion(species, maximum(abs(qop), species.least_qop))
-    return (HIGHLAND * species.charge * m.energy / m.momentum**2) ** 2
+    return species.scatters * (HIGHLAND * species.charge * m.energy / m.momentum**2) ** 2
 
 
 @formula
@@ -124,7 +125,7 @@ def ionisation_variance(material: Record, species: Species, qop: Real) -> Real:
 def loss_rate(material: Record, species: Species, qop: Real) -> Real:
     """The mean loss by ionisation and radiation. Krebs 6.52 and 6.57."""
     radiation = species.radiates * material.inverse_x0 * motion(species, qop).energy
-    return ionisation(material, species, qop) + radiation
+    return species.slows * (ionisation(material, species, qop) + radiation)
 
 
 @formula
@@ -139,9 +140,8 @@ def straggling_rate(material: Record, species: Species, qop: Real) -> Real:
     """The variance of q/p."""
     x0s = species.radiates * material.inverse_x0
     radiation = RADIATION_VARIANCE * x0s * motion(species, qop).energy ** 2
-    return (ionisation_variance(material, species, qop) + radiation) * qop_per_loss(
-        species, qop
-    ) ** 2
+    variance = species.slows * (ionisation_variance(material, species, qop) + radiation)
+    return variance * qop_per_loss(species, qop) ** 2
 
 
 @formula

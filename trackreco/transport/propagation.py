@@ -12,7 +12,7 @@ from trackreco.jit import Record, routine
 from trackreco.particles import Species
 from trackreco.transport import material
 from trackreco.transport.carried import CARRIED
-from trackreco.transport.flight import fly
+from trackreco.transport.flight import fly, medium_ahead
 from trackreco.transport.slabs import Slab, after_slab, no_slab, slab_matrices, slab_of
 from trackreco.transport.states import (
     NEAREST,
@@ -37,6 +37,7 @@ HOP = np.dtype(
         ("sense", "f8"),
         ("jacobian", "f8", (5, 5)),
         ("noise", "f8", (5, 5)),
+        ("time", "f8"),  # negative when going backward
     ]
 )
 
@@ -87,7 +88,7 @@ def _to_next_surface(
     detector: Detector, species: Species, start: Surface, state: State, goal: Surface, way: float,
     leg: Record,
 ) -> tuple[Status, Surface]:  # fmt: skip
-    medium, carried = detector.world[0].medium, scratch(CARRIED)
+    carried = scratch(CARRIED)
     slab = no_slab(state.parameters[4])
     if way > 0 and start.plane >= 0:
         slab = slab_of(detector.planes[start.plane], species, state.parameters, way)
@@ -95,12 +96,12 @@ def _to_next_surface(
             return Status.STOPPED, start
     leaving = State(after_slab(state.parameters, slab), state.sense)
     store(carried.jacobian, departure(start, leaving))
+    ray = to_ray(start, leaving)
+    medium = medium_ahead(detector, ray, way)
     if medium.xi > 0:
         store(carried.scattering, _no_noise())
         store(carried.straggling, _no_noise())
-    flight = fly(
-        detector, species, to_ray(start, leaving), start.plane, goal, way * np.inf, carried
-    )
+    flight = fly(detector, species, ray, start.plane, goal, way * np.inf, carried)
     if flight.status != Status.GOOD:
         return flight.status, start
     end, ray = goal, flight.ray
@@ -109,6 +110,7 @@ def _to_next_surface(
     elif flight.plane != goal.plane:
         end = surface_of(detector.planes, flight.plane)
     store(leg, _leg(state.parameters, slab, carried, end, ray, flight.b))
+    leg.time = flight.time
     if medium.xi > 0:
         log = material.highland_factor(
             flight.path * medium.inverse_x0 * material.opacity(species, ray.qop)
@@ -136,6 +138,7 @@ def propagate(
         status, start = _to_next_surface(detector, species, start, state, goal, way, leg)
         if status == Status.GOOD and count:
             store(hop, _then(hop, leg))
+            hop.time += leg.time
         if status != Status.GOOD or start.plane == goal.plane:
             return status, start
         state = State(load(hop.parameters), hop.sense)

@@ -74,7 +74,7 @@ def _jacobian(ray: Ray, h: Real, field: Callable[[int, Vector], Vector]) -> Matr
 
 
 @routine
-def take_step(magnet: Magnet, ray: Ray, first: FieldValue, length: float) -> Step:
+def take_step(magnet: Magnet, ray: Ray, first: FieldValue, length: float, tolerance: float) -> Step:
     """Goes `length`, or as much of it as the tolerance allows. `first` is the field at the ray."""
     header = magnet.header[0]
     uniform = header.shape == Shape.UNIFORM
@@ -87,7 +87,7 @@ def take_step(magnet: Magnet, ray: Ray, first: FieldValue, length: float) -> Ste
             middle = field_at(magnet, _stages(ray, length, (first.b, first.b, first.b)).middle)
             last = field_at(magnet, _stages(ray, length, (first.b, middle.b, middle.b)).last)
         stages = _stages(ray, length, (first.b, middle.b, last.b))
-        excess = norm(stages.error) / TOLERANCE
+        excess = norm(stages.error) / tolerance
         # The estimate goes as the cube of the length, but square roots are much cheaper.
         root = np.sqrt(np.sqrt(max(excess, 1e-4)))
         if not excess > 1 or abs(length) <= SHORTEST_STEP:

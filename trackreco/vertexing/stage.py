@@ -31,7 +31,7 @@ def vertex(events: Events, geometry: Geometry, settings: VertexSettings) -> Even
     tracks, counts = read_fitted(rows, geometry), np.diff(rows.offsets)
     search = geometry.detector.world["radius"][0]
     if geometry.target:
-        search = 1 + 5 * max(geometry.target.sigma)
+        search = 1 + 5 * float(np.linalg.norm(geometry.target_errors, axis=1).max())
     vertices, weights = records(VERTEX, len(events)), np.zeros(len(tracks))
     fit_vertices(
         *(geometry.detector, tracks, rows.offsets, tuple(map(float, geometry.source))),

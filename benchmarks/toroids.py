@@ -1,0 +1,157 @@
+"""Measures the figures of `hades` and `trek` in docs/performance.md."""
+
+import awkward as ak
+import numpy as np
+from scipy.optimize import curve_fit
+
+import trackreco
+from trackreco.detector.hits import plane_indices
+from trackreco.evaluation.honesty import honesty
+from trackreco.evaluation.matching import Matching
+from trackreco.evaluation.tally import CORE
+from trackreco.events import MOMENTUM, PARAMETERS, Collection
+from trackreco.kalman.forms import FORMS
+
+SEED = 20261220  # used for nothing else, so that nothing is tuned to it
+HADES, TREK = map(trackreco.load_geometry, ("hades", "trek"))
+
+
+def core(values: np.ndarray) -> float:
+    return float(np.diff(np.nanquantile(values, CORE))[0] / 2)
+
+
+def true_tracks(*arguments: object, **settings: object) -> ak.Array:
+    return trackreco.find(trackreco.simulate(*arguments, seed=SEED, **settings), method="truth")
+
+
+def momentum_errors(events: ak.Array) -> tuple[np.ndarray, Matching]:
+    """δp/p at the first hit, for each particle that has a good track."""
+    geometry, tracks = events.attrs["trackreco"].geometry, Collection(events, "track")
+    truth = Matching(events, geometry)
+    at, errors = truth.crossings_at(plane_indices(tracks, geometry)), np.full(truth.count, np.nan)
+    ratio = truth.crossings.numbers("qop")[at] / tracks.numbers("qop")
+    errors[truth.particle[at >= 0]] = np.abs(ratio[at >= 0]) - 1
+    return errors, truth
+
+
+def core_pulls(events: ak.Array) -> np.ndarray:
+    """Of hadrons and muons."""
+    geometry, tracks = events.attrs["trackreco"].geometry, Collection(events, "track")
+    truth = Matching(events, geometry)
+    at = truth.crossings_at(plane_indices(tracks, geometry))
+    heavy = (at >= 0) & (np.abs(truth.particles.integers("pdg")[truth.particle]) != 11)
+    errors = np.sqrt(tracks.matrix(f"cov_{name}_{name}" for name in PARAMETERS))
+    pulls = (tracks.matrix(PARAMETERS) - truth.crossings.matrix(PARAMETERS)[at]) / errors
+    return np.array([core(column) for column in pulls[heavy].T])
+
+
+def honest_errors() -> None:
+    for geometry, count, particle in (HADES, 40_000, "pi"), (TREK, 110_000, "mu"):
+        events = true_tracks(geometry, count, ideal=True)
+        for method in "kalman", "daf":
+            found = honesty(trackreco.fit(events, method=method, particle=particle), geometry)
+            thirds = found.widths_in_thirds
+            print(
+                f"{geometry.name}, ideal, {method}: {found.tracks} tracks, {found.success:.3%} good"
+            )
+            print(f"  χ²/ndf {found.chi2_over_ndf:.3f}, means {found.means}, widths {found.widths}")
+            print(f"  in thirds {thirds.min():.3f} to {thirds.max():.3f}; faults: {found.faults()}")
+
+
+def ways_of_solving() -> None:
+    for geometry, count, particle in (HADES, 2000, "pi"), (TREK, 6000, "mu"):
+        events = true_tracks(geometry, count)
+        plain = Collection(trackreco.fit(events, particle=particle), "track")
+        errors = np.sqrt(plain.matrix(f"cov_{name}_{name}" for name in PARAMETERS))
+        worst, change = 0.0, 0.0
+        for options in [{"method": "global"}, *({"update": form} for form in FORMS)]:
+            fitted = trackreco.fit(events, particle=particle, **options)
+            apart = (
+                Collection(fitted, "track").matrix(PARAMETERS) - plain.matrix(PARAMETERS)
+            ) / errors
+            worst = max(worst, np.sqrt(np.nanmean(apart**2, axis=0)).max())
+            if "update" in options:
+                wide = trackreco.fit(
+                    events, particle=particle, start_errors=[100, 100, 1, 1, 10], **options
+                )
+                change = max(
+                    change,
+                    abs(core(momentum_errors(wide)[0]) / core(momentum_errors(fitted)[0]) - 1),
+                )
+        print(f"{geometry.name}: all forms and the global fit within {worst:.1g} σ rms")
+        print(f"  starting errors 100 times as large change the resolution by {change:.1g}")
+
+
+def central() -> None:
+    events = trackreco.simulate(HADES, 100, preset="central", seed=SEED)
+    found, true = trackreco.find(events), trackreco.find(events, method="truth")
+    told = momentum_errors(trackreco.fit(true, sides="truth", particle="truth"))[0]
+    finding = trackreco.evaluate(found)["finding"]
+    print(
+        f"hades, central: {finding['findable'] / 100:.0f} findable, {finding['efficiency']:.2%} found,"
+    )
+    print(f"  ghosts {finding['ghost_rate']:.2%}, clones {finding['clone_rate']:.2%}")
+    for label, settings in {"default masses": {}, "true masses": {"particle": "truth"}}.items():
+        fitted = trackreco.fit(found, method="daf", **settings)
+        figures, (errors, truth) = trackreco.evaluate(fitted)["fit"], momentum_errors(fitted)
+        both, light = np.isfinite(errors + told), np.abs(truth.particles.integers("pdg")) == 11
+        print(f"  daf, {label}: keeps {figures['kept_of_matched']:.2%}, hits {figures['hits']}")
+        print(
+            f"    δp/p {core(errors[both]):.3%}, told {core(told[both]):.3%}, of electrons {core(errors[light]):.2%}"
+        )
+        print(f"    core pull widths {core_pulls(fitted)}")
+    print(
+        f"  true hits and masses: {core_pulls(trackreco.fit(true, method='daf', particle='truth'))}"
+    )
+
+
+def slow_protons() -> None:
+    events = true_tracks(HADES, 40_000, particle="proton", momentum=(0.2, 0.4))
+    errors = momentum_errors(trackreco.fit(events, method="daf", particle="proton"))[0]
+    errors = errors[np.isfinite(errors)]
+    print(
+        f"hades, {len(errors)} protons of 0.2 to 0.4 GeV/c: δp/p has the core {core(errors):.2%},"
+    )
+    print(f"  the median {np.median(errors):+.2%}, and the mean {errors.mean():+.2%},")
+    print(
+        f"  or {errors[np.abs(errors) < 0.2].mean():+.2%} within 20 %; q/p has {np.mean(1 / (1 + errors) - 1):+.2%}"
+    )
+
+
+def peak(momenta: np.ndarray, near: float) -> np.ndarray:
+    """The place, its error and the width of a Gaussian that is fitted to the highest 5 MeV/c."""
+    middle = np.median(momenta[np.abs(momenta - near) < 5])
+    counts, edges = np.histogram(momenta, 25, (middle - 2.5, middle + 2.5))
+    (_, place, width), covariance = curve_fit(
+        lambda p, height, place, width: height * np.exp(-((p - place) ** 2) / (2 * width**2)),
+        (edges[:-1] + edges[1:]) / 2,
+        counts,
+        (counts.max(), middle, 1),
+        np.sqrt(counts),
+        absolute_sigma=True,
+    )
+    return np.array([place, np.sqrt(covariance[1, 1]), width])
+
+
+def kaons() -> None:
+    found = trackreco.find(trackreco.simulate(TREK, 200_000, preset="kaons", seed=SEED))
+    fitted = trackreco.fit(found, particle="truth")
+    finding, truth = trackreco.evaluate(fitted)["finding"], Matching(fitted, TREK)
+    good = Collection(fitted, "track").integers("status") == 0
+    is_fitted = np.isin(np.arange(truth.count), truth.particle[good])
+    share = (truth.found() & is_fitted)[truth.crossed_all(("c2", "c3", "c4"))].mean()
+    print(
+        f"trek, kaons: of {finding['findable']}, {finding['efficiency']:.2%} found, {share:.2%} fitted too"
+    )
+    print(f"  ghosts {finding['ghost_rate']:.2%}, core pull widths {core_pulls(fitted)}")
+    for particle, line in ("mu", 235.5), ("pi", 205.1):
+        states = Collection(trackreco.fit(found, particle=particle), "state")
+        print(
+            f"  {particle}: peak, error, width {peak(1e3 * np.linalg.norm(states.matrix(MOMENTUM), axis=1), line)}"
+        )
+
+
+if __name__ == "__main__":
+    np.set_printoptions(precision=3, suppress=True)
+    for measure in honest_errors, ways_of_solving, central, slow_protons, kaons:
+        measure()

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+from helpers import carry, geometry, planes, surface
+
+START, GOAL = surface((0, 0, 0)), surface((0, 0, 400))
+STRAIGHT = 0, 0, 0, 0, 2.0
+
+
+def momentum_after(text, start=START, goal=GOAL, way=1):
+    detector = geometry(f"{text}\nplanes:\n{planes(2, 'bare', z=1000)}")
+    return 1 / carry(detector, start, STRAIGHT, goal, "proton", way)[1].parameters[4]
+
+
+@pytest.mark.parametrize(
+    ("shape", "length"),
+    [
+        ("size: [50, 60, 40]", 40),
+        ("size: [50, 60, 40], u: [0, 0, 1]", 50),
+        ("radius: 30, length: 45", 45),
+        ("radius: 20, length: 45, u: [0, 0, 1]", 40),
+    ],
+)
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_volume_slows_a_track_as_that_length_of_medium_does(shape, length, way):
+    ends, inside = (START, GOAL)[::way], (START, surface((0, 0, length)))[::way]
+    found = momentum_after(
+        f"volumes: [{{material: water, centre: [0, 0, 200], {shape}}}]", *ends, way
+    )
+    wanted = momentum_after("medium: water", *inside, way)
+    assert found - 0.5 == pytest.approx(wanted - 0.5, rel=0.003)
+
+
+def test_the_later_volume_holds_and_a_track_may_start_inside():
+    nested = "volumes: [{material: water, size: [90, 90, 120]}, {material: vacuum, centre: [0, 0, 30], size: [9, 9, 20]}]"
+    wanted = momentum_after("medium: water", goal=surface((0, 0, 40)))
+    assert momentum_after(nested) == pytest.approx(wanted, rel=1e-5)
+
+
+def test_a_track_past_a_volume_is_untouched():
+    beside = "volumes: [{material: lead, centre: [31, 0, 200], radius: 30, length: 45}]"
+    np.testing.assert_allclose(momentum_after(beside), 0.5)

@@ -1,0 +1,101 @@
+"""Volumes of a material other than the medium. Their faces are planes, at which flights end."""
+
+from collections.abc import Mapping
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from trackreco.algebra import Vector, difference, norm
+from trackreco.detector.materials import MATERIAL, Material, find_material
+from trackreco.detector.placement import Placed
+from trackreco.detector.planes import blank_planes, to_local
+from trackreco.documents import Document
+from trackreco.jit import Array, Record, records, routine
+from trackreco.schema import Length, Positive, Triple, key_error
+
+MOST_VOLUMES = 100
+SIDES = 32  # of the prism that stands for a cylinder; its radius is right within 0.3 %
+OVERLAP = 0.02  # mm by which faces overlap, so that no track slips between two
+
+VOLUME = np.dtype(
+    [
+        ("medium", MATERIAL),
+        ("centre", "f8", 3),
+        ("radius", "f8"),  # of a sphere around it
+        ("first", "i8"),  # its range of planes, whose normals point outward
+        ("stop", "i8"),
+    ]
+)
+
+
+class Volume(Placed):
+    """A box, or a cylinder along w."""
+
+    material: str
+    size: Triple[Positive[Length]] | None = None
+    radius: Positive[Length] | None = None
+    length: Positive[Length] | None = None
+
+    @model_validator(mode="after")
+    def _has_one_shape(self) -> Self:
+        if not (self.size is None) == (self.radius is not None) == (self.length is not None):
+            raise key_error("size", "give either 'size', or 'radius' and 'length'")
+        return self
+
+    def faces(self) -> Array:
+        count, length = (4, self.size[2]) if self.size else (SIDES, self.length or 0)
+        if self.size:
+            heights = np.tile(self.size[:2], 2) / 2
+            widths = np.roll(heights, 1)
+        else:  # of the cylinder's area
+            tangent = np.tan(np.pi / SIDES)
+            heights = np.full(SIDES, (self.radius or 0) * np.sqrt(np.pi / SIDES / tangent))
+            widths = heights * tangent
+        angles = 2 * np.pi * np.arange(count) / count
+        normals = np.c_[np.cos(angles), np.sin(angles), np.zeros(count)]
+        along = np.tile((0, 0, 1), (count, 1))
+        faces = blank_planes(count + 2)
+        sides, ends = faces[:count], faces[count:]
+        sides["axes"] = np.stack([np.cross(along, normals), along, normals], axis=1)
+        sides["half"] = np.c_[widths, np.full(count, length / 2)]
+        ends["axes"], ends["half"] = (np.eye(3), np.diag((1, -1, -1))), heights[[0, count // 4]]
+        faces["half"] += OVERLAP
+        faces["axes"] = faces["axes"] @ self.axes
+        distances = np.append(heights, [length / 2] * 2)
+        faces["centre"] = self.centre + faces["axes"][:, 2] * distances[:, None]
+        return faces
+
+
+def read_volumes(
+    section: Document, materials: Mapping[str, Material], planes: Array
+) -> tuple[Array, Array]:
+    """VOLUME records, and the planes with the volumes' faces after them."""
+    if len(section.data) > MOST_VOLUMES:
+        raise section.error(f"there are more than the limit of {MOST_VOLUMES} volumes")
+    volumes = records(VOLUME, len(section.data))
+    for index in range(len(volumes)):
+        entry = section.part(index)
+        volume = Volume.read(entry)
+        medium, faces = (
+            find_material(materials, volume.material, entry.part("material")),
+            volume.faces(),
+        )
+        radius = np.hypot(np.hypot(*faces["half"][-1]), faces["half"][0, 1])
+        span = len(planes), len(planes) + len(faces)
+        volumes[index] = medium.constants(), volume.centre, radius, *span
+        planes = np.concatenate([planes, faces], dtype=planes.dtype)
+    return volumes, planes
+
+
+@routine
+def medium_at(world: Array, planes: Array, point: Vector) -> Record:
+    """Of the last volume that holds a point. The first is the whole world."""
+    for index in range(len(world) - 1, 0, -1):
+        volume = world[index]
+        inside = norm(difference(point, volume.centre)) < volume.radius
+        for face in range(volume.first, volume.stop):
+            inside = inside and to_local(planes[face], point)[2] < 0
+        if inside:
+            return volume.medium
+    return world[0].medium

@@ -1,0 +1,125 @@
+"""The passes of the search in drift chambers, and the candidates that each starts from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.detector.geometry import Geometry
+from trackreco.events import offsets_of
+from trackreco.finding.following import Step
+from trackreco.finding.segments import ANY, CANDIDATE, NONE, Cuts
+from trackreco.finding.settings import FindSettings
+from trackreco.finding.shells import Shells, behind, find_shells
+from trackreco.jit import Array, records
+from trackreco.transport.material import HIGHLAND
+from trackreco.units import CURVATURE
+
+SOFTEST = 0.075  # GeV/c, unless a setting says otherwise
+SLOWNESS = 1.6, 1.0  # the mean and the spread of 1/β
+UPSTREAM_X0 = 0.002  # of material that may lie before the first chamber, beside the medium
+ASTRAY = 0.08  # rad by which a secondary may point past the target
+HANDICAP = 7.0  # by which a candidate's score may lag behind its pass's demand
+LEAST_GAIN = -3.5  # in score, from one chamber
+LEAST_HITS = 4  # of a candidate that has crossed twice as many layers as it has parameters
+
+
+class _Kind(NamedTuple):
+    softness: float  # its largest q/p, over that of the softest track
+    astray: float
+    tolerance: float  # the factor on χ² cuts
+    demand: float  # the least score, for each degree of freedom of a whole track
+    quota: int
+    misses: int  # that a candidate may have before its hits test it
+
+
+_KINDS = (
+    _Kind(0.2, 0.0, 1.0, 2.1, 1, 0),
+    _Kind(0.2, 0.0, 1.0, 1.4, 2, 0),
+    _Kind(1.0, 0.0, 1.0, 1.0, 2, 0),
+    _Kind(1.0, 0.0, 1.0, 0.55, 2, 1),
+    _Kind(1.0, ASTRAY, 1.5, 1.0, 2, 1),
+    _Kind(1.0, 0.0, 1.5, 0.2, 3, 2),
+)
+
+
+class Stage(NamedTuple):
+    """What one pass does in one shell."""
+
+    step: Step
+    cuts: Cuts
+    is_required: bool
+    quota: int  # candidates that a hit carries on; 0 while they are too short to be compared
+    least_hits: int
+
+
+class Pass(NamedTuple):
+    starts: Array  # a CANDIDATE for each chamber of the first shell
+    stages: list[Stage]
+    least_score: float
+
+
+def make_passes(geometry: Geometry, settings: FindSettings) -> list[Pass]:
+    """From clean stiff tracks to soft ones, to secondaries, and to those with few hits."""
+    shells, (species, stated) = geometry.derived(find_shells), settings.assumed(geometry)
+    stated = stated or species.least_qop
+    species = species._replace(least_qop=stated)
+    order = range(len(shells.members))
+    measured = np.cumsum([shells.coordinates(geometry, shell) for shell in order])
+    required = np.concatenate([[], *map(geometry.planes_called, settings.required)])
+    routes = [_routes(geometry, shells, shell) for shell in order]
+    passes = []
+    for kind in _KINDS:
+        largest_qop = stated or kind.softness / (settings.min_momentum or SOFTEST)
+        least_score, stages = kind.demand * float(measured[-1] - geometry.parameters), []
+        for shell in order:
+            cuts, quota = Cuts(kind.tolerance * settings.chi2_cut, -np.inf, -np.inf, kind.misses), 0
+            if measured[shell] >= geometry.parameters + (0 if geometry.target else 2):
+                floor = least_score * measured[shell] / measured[-1] - HANDICAP
+                floor -= 0 if geometry.target else HANDICAP
+                cuts, quota = (
+                    Cuts(cuts.chi2, floor, LEAST_GAIN if shell else -np.inf, ANY),
+                    kind.quota,
+                )
+            step = Step(shells.chambers, *routes[shell], species, largest_qop)
+            is_required = bool(np.isin(shells.planes_of(shell), required).all())
+            least_hits = LEAST_HITS * (measured[shell] >= 2 * geometry.parameters)
+            stages.append(Stage(step, cuts, is_required, quota, least_hits))
+        astray = kind.astray if geometry.target else np.tan(settings.max_angle) / 2
+        passes.append(Pass(_starts(geometry, shells, largest_qop, astray), stages, least_score))
+    return passes
+
+
+def _routes(geometry: Geometry, shells: Shells, shell: int) -> tuple[Array, Array]:
+    """For each chamber of the shell before, those of this one that it leads to."""
+    successors = [np.zeros(0, np.int64)] * len(shells.middles)
+    for chamber in shells.members[shell - 1] if shell else ():
+        successors[chamber] = behind(geometry, shells, chamber, shell)
+    return offsets_of(np.array([len(some) for some in successors])), np.concatenate(successors)
+
+
+def _starts(geometry: Geometry, shells: Shells, largest_qop: float, astray: float) -> Array:
+    """Anywhere on the chamber, and pointing back to the source within these limits."""
+    starts = records(CANDIDATE, len(shells.members[0]))
+    starts["chamber"], starts["parent"], starts["point"] = shells.members[0], NONE, geometry.source
+    for start, plane in zip(starts, geometry.planes[shells.middles[shells.members[0]]]):
+        way = plane.centre - geometry.source
+        length, (*across, height) = np.linalg.norm(way), plane.axes @ way
+        height = np.copysign(max(abs(height), 0.1 * length, 1e-3), height)
+        slopes, aims = np.array(across) / height, bool(geometry.target)
+        ways = np.zeros((4, 6))  # each row is one σ of an independent way to differ
+        ways[:2, :2], ways[:2, 2:4] = np.diag(plane.half), np.diag(plane.half / height * aims)
+        shares = np.linspace(0.05, 0.95, 10)[:, None]
+        field = (shares * geometry.field(geometry.source + shares * way)).mean(axis=0)
+        bend = plane.axes[:2] @ np.cross(way, field) * CURVATURE * np.sign(height)
+        ways[2, 2:5] = np.append(bend, 1) * largest_qop / 2 * geometry.has_field
+        ways[3, 5] = SLOWNESS[1]
+        target = geometry.target_errors @ plane.axes.T / height
+        blur = np.zeros((3, 6))
+        blur[:, 2:4] = target[:, :2] - target[:, 2:] * slopes
+        x0s = UPSTREAM_X0 + length * geometry.detector.world["medium"]["inverse_x0"][0]
+        spread = astray**2 + (HIGHLAND * largest_qop) ** 2 * x0s + ways[2, 2:4] @ ways[2, 2:4] / 4
+        spread += (target[:, 2] @ target[:, 2]) * (plane.half / height / 2) ** 2
+        start.state = 0, 0, *slopes * aims, 0 if geometry.has_field else largest_qop, SLOWNESS[0]
+        start.covariance = ways.T @ ways + blur.T @ blur + np.diag([0, 0, *spread, 0, 0])
+        start.sense = np.sign(height)
+    return starts

@@ -1,0 +1,128 @@
+"""Writes what the general engine found into the tables of a fit."""
+
+import numpy as np
+
+from trackreco.algebra import Real, Vector, log_determinant, vector, where
+from trackreco.detector.sensors import Kind
+from trackreco.errors import Status
+from trackreco.fitting.diffuse import add_errors, fit_nodes
+from trackreco.fitting.measurements import belief, residuals_of, rivals_end, without_hits
+from trackreco.fitting.nodes import SOLUTION, Batch, Estimate
+from trackreco.fitting.tables import Fits, engine_numbers
+from trackreco.formula import formula, load, scratch
+from trackreco.jit import Array, Record, kernel, routine
+from trackreco.transport.states import State
+
+MOST_REJECTED = 0.45  # without so many of its hits, a good χ² says nothing about a track
+UNKNOWN = 1e8  # a prediction whose variance is so many times the hit's is none
+
+
+@formula
+def _residuals(node: Record, others: Estimate, is_wire: float) -> Vector:
+    """The values of RESIDUALS. A wire's is that of its likelier side, along u."""
+    residuals, predicted = residuals_of(node, others)
+    right = is_wire * where(abs(residuals[1]) < abs(residuals[0]), 1.0, 0.0)
+    residuals = vector(where(right > 0, residuals[1], residuals[0]), residuals[1])
+    return vector(residuals, np.sqrt(abs(np.diag(predicted)) + node.variance))
+
+
+@routine
+def _write_residuals(nodes: Array, out: Array) -> None:
+    first = 0
+    while first < len(nodes):
+        rivals = nodes[first : rivals_end(nodes, first)]
+        others = without_hits(rivals)
+        for node in rivals:
+            values = _residuals(node, others, 1.0 if node.kind == Kind.WIRE else 0.0)
+            for k in range(node.coordinates if node.member >= 0 else 0):
+                if values[2 + k] ** 2 < UNKNOWN * node.variance[k]:
+                    out[k, node.member], out[2 + k, node.member] = values[k], values[2 + k]
+        first += len(rivals)
+
+
+@routine
+def _write_shares(nodes: Array, track: int, fits: Fits) -> None:
+    for node in nodes:
+        left, right = node.shares[0], node.shares[1]
+        if node.member < 0:
+            fits.origin_weight[track] = left
+        elif node.kind == Kind.WIRE:
+            for row, value in enumerate((left + right, left, right, node.distance)):
+                fits.shares[row, node.member] = value
+        else:
+            fits.shares[0, node.member] = left
+
+
+@formula
+def _log_volume(solution: Record, free: Vector) -> Real:
+    return log_determinant(solution.covariance + np.diag(1 - free))
+
+
+@routine
+def _cost(nodes: Array, chi2: float, cut: float) -> float:
+    """−2 ln L with the start integrated out, less the ln 2πσ² of each coordinate."""
+    for node in nodes:
+        chi2 += (1 - belief(node)) * cut if cut < np.inf else 0.0
+        for k, step in enumerate((node.first_step, node.second_step)):
+            if node.weights[k] > 0:
+                chi2 += np.log(node.weights[k] / step.weight)
+            chi2 += node.shares[k] * np.log1p(node.blur[k] / node.variance[k])
+    return chi2
+
+
+@routine
+def _share_rejected(nodes: Array) -> float:
+    """Of the crossings and wires that have hits."""
+    first = groups = rejected = 0
+    while first < len(nodes):
+        rivals, believed = nodes[first : rivals_end(nodes, first)], 0.0
+        for node in rivals:
+            believed += belief(node)
+        first, groups, rejected = first + len(rivals), groups + 1, rejected + (believed < 0.25)
+    return rejected / groups
+
+
+@routine
+def _reported(nodes: Array, way: float, smoothing: bool) -> int:
+    """The node of the first hit. Without smoothing, that at which the filter ends."""
+    k = 0 if way > 0 and smoothing else len(nodes) - 1
+    return k if nodes[k].kind != Kind.ORIGIN else k + int(way)
+
+
+@kernel
+def write_results(batch: Batch, smoothing: bool, has_errors: bool, cut: float, fits: Fits) -> None:
+    """`has_errors` says that the solver left each node's own."""
+    for run in batch.runs:
+        nodes, track, measured = batch.nodes[run.first : run.stop], run.track, float(run.points)
+        for node in nodes:
+            if node.kind != Kind.WIRE or run.points == 0:
+                measured += node.shares[0] + node.shares[1]
+        fits.status[track], fits.ndf[track] = run.status, np.rint(measured) - 4 - batch.free[4]
+        if run.status != Status.GOOD.value:
+            continue
+        if fits.shares.size:
+            _write_shares(nodes, track, fits)
+        if fits.ndf[track] < 0:
+            fits.status[track] = Status.TOO_FEW_HITS.value
+            continue
+        if cut < np.inf and _share_rejected(nodes) >= MOST_REJECTED:
+            fits.status[track] = Status.TOO_MANY_OUTLIERS.value
+            continue
+        k = _reported(nodes, run.way, smoothing)
+        node, again = nodes[k], scratch(SOLUTION)
+        state, covariance = State(load(node.smoothed), node.sense), load(run.solution.covariance)
+        if k > 0 and has_errors:
+            covariance = load(node.errors)
+        if fits.residuals.size or fits.cost.size or (k > 0 and not has_errors):
+            fit_nodes(nodes, batch.free, again)
+            add_errors(nodes, again)
+            covariance = load(node.errors) if k > 0 and not has_errors else covariance
+        for row, value in enumerate(engine_numbers(state, covariance, run.solution.chi2)):
+            fits.numbers[row, track] = value
+        fits.plane[track] = node.plane
+        if fits.residuals.size:
+            _write_residuals(nodes, fits.residuals)
+        if fits.cost.size:
+            fits.cost[track] = _cost(nodes, again.chi2 + run.chi2_of_segments, cut) - _log_volume(
+                again, batch.free
+            )

@@ -1,0 +1,100 @@
+"""The hits that sensors make of the particles that cross them, and their noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.algebra import Real
+from trackreco.detector.drift import drift_time
+from trackreco.detector.geometry import Detector
+from trackreco.detector.planes import NO_RELATION
+from trackreco.detector.sensors import Kind
+from trackreco.detector.wires import cell_reach, signal_time, wire_distance
+from trackreco.formula import append
+from trackreco.jit import Array, Record, int64, routine
+from trackreco.simulation.dice import choice, normals, poisson, uniform
+from trackreco.simulation.production import point_on
+
+NOISE_TIME = 25.0  # ns to either side of the collision
+
+HIT = np.dtype(
+    [
+        *[("plane", "i8"), ("u", "f8"), ("v", "f8"), ("t", "f8")],
+        *[("mc", "i8"), ("mchit", "i8"), ("drift", "f8")],
+    ]
+)
+
+
+class Hit(NamedTuple):
+    plane: int
+    u: Real
+    v: Real
+    t: Real
+    mc: int
+    mchit: int
+    drift: Real = np.nan
+
+
+@routine
+def _on_wire(detector: Detector, hit: Hit, slope: float, passing: float, jitter: float) -> Hit:
+    """Turns a hit's drift distance into a time, if its sensor has a relation."""
+    plane, relations = detector.planes[hit.plane], detector.relations
+    if plane.relation == NO_RELATION:
+        return hit
+    t = passing + jitter + drift_time(relations[plane.relation], slope, hit.drift)
+    t += signal_time(relations, plane, hit.u, hit.v)
+    return Hit(hit.plane, hit.u, hit.v, t, hit.mc, hit.mchit, np.nan)
+
+
+@routine
+def _wires_crossed(plane: Record, crossing: Record) -> range:
+    u, reach = crossing.parameters[0], cell_reach(plane, crossing.parameters[2])
+    edge = plane.half[0] + plane.pitch / 2
+    low, high = max(u - reach, -edge) - plane.offset, min(u + reach, edge) - plane.offset
+    return range(int(np.ceil(low / plane.pitch)), int(np.floor(high / plane.pitch)) + 1)
+
+
+@routine
+def _measured(dice: Record, detector: Detector, crossing: Record, index: int, cell: int) -> Hit:
+    plane, (du, dv) = detector.planes[crossing.plane], normals(dice)
+    u, v = crossing.parameters[0], crossing.parameters[1]
+    jitter = normals(dice)[0] * plane.sigma_t if plane.sigma_t else 0.0
+    t = crossing.t + jitter if plane.sigma_t else np.nan
+    if plane.kind != Kind.WIRE:
+        u, v = u + du * plane.sigma[0], v + dv * plane.sigma[1]
+        return Hit(crossing.plane, u, v, t, crossing.mc, index, np.nan)
+    wire = plane.offset + cell * plane.pitch
+    drift = abs(wire_distance(crossing.parameters, wire) + du * plane.sigma[0])
+    hit = Hit(crossing.plane, wire, v, t, crossing.mc, index, drift)
+    return _on_wire(detector, hit, crossing.parameters[2], crossing.t, jitter)
+
+
+@routine
+def _noise(dice: Record, detector: Detector, like: Record) -> Hit:
+    """On the plane of a crossing, because busy sensors are the noisy ones."""
+    plane, none = detector.planes[like.plane], int64(-1)
+    u, v = point_on(dice, plane)
+    t = NOISE_TIME * (2 * uniform(dice) - 1) if plane.sigma_t else np.nan
+    if plane.kind != Kind.WIRE:
+        return Hit(like.plane, u, v, t, none, none, np.nan)
+    wire = plane.offset + np.rint((u - plane.offset) / plane.pitch) * plane.pitch
+    slope = like.parameters[2]
+    drift = uniform(dice) * cell_reach(plane, slope) / np.hypot(1.0, slope)
+    return _on_wire(detector, Hit(like.plane, wire, v, t, none, none, drift), slope, like.t, 0.0)
+
+
+@routine
+def respond(
+    dice: Record, conditions: Record, detector: Detector, mchits: Array, hits: Array, count: int
+) -> int:
+    """Appends the hits of one event's crossings, and its noise."""
+    signals = 0
+    for index, crossing in enumerate(mchits):
+        plane = detector.planes[crossing.plane]
+        for cell in _wires_crossed(plane, crossing) if plane.kind == Kind.WIRE else range(1):
+            signals += 1
+            if uniform(dice) < conditions.efficiency:
+                count = append(hits, count, _measured(dice, detector, crossing, index, cell))
+    for _ in range(poisson(dice, conditions.noise * signals)):
+        count = append(hits, count, _noise(dice, detector, mchits[choice(dice, len(mchits))]))
+    return count
