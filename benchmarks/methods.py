@@ -16,7 +16,7 @@ from trackreco.fitting.tables import Tracks
 from trackreco.fitting.tracks import read_membership
 from trackreco.particles import by_name
 
-EVENTS, SEED = 150, 20261220
+EVENTS, SEED = 150, 20261221
 WINDOW = 0.2  # the thesis leaves out larger errors
 PARTICLES = {"Positrons (8.9)": -11, "Electrons (8.10)": 11, "Protons (8.11)": 2212}
 # Its rms in per cent, and its efficiency, for each of them.
@@ -80,9 +80,8 @@ def main() -> None:
             chosen = (pdg == code) & (np.abs(errors) < WINDOW) & (True if kept is None else kept)
             share = "" if kept is None else f"{100 * kept[pdg == code].mean():.1f}"
             mean, rms = 100 * errors[chosen].mean(), 100 * errors[chosen].std()
-            print(
-                f"| {name} | {mean:+.2f} | {rms:.2f} | {skew(errors[chosen]):+.2f} | {share} | {thesis[column]} |"
-            )
+            figures = f"{mean:+.2f}", f"{rms:.2f}", f"{skew(errors[chosen]):+.2f}", share
+            print("|", " | ".join((name, *figures, thesis[column])), "|")
 
 
 if __name__ == "__main__":

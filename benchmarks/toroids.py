@@ -12,7 +12,7 @@ from trackreco.evaluation.tally import CORE
 from trackreco.events import MOMENTUM, PARAMETERS, Collection
 from trackreco.kalman.forms import FORMS
 
-SEED = 20261220  # used for nothing else, so that nothing is tuned to it
+SEED = 20261221  # used for nothing else, so that nothing is tuned to it
 HADES, TREK = map(trackreco.load_geometry, ("hades", "trek"))
 
 
@@ -87,35 +87,29 @@ def central() -> None:
     found, true = trackreco.find(events), trackreco.find(events, method="truth")
     told = momentum_errors(trackreco.fit(true, sides="truth", particle="truth"))[0]
     finding = trackreco.evaluate(found)["finding"]
-    print(
-        f"hades, central: {finding['findable'] / 100:.0f} findable, {finding['efficiency']:.2%} found,"
-    )
+    findable, efficiency = finding["findable"] / 100, finding["efficiency"]
+    print(f"hades, central: {findable:.0f} findable, {efficiency:.2%} found")
     print(f"  ghosts {finding['ghost_rate']:.2%}, clones {finding['clone_rate']:.2%}")
     for label, settings in {"default masses": {}, "true masses": {"particle": "truth"}}.items():
         fitted = trackreco.fit(found, method="daf", **settings)
         figures, (errors, truth) = trackreco.evaluate(fitted)["fit"], momentum_errors(fitted)
         both, light = np.isfinite(errors + told), np.abs(truth.particles.integers("pdg")) == 11
         print(f"  daf, {label}: keeps {figures['kept_of_matched']:.2%}, hits {figures['hits']}")
-        print(
-            f"    δp/p {core(errors[both]):.3%}, told {core(told[both]):.3%}, of electrons {core(errors[light]):.2%}"
-        )
+        print(f"    δp/p {core(errors[both]):.3%}, told {core(told[both]):.3%}")
+        print(f"    δp/p of electrons {core(errors[light]):.2%}")
         print(f"    core pull widths {core_pulls(fitted)}")
-    print(
-        f"  true hits and masses: {core_pulls(trackreco.fit(true, method='daf', particle='truth'))}"
-    )
+    fitted = trackreco.fit(true, method="daf", particle="truth")
+    print(f"  true hits and masses: core pull widths {core_pulls(fitted)}")
 
 
 def slow_protons() -> None:
     events = true_tracks(HADES, 40_000, particle="proton", momentum=(0.2, 0.4))
     errors = momentum_errors(trackreco.fit(events, method="daf", particle="proton"))[0]
     errors = errors[np.isfinite(errors)]
-    print(
-        f"hades, {len(errors)} protons of 0.2 to 0.4 GeV/c: δp/p has the core {core(errors):.2%},"
-    )
-    print(f"  the median {np.median(errors):+.2%}, and the mean {errors.mean():+.2%},")
-    print(
-        f"  or {errors[np.abs(errors) < 0.2].mean():+.2%} within 20 %; q/p has {np.mean(1 / (1 + errors) - 1):+.2%}"
-    )
+    print(f"hades, {len(errors)} protons of 0.2 to 0.4 GeV/c: δp/p core {core(errors):.2%}")
+    print(f"  median {np.median(errors):+.2%}, mean {errors.mean():+.2%}")
+    print(f"  mean within 20 % {errors[np.abs(errors) < 0.2].mean():+.2%}")
+    print(f"  mean of q/p {np.mean(1 / (1 + errors) - 1):+.2%}")
 
 
 def peak(momenta: np.ndarray, near: float) -> np.ndarray:
@@ -140,15 +134,13 @@ def kaons() -> None:
     good = Collection(fitted, "track").integers("status") == 0
     is_fitted = np.isin(np.arange(truth.count), truth.particle[good])
     share = (truth.found() & is_fitted)[truth.crossed_all(("c2", "c3", "c4"))].mean()
-    print(
-        f"trek, kaons: of {finding['findable']}, {finding['efficiency']:.2%} found, {share:.2%} fitted too"
-    )
+    print(f"trek, kaons: of {finding['findable']}, {finding['efficiency']:.2%} found")
+    print(f"  and {share:.2%} fitted too")
     print(f"  ghosts {finding['ghost_rate']:.2%}, core pull widths {core_pulls(fitted)}")
     for particle, line in ("mu", 235.5), ("pi", 205.1):
         states = Collection(trackreco.fit(found, particle=particle), "state")
-        print(
-            f"  {particle}: peak, error, width {peak(1e3 * np.linalg.norm(states.matrix(MOMENTUM), axis=1), line)}"
-        )
+        momenta = 1e3 * np.linalg.norm(states.matrix(MOMENTUM), axis=1)
+        print(f"  {particle}: peak, error, width {peak(momenta, line)}")
 
 
 if __name__ == "__main__":

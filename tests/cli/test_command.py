@@ -163,6 +163,12 @@ def test_an_interrupt_that_python_drops_still_ends_the_command(tmp_path):
     assert "interrupted" in run("python lost.py wait", tmp_path, status=3).stderr
 
 
+def test_wire_hits_that_look_wrong_are_counted(tmp_path):
+    (tmp_path / "hits.csv").write_text("event,plane,u,t\n0,100,5,20\n0,100,7,20\n0,100,10,20000\n")
+    said = run("trackreco import hits.csv -g hades -o a.root", tmp_path).stderr
+    assert "1 drifts that do not fit their cell" in said and "1 hits between the wires" in said
+
+
 def test_ten_thousand_tracks_outside_a_map_get_one_line(tmp_path):
     rows = [f"{x} {y} {z} 0 1 0" for x in (-900, 900) for y in (-900, 900) for z in (0, 850)]
     (tmp_path / "field.txt").write_text("\n".join(rows))

@@ -81,6 +81,17 @@ def test_other_wire_detectors_need_no_tuning(name):
     assert figures["fit"]["kept_of_matched"] > 0.95 and figures["fit"]["wrong_charge"] in (0, None)
 
 
+@pytest.mark.parametrize("dead", [0, 1, 2])
+def test_any_one_chamber_may_be_dead(dead):
+    events = trackreco.simulate(geometry(TARGET + chambers()), 50)
+    alive = events.hit_plane // 100 != dead
+    hits = {name: events[name][alive] for name in ("hit_plane", "hit_u", "hit_drift", "hit_mc")}
+    found = trackreco.find(
+        ak.Array({"event": events.event, **hits}, attrs=events.attrs), momentum=1
+    )
+    assert trackreco.evaluate(found)["finding"]["efficiency"] > 0.95
+
+
 def test_the_order_of_hits_and_the_truth_play_no_part(busy):
     keys = ak.unflatten(
         np.random.default_rng(0).random(len(column(busy, "hit_u"))), ak.num(busy.hit_u)

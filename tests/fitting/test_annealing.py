@@ -74,6 +74,34 @@ def test_the_hits_of_one_plane_compete(detector, count):
     np.testing.assert_allclose(weights[:, 0], weights[:, 1])  # twins share their plane
 
 
+@METHODS
+def test_rivals_that_lie_far_apart_do_not_upset_the_seed(method):
+    events = true_tracks(telescope(7, ""), 200)
+    events = events[ak.num(events.trackhit_hit) == 7]
+    shifts = np.random.default_rng(2).normal(0, 5, (7, 4))
+    shifts[np.arange(7), np.arange(7) % 4] = 0
+    crowded = rebuilt(events, np.repeat(np.arange(7), 4).tolist(), shifts.ravel())
+    fitted = trackreco.fit(crowded, method=method, momentum=1)
+    assert set(column(fitted, "track_status")) == {Status.GOOD}
+    if method == "daf":
+        assert np.mean((ak.to_numpy(fitted.trackhit_weight) > 0.5) == (shifts.ravel() == 0)) > 0.99
+
+
+def test_a_hit_that_is_given_twice_counts_once():
+    events = whole(telescope(), 8)
+    twice = trackreco.fit(rebuilt(events, np.repeat(np.arange(8), 2).tolist(), np.zeros(16)))
+    once = trackreco.fit(events, engine="general")
+    for name in "track_ndf", "track_cov_u_u", "track_chi2":
+        np.testing.assert_allclose(column(twice, name), column(once, name), rtol=0.01)
+
+
+@METHODS
+def test_one_chamber_alone_fits_inclined_tracks(method):
+    detector = geometry(chambers(places=[300], angles="0, 0, 30 deg, -30 deg, 90 deg, 90 deg"))
+    fitted = trackreco.fit(true_tracks(detector, 500), method=method, momentum=1)
+    assert trackreco.evaluate(fitted)["fit"]["kept"] > 0.99
+
+
 def test_the_cut_and_the_schedule_are_settings():
     events = whole(telescope(), 8)
     shares = [

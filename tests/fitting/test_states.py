@@ -8,7 +8,7 @@ import trackreco
 from trackreco import InputError, Status
 from trackreco.events import PARAMETERS, Collection
 
-from helpers import CURVED, TARGET, column, geometry, planes, true_tracks
+from helpers import BEAM, CURVED, DIPOLE, TARGET, column, geometry, planes, true_tracks
 
 SCREEN = "- {name: screen, centre: [0, 0, 2000], size: 3000}\n- {name: behind, centre: [0, 900, 950], size: 10}\n"
 DETECTOR = geometry(f"{CURVED}{TARGET}medium: air\nplanes:\n{planes(8)}{SCREEN}")
@@ -59,6 +59,14 @@ def test_places_come_in_order_with_a_status_each():
     assert "state_at" not in trackreco.fit(fitted).fields
 
 
+def test_a_plane_round_a_bend():
+    """1 GeV/c in 1 T turns through a right angle at a radius of 3335.6 mm."""
+    wall = "- {name: wall, centre: [-3335.6, 0, 3000], u: [0, 0, 1], size: 2000}"
+    detector = geometry(f"{DIPOLE}{BEAM}{TARGET}planes:\n{planes(6, 'bare', z=10, gap=10)}{wall}")
+    states = Collection(trackreco.fit(true_tracks(detector, 200), at="wall"), "state")
+    assert np.median(states.numbers("z")) == pytest.approx(3335.6, abs=3)
+
+
 def test_back_to_the_target_and_out_to_the_wall():
     events = without_plane(true_tracks("hades", 3500, seed=14), 500)
     figures = trackreco.evaluate(trackreco.fit(events, "hades", particle="pi", at="target,tof"))
@@ -75,6 +83,17 @@ def test_the_momentum_is_corrected_back_to_an_origin(direction):
     assert_honest(trackreco.evaluate(fitted)["states"]["target"], 0.06)
     gained = 1 / column(fitted, "state_qop") - 1 / column(fitted, "track_qop")
     assert 0.003 < np.median(gained) < 0.008
+
+
+def test_a_coarse_origin_hit_does_not_blur_a_precise_track(tmp_path):
+    (path := tmp_path / "a.yaml").write_text(
+        f"{DIPOLE}target: {{radius: 20, length: 40}}\n"
+        "presets: {gun: {sources: {particles: pi, count: 1, momentum: 3, angle: [15 deg, 25 deg]}}}\n"
+        "sensors: {o: {kind: origin, resolution: 0.5, depth: 40}, pix: {kind: pixel, resolution: 0.1}}\n"
+        f"planes:\n- {{id: 9, sensor: o, centre: [0, 0, 0], size: 40}}\n{planes(5, size=900)}"
+    )
+    fitted = trackreco.fit(true_tracks(path, 3000), at="target")
+    assert_honest(trackreco.evaluate(fitted)["states"]["target"])
 
 
 def test_an_origin_hit_counts_and_can_be_rejected():

@@ -1,4 +1,4 @@
-"""Hits on wires, and kaons at rest."""
+"""Hits on wires, kaons at rest, and tails in long gaps."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ import pytest
 import trackreco
 from trackreco.events import MOMENTUM, POSITION, Collection
 
-from helpers import TARGET, chambers, column, geometry
+from helpers import BEAM, TARGET, chambers, column, geometry, planes
 
 WIDE = "presets: {gun: {sources: {particles: pi, count: 1, momentum: 1, angle: [0, 50 deg]}}}\n"
 
@@ -70,3 +70,14 @@ def test_kaons_stop_throughout_the_target_and_give_three_lines():
     on_fibres = hits.integers("plane") == 0
     errors = hits.matrix("uv")[on_fibres] - starts[:, :2]
     np.testing.assert_allclose(errors.std(axis=0), 0.9, rtol=0.05)
+
+
+@pytest.mark.parametrize("gap", [90, 1500])
+def test_the_tails_of_a_gap_do_not_depend_on_how_many_kicks_it_takes(gap):
+    detector = geometry(f"{BEAM}medium: air\nplanes:\n{planes(1, 'bare', z=gap)}")
+    real, ideal = (
+        column(trackreco.simulate(detector, 30_000, particle="mu", ideal=x), "mchit_du")
+        for x in (False, True)
+    )
+    core = np.diff(np.quantile(real, [0.1587, 0.8413]))[0] / 2
+    assert core / ideal.std() == pytest.approx(0.99, abs=0.02)

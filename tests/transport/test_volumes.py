@@ -40,3 +40,18 @@ def test_the_later_volume_holds_and_a_track_may_start_inside():
 def test_a_track_past_a_volume_is_untouched():
     beside = "volumes: [{material: lead, centre: [31, 0, 200], radius: 30, length: 45}]"
     np.testing.assert_allclose(momentum_after(beside), 0.5)
+
+
+@pytest.mark.parametrize("length", [2, 10])
+def test_straggling_leaves_out_the_rarest_two_per_cent_in_a_plane_as_in_a_volume(length):
+    """ξ is 8.52 keV a mm of water over β², and the variance of the loss is then 50 ξ²."""
+    energy = np.hypot(2, 0.1057)
+    wanted = 50 * (8.523e-6 * length * energy**2 / 4) ** 2 * (energy / 8) ** 2
+    sensors, fast = f"planes:\n{planes(2, 'bare', z=1000)}", (0, 0, 0, 0, 0.5)
+    for text in (
+        f"{sensors}- {{material: water, thickness: {length}, centre: [0, 0, 200], size: 50}}",
+        f"{sensors}volumes: [{{material: water, centre: [0, 0, 200], size: [50, 50, {length}]}}]",
+    ):
+        assert carry(geometry(text), START, fast, GOAL, "mu")[1].noise[4, 4] == pytest.approx(
+            wanted, rel=0.02
+        )

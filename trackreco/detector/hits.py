@@ -96,7 +96,8 @@ def _wire_columns(rows: Collection, geometry: Geometry, plane: Array) -> list[Ar
     if (lacking := on_wire & ~np.isfinite(np.where(timed, t, drift))).any():
         row = int(lacking.argmax())
         way = "or a finite hit_t" if timed[row] else "since its sensor has no 'drift:' relation"
-        raise rows.error(row, f"a hit on a wire needs a finite hit_drift, {way}")
+        hint = "" if "t" in rows or "drift" in rows else "; import takes them by --column"
+        raise rows.error(row, f"a hit on a wire needs a finite hit_drift, {way}{hint}")
     if "drift" in rows:
         too_low = on_wire & (drift < -MOST_NEGATIVE * planes["sigma"][plane, 0])
         rows.check(~too_low, "drift", "is negative, and a drift distance has no sign")

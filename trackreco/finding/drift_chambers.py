@@ -91,13 +91,13 @@ def _search(
             now = _thinned(now, np.full(len(signals.keys), stage.quota))
         ends.append(now.members.shape[1])
 
-    shells, planes = geometry.derived(find_shells), geometry.planes
+    planes = geometry.planes
     coordinates = np.append(planes["coordinates"][signals.hits.plane], 0)[now.members]
     enough = coordinates.sum(axis=1) > geometry.parameters
     enough &= (coordinates > 0).sum(axis=1) >= (settings.min_hits or 0)
     now = now.only(enough & (now.rows["score"] > now.best - SETBACK))
     chance = np.sqrt(2 * np.pi) * planes["sigma"][signals.hits.plane, 0] * signals.density
-    singles = [len(shells.planes_of(k)) == len(some) for k, some in enumerate(shells.members)]
+    singles = [stage.is_single for stage in one.stages]
     rules = Rules(
         np.array(ends), np.array(singles, int), np.maximum(-np.log(chance), 1.0), one.least_score
     )
@@ -134,13 +134,10 @@ def _followed(geometry: Geometry, search: Search, stage: Stage, last: Candidates
     rows = filled(last.rows.dtype, ROOM, fill)[:-1]
     if (last.rows["parent"] == NONE).all():
         rows["parent"] = 0
-    elif stage.quota and not stage.is_required:
+    elif stage.cuts.misses and not stage.is_required:
         rows = np.concatenate([rows, _unchanged(last.rows, rows["parent"])], dtype=rows.dtype)
     if stage.is_required:
-        rows = rows[
-            (rows["count"] > 0)
-            | (rows["crossed"] > 0) & (np.diff(stage.step.chambers.offsets)[rows["chamber"]] == 1)
-        ]
+        rows = rows[rows["crossed" if stage.is_single else "count"] > 0]
     members = np.hstack(
         [last.members[rows["parent"]], rows["hits"][:, : rows["count"].max(initial=0)]]
     )
@@ -152,7 +149,7 @@ def _followed(geometry: Geometry, search: Search, stage: Stage, last: Candidates
 
 
 def _unchanged(parents: Array, continued: Array) -> Array:
-    """Those that got no further. They may still be tracks, that end here."""
+    """Those that got no further. They may end here, or have missed this shell."""
     index = np.setdiff1d(np.arange(len(parents)), continued)
     rows = parents[index]
     rows["parent"], rows["count"], rows["hits"] = index, 0, NONE

@@ -138,11 +138,12 @@ def _take_cells(
     (u, v, slope), error = seen.parameters, np.sqrt(seen.errors[0][0])
     sure = cell_reach(layer, slope) - 2 * error  # cells this near are crossed
     first, stop = hits_near(signals, key, u, window(layer, seen))
-    answered, grid, lacks_own = 0, layer.offset, own == NONE
+    answered, grid, served, lacks_own = 0, layer.offset, np.nan, own == NONE
     for hit in range(first, stop):
         takes = explains = hit == own
         if not takes and layer.kind == Kind.WIRE and error < layer.pitch:
-            if hit > first and signals.hits.u[hit] == signals.hits.u[hit - 1]:
+            wire = signals.hits.u[hit]
+            if wire == served or (own != NONE and wire == signals.hits.u[own]):
                 continue
             tried = try_hit(detector, signals.hits, hit, seen, out.state[5], parent)
             left, right = tried.residuals
@@ -154,6 +155,7 @@ def _take_cells(
             out.score += gain if takes else 0.0
         if takes and out.count < MOST_HITS:
             out.hits[out.count], out.count = hit, out.count + 1
+        served = signals.hits.u[hit] if explains else served  # a wire gives a track one hit
         grid, near = signals.hits.u[hit], abs(signals.hits.u[hit] - u)
         answered += explains and near < sure
         lacks_own &= not (explains and near < layer.pitch / 2 + 2 * error)

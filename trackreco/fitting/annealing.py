@@ -30,8 +30,11 @@ MOST_DELAYS = 12  # extra steps, while hits are still too far off for the schedu
 
 
 class Schedule(NamedTuple):
-    temperatures: Array  # none for a plain Kalman fit, which rejects no hits
+    temperatures: Array
     cut: float
+
+
+NO_ANNEALING = Schedule(np.zeros(0), np.inf)  # a plain Kalman fit, which rejects no hits
 
 
 @formula
@@ -123,12 +126,18 @@ def _blur(rivals: Array) -> None:
 
 @subroutine
 def _reweigh(nodes: Array, temperature: float, cut: float) -> None:
-    """At a temperature of 0, the shares stay as they are."""
+    """At a temperature of 0, rivals just share their odds."""
     first = 0
     while first < len(nodes):
-        rivals = nodes[first : rivals_end(nodes, first) if cut < np.inf else first + 1]
+        rivals = nodes[first : rivals_end(nodes, first)]
         if temperature > 0:
             _compete(rivals, temperature, cut)
+        else:
+            total = 0.0
+            for node in rivals:
+                total += node.odds[0] + node.odds[1]
+            for node in rivals:
+                _set_shares(node, node.odds[0] / max(total, 1.0), node.odds[1] / max(total, 1.0))
         _blur(rivals)
         first += len(rivals)
 
@@ -161,10 +170,8 @@ def weigh(batch: Batch, schedule: Schedule, beam: Beam) -> None:
         for node in nodes:
             store(node.odds, (1.0, 0.0))
             store(node.leeway, (0.0, 0.0))
-        if run.has_wires:
+        if run.has_wires or run.anneals:
             find_sides(nodes, run, cut, beam)
-        for node in nodes:
-            _set_shares(node, node.odds[0], node.odds[1])
         _reweigh(nodes, 0.0, cut)
         if run.anneals:
             _anneal(nodes, batch.free, run.solution, schedule)

@@ -8,7 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, axes_normal_to, maximum, sandwich, vector
+from trackreco.algebra import (
+    Real,
+    Vector,
+    axes_normal_to,
+    difference,
+    maximum,
+    norm,
+    sandwich,
+    vector,
+)
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.planes import outside, to_local
 from trackreco.detector.sensors import Kind
@@ -17,14 +26,13 @@ from trackreco.events import offsets_of, owners_of
 from trackreco.fitting.diffuse import add_errors, fit_nodes
 from trackreco.fitting.general import Engine
 from trackreco.fitting.measurements import without_hits
-from trackreco.fitting.nodes import RUNNING, Batch, Estimate
+from trackreco.fitting.nodes import RUNNING, Batch, Estimate, crossing_end
 from trackreco.fitting.tables import NUMBERS, engine_numbers, in_space
 from trackreco.formula import formula, load
 from trackreco.jit import Array, Record, kernel, routine
 from trackreco.transport.states import (
     FREE,
     NEAREST,
-    Ray,
     State,
     Surface,
     arrival,
@@ -33,6 +41,7 @@ from trackreco.transport.states import (
 )
 
 TARGET = "target"
+ROUND_A_BEND = 1e9  # mm of miss, for a plane that no straight line from the hits meets
 TRIES = 2  # a track that curves may miss the plane that it first heads for, and meet its neighbour
 
 
@@ -45,7 +54,7 @@ class States(NamedTuple):
 
 
 def planes_at(geometry: Geometry, place: str) -> Array:
-    """None for the target."""
+    """There are none for the target."""
     if place == TARGET and place not in geometry.named:
         return np.zeros(0, np.int64)
     planes = geometry.planes_called(place)
@@ -77,7 +86,7 @@ def _height(plane: Record, node: Record) -> Real:
 @routine
 def _approach(plane: Record, nodes: Array, way: float) -> tuple[int, float]:
     """How many nodes come before a plane, and how unlikely it is that the track meets it."""
-    before, least = 0, np.inf
+    before, least = len(nodes), ROUND_A_BEND + norm(difference(plane.centre, nodes[-1].centre))
     for k in range(len(nodes) + 1):
         path, miss = _sighting(plane, nodes[max(k - 1, 0)])
         if 0 < k < len(nodes):
@@ -109,7 +118,7 @@ def _facing(node: Record, estimate: Estimate) -> tuple[Surface, Estimate]:
     state = State(estimate.state, node.sense)
     ray = to_ray(node, state)
     surface = Surface(ray.position, axes_normal_to(ray.direction), FREE)
-    jacobian: Matrix = arrival(surface, Ray(*ray), np.zeros(3)) @ departure(node, state)
+    jacobian = arrival(surface, ray, np.zeros(3)) @ departure(node, state)
     return surface, Estimate(vector(np.zeros(4), ray.qop), sandwich(jacobian, estimate.covariance))
 
 
@@ -125,7 +134,7 @@ def _write(batch: Batch, places: Array, unbiased: bool, charge: float, states: S
         if run.fault:
             states.status[run.track] = run.fault
             continue
-        nodes, stop = batch.nodes[run.first : run.stop], first + 1
+        nodes = batch.nodes[run.first : run.stop]
         fit_nodes(nodes, batch.free, run.solution)
         add_errors(nodes, run.solution)
         node = nodes[first]
@@ -134,8 +143,7 @@ def _write(batch: Batch, places: Array, unbiased: bool, charge: float, states: S
             surface, estimate = _facing(node, estimate)
             numbers = _numbers(surface, estimate, 1.0, charge)
         else:
-            while stop < len(nodes) and nodes[stop].same:
-                stop += 1
+            stop = crossing_end(nodes, first)
             estimate = without_hits(nodes[first:stop]) if unbiased else estimate
             numbers = _numbers(node, estimate, node.sense, charge)
         states.status[run.track], states.plane[run.track] = Status.GOOD.value, max(node.plane, -1)
@@ -155,16 +163,13 @@ def extrapolate(
     """Fills the good tracks' `states`, on one of the `wanted` planes or else at the target."""
     geometry, runs = engine.geometry, fitted.runs[fitted.runs["status"] == Status.GOOD]
     goals = np.full(len(runs), NEAREST)
-    for _ in range(TRIES):
+    for _ in range(min(TRIES, max(len(wanted), 1))):
+        if len(runs) == 0:
+            return
         batch, lengths = fitted._replace(runs=runs), runs["stop"] - runs["first"]
         if len(wanted):
             places = np.zeros(len(runs), np.int64)
             _choose(geometry.planes, wanted, batch, goals, places)
-            batch, places, goals = (
-                batch._replace(runs=runs[goals >= 0]),
-                places[goals >= 0],
-                goals[goals >= 0],
-            )
             node = batch.nodes[np.minimum(batch.runs["first"] + places, batch.runs["stop"] - 1)]
             exists = node["plane"] == goals
         else:
@@ -196,10 +201,8 @@ def _with_goals(
     trips["way"] *= np.where(places[new] == 0, -1, 1)
     trips["status"], ends, planes = RUNNING, legs[1::2], engine.geometry.planes
     ends["plane"], ends["kind"], ends["same"], ends["weights"] = goals[new], Kind.PASSIVE, 0, 0
-    ends["axes"], ends["centre"] = (
-        planes["axes"][goals[new].clip(0)],
-        planes["centre"][goals[new].clip(0)],
-    )
+    for name in "axes", "centre":
+        ends[name] = planes[name][goals[new].clip(0)]
     ends["centre"][goals[new] < 0] = engine.geometry.source
     engine.linearise(batch._replace(runs=trips, nodes=legs))
     ends["reference"], ends["sense"] = ends["hop"]["parameters"], ends["hop"]["sense"]

@@ -5,7 +5,6 @@ weighs the hits where that is needed, solves, and moves the reference to the sol
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from trackreco.detector.geometry import Detector, Geometry
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
 from trackreco.events import offsets_of, owners_of, spans_of
-from trackreco.fitting.annealing import Schedule, weigh
+from trackreco.fitting.annealing import NO_ANNEALING, Schedule, weigh
 from trackreco.fitting.diffuse import solve_diffuse
 from trackreco.fitting.measurements import read_hit, read_origin, rivals_end
 from trackreco.fitting.nodes import NODE, RUN, RUNNING, Batch
@@ -34,19 +33,18 @@ FEWEST_TO_ANNEAL = 3  # degrees of freedom; with fewer, nothing tells which hit 
 SCAN = np.outer([1, -1], 2 ** np.arange(-3, 2.1, 0.5)).ravel()  # factors on the seed's q/p
 
 
-@dataclass(frozen=True)
-class Method:
+class Method(NamedTuple):
     """By default, a plain Kalman fit."""
 
     solve: Callable[[Batch], None] = solve_diffuse
     leaves_errors: bool = False  # whether `solve` sets those of every node
-    schedule: Schedule = field(default_factory=lambda: Schedule(np.zeros(0), np.inf))
+    schedule: Schedule = NO_ANNEALING
     backward: bool = False
     smoothing: bool = True
     most_passes: int = 0  # 0 for no limit
     segments: bool = False
     scans: bool = True  # whether a track that gets lost starts again from other momenta
-    sides: Array = field(default_factory=lambda: np.zeros(0, np.int8))
+    sides: Array = np.zeros(0, np.int8)
     """If told: for each member −1 or 1, or 0 for a hit of another particle."""
 
 
@@ -92,8 +90,9 @@ def _prepare(detector: Detector, tracks: Tracks, start: _Start, batch: Batch) ->
         if ndf < 0:
             run.status = Status.TOO_FEW_HITS.value
             continue
-        run.anneals = start.anneals and (ndf >= FEWEST_TO_ANNEAL or _has_rivals(nodes))
-        if run.anneals or (run.has_wires and len(start.sides) == 0):
+        has_rivals = _has_rivals(nodes)
+        run.anneals = start.anneals and (ndf >= FEWEST_TO_ANNEAL or has_rivals)
+        if (run.anneals or has_rivals or run.has_wires) and len(start.sides) == 0:
             run.coarse, run.weighings = 1, MOST_WEIGHINGS
         seed(
             detector,

@@ -88,7 +88,7 @@ RUN = np.dtype(
         ("coarse", "i8"),  # whether the hits are yet to be weighed
         ("weighings", "i8"),  # how many more there may be
         ("has_wires", "i8"),
-        ("start", "f8", (5, 5)),  # the covariance before the hits were weighed
+        ("start", "f8", (5, 5)),  # from which the search for sides starts
         ("points", "i8"),  # coordinates that the wires were condensed to, if they were
         ("chi2_of_segments", "f8"),
         ("ranges_out", "i8"),
@@ -113,6 +113,14 @@ class Estimate(NamedTuple):
 @routine
 def is_solvable(run: Record) -> bool:
     return bool(run.status == RUNNING and run.fault == 0)
+
+
+@routine
+def crossing_end(nodes: Array, first: int) -> int:
+    stop = first + 1
+    while stop < len(nodes) and nodes[stop].same:
+        stop += 1
+    return stop
 
 
 @formula

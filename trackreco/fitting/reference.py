@@ -52,7 +52,7 @@ def _ray_at(node: Record) -> Ray:
 def _with_depth(hop: Record, origin: Record, loss: Real, way: Real) -> Matrix:
     """The true start is off an origin's surface by the hit's error, with more or less material."""
     _, _, du, dv, _ = origin.reference
-    change = vector(du, dv, 0.0, 0.0, loss * np.sqrt(1 + du**2 + dv**2))
+    change = vector(np.zeros(4), loss * np.sqrt(1 + du**2 + dv**2))
     change = (hop.jacobian @ change) * maximum(way, 0.0) + change * maximum(-way, 0.0)
     return hop.noise + np.outer(change, change) * origin.variance[1]
 
@@ -135,6 +135,12 @@ def _departure(node: Record) -> Real:
     return slopes + change[:2] @ change[:2] / LINEAR_REACH**2
 
 
+@formula
+def _loosened(solution: Record, hits: Real) -> Matrix:
+    """Errors that cover the true track, however far wrong hits have pulled this one."""
+    return solution.covariance * (9 + maximum(solution.chi2 - 2 * hits, 0.0))
+
+
 @routine
 def _is_settled(nodes: Array, run: Record) -> bool:
     """What linearising leaves out is the size of the step, in σ, times its relative size."""
@@ -147,7 +153,7 @@ def _is_settled(nodes: Array, run: Record) -> bool:
     if run.coarse:
         if departure2 < NEAR_ENOUGH**2 or run.solved >= DAMPED_FROM:
             run.coarse = run.solved = 0
-            store(run.start, load(solution.covariance))
+            store(run.start, _loosened(solution, len(nodes)))
         return False
     if run.weighings:
         is_steady = change2 < WEIGHED_WELL**2 or step2 < variance

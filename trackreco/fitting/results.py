@@ -103,10 +103,10 @@ def write_results(batch: Batch, smoothing: bool, has_errors: bool, cut: float, f
         if fits.shares.size:
             _write_shares(nodes, track, fits)
         if fits.ndf[track] < 0:
-            fits.status[track] = Status.TOO_FEW_HITS.value
+            fits.status[track] = run.status = Status.TOO_FEW_HITS.value
             continue
         if cut < np.inf and _share_rejected(nodes) >= MOST_REJECTED:
-            fits.status[track] = Status.TOO_MANY_OUTLIERS.value
+            fits.status[track] = run.status = Status.TOO_MANY_OUTLIERS.value
             continue
         k = _reported(nodes, run.way, smoothing)
         node, again = nodes[k], scratch(SOLUTION)

@@ -71,7 +71,9 @@ class FitSettings(TrackModel):
     """Where else to give each track's state: `target`, or the names or ids of planes."""
     unbiased: bool = False
     """Whether a state `at` a plane leaves out the track's hits on that plane."""
-    temperatures: Annotated[OneOrMore[Positive[float]], Field(min_length=1)] = (81, 9, 4, 1, 1)
+    temperatures: Annotated[
+        OneOrMore[Positive[float]], BeforeValidator(_words), Field(min_length=1)
+    ] = (81, 9, 4, 1, 1)
     """The annealing schedule."""
     chi2_cut: Annotated[float, Field(gt=0, le=1000)] = 13.0
     """At which a hit is as likely to be noise."""
@@ -111,11 +113,13 @@ class FitSettings(TrackModel):
     def clash(self, geometry: Geometry) -> str | None:
         """Why these settings do not go together, if they do not."""
         segments, told = self.measurements == "segments", self.sides == "truth"
+        has_target = geometry.target or "target" in geometry.named or geometry.has(Kind.ORIGIN)
         clashes = {
             "particle: 'truth' stands alone": "truth" in self.particle and len(self.particle) > 1,
             "the global fit has no 'update'": self.method == "global" and self.update != "diffuse",
             "'sides: truth' leaves nothing to anneal": told and self.method == "daf",
             "segment points give no residuals": segments and (self.residuals or self.unbiased),
+            f"'{geometry.name}' has no target": "target" in self.at and not has_target,
             "'unbiased' is about the states that 'at' asks for": self.unbiased and not self.at,
             f"'{geometry.name}' has no wires": (segments or told) and not geometry.has(Kind.WIRE),
         }

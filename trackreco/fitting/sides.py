@@ -1,7 +1,7 @@
-"""On which side of each wire a track passed.
+"""On which side of each wire a track passed, and which hits are likely to be noise.
 
 Annealing alone can freeze a whole chamber into its mirror image. So a filter follows every likely
-choice of sides, and the likelihoods of all that reach the end give the odds of each side.
+choice, and the likelihoods of all that reach the end give the odds of each.
 """
 
 from typing import NamedTuple
@@ -16,9 +16,9 @@ from trackreco.jit import Array, Record, records, routine, subroutine
 from trackreco.kalman import filter as kalman
 
 WIDEST = 96  # choices that are followed at once
-WINDOW = 18.0  # in −2 ln L behind the best
-LOOSENED = 9.0  # times the covariance of the fit to whole cells, from which the filter starts
+WINDOW = 18.0  # in −2 ln L behind the best; a rejected hit adds the cut
 SIDELESS = 0.5  # σ; the two sides of a hit this near to its wire are not worth a choice
+WIDEST_RESIDUAL = 6.0  # the most that it costs; more, and rejecting every hit would be cheapest
 LEFT, RIGHT, NOISE = 0, 1, 2
 
 BRANCH = np.dtype(
@@ -37,7 +37,7 @@ def beam_for(nodes: int) -> Beam:
 
 @formula
 def _start(first: Record, run: Record) -> Estimate:
-    return Estimate(first.smoothed, run.start * LOOSENED)
+    return Estimate(first.smoothed, run.start)
 
 
 @formula
@@ -47,12 +47,13 @@ def _moved(branch: Record, last: Record, node: Record) -> Estimate:
 
 
 @formula
-def _measured(estimate: Estimate, row: Vector, value: Real, weight: Real) -> tuple[Estimate, Real]:
-    """The new estimate, and the −2 ln L of the measurement."""
-    f, step = kalman.update(
-        kalman.start(estimate.state)._replace(covariance=estimate.covariance), row, value, weight
-    )
-    return Estimate(f.state, f.covariance), f.chi2 - np.log(step.weight / weight)
+def _measured(
+    estimate: Estimate, row: Vector, value: Real, weight: Real
+) -> tuple[Estimate, Real, Real]:
+    """The new estimate, the χ² of the measurement, and the ln of how much wider its residual is."""
+    f = kalman.start(estimate.state)._replace(covariance=estimate.covariance)
+    f, step = kalman.update(f, row, value, weight)
+    return Estimate(f.state, f.covariance), f.chi2, np.log(weight / step.weight)
 
 
 @routine
@@ -71,8 +72,8 @@ def _chosen(branch: Record, node: Record, choice: int) -> tuple[Estimate, float]
         )
         if is_used and choice != NOISE:
             row, weight = load(node.rows)[k], share / node.variance[k]
-            estimate, cost = _measured(estimate, row, node.values[k], weight)
-            total += cost
+            estimate, chi2, width = _measured(estimate, row, node.values[k], weight)
+            total += chi2 + min(width, WIDEST_RESIDUAL / node.coordinates)
     return estimate, total
 
 

@@ -83,6 +83,8 @@ class Rates(NamedTuple):
     loss: Real  # as a share of the kinetic energy
     scattering: Real
     opaque_x0s: Real
+    ionisation_share: Real
+    core_rate: Real
 
 
 class Outcome(NamedTuple):
@@ -201,6 +203,7 @@ def rates_in(substance: Record, species: Species, qop: Real) -> Rates:
         share,
         scattering,
         x0s * material.opacity(species, qop),
+        *material.landau_core(substance, species, qop),
     )
 
 
@@ -223,7 +226,10 @@ def _through(walk: Walk, rates: Rates, path: Real, whole: Real, moved: Matrix) -
     state, growth = walk.filter.state, rates.growth * path
     qop = state[4] + rates.drift * path * (1 + growth / 2)
     scattering = rates.scattering * path * material.highland_factor(rates.opaque_x0s * whole)
-    slab = Slab(path, material.Slowed(qop, 1 + growth, 0.0, rates.straggling * path), scattering)
+    core = material.straggling_factor(rates.ionisation_share, rates.core_rate, whole)
+    slab = Slab(
+        path, material.Slowed(qop, 1 + growth, 0.0, rates.straggling * path * core), scattering
+    )
     jacobian, noise = slab_matrices(state, slab)
     return walk._replace(
         filter=kalman.predict(

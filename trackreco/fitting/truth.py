@@ -8,6 +8,7 @@ import numpy as np
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import plane_indices
 from trackreco.detector.sensors import Kind
+from trackreco.errors import InputError
 from trackreco.events import PARAMETERS, Collection, Events, owners_of
 from trackreco.fitting.tracks import Membership
 from trackreco.jit import Array
@@ -134,7 +135,10 @@ class Truth:
 
     def sides(self) -> Array:
         """For each hit, on which side of its u its particle passed: −1, 1, or 0 for noise."""
-        self.hits.require("mchit")
+        if not (self.has_crossings and "mchit" in self.hits):
+            raise InputError(
+                "the true sides are in hit_mchit and mchit, which only simulate writes"
+            )
         true_u = np.append(self.crossings.numbers("u"), np.nan)[self.crossing_of_hit]
         return np.array(np.nan_to_num(np.sign(true_u - self.hits.numbers("u"))), np.int8)
 

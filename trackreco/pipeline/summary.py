@@ -53,10 +53,12 @@ def _troubles_of_hits(events: Events, geometry: Geometry) -> Iterator[tuple[str,
         late = np.isnan(hits.drift) & (
             np.abs(hits.t) > 2 * longest[planes["relation"]][hits.plane] + LATEST
         )
-        beyond = (planes["kind"][hits.plane] == Kind.WIRE) & (
-            late | (hits.drift > corner[hits.plane])
-        )
-        yield "drifts longer than their cell (check units and origin)", beyond
+        on_wire = planes["kind"][hits.plane] == Kind.WIRE
+        beyond = on_wire & (late | (hits.drift > corner[hits.plane]))
+        yield "drifts that do not fit their cell (check units and t = 0)", beyond
+        wires = planes[["pitch", "offset"]][hits.plane[on_wire]]
+        place = (hits.u[on_wire] - wires["offset"]) / wires["pitch"]
+        yield "hits between the wires (check u and offset)", np.abs(place - np.rint(place)) > 0.1
 
 
 def _troubles_of_fit(events: Events, geometry: Geometry) -> Iterator[tuple[str, Array]]:
@@ -64,6 +66,9 @@ def _troubles_of_fit(events: Events, geometry: Geometry) -> Iterator[tuple[str, 
     for status in list(Status)[1:]:
         yield f"failed as {status.name.lower()}", tracks.integers("status") == status
     yield "hits rejected", Collection(events, "trackhit").numbers("weight") <= 0.5
+    hint = " (wrong hits need --method daf, and drift times the right mass)"
+    bad = tracks.numbers("chi2") > 3 * tracks.numbers("ndf") + 30
+    yield "with a very bad χ²" + hint * geometry.has(Kind.WIRE), bad
     if geometry.has_field:
         vague = tracks.numbers("cov_qop_qop") > (0.3 * tracks.numbers("qop")) ** 2
         yield "with a momentum not measured to 30 %", vague

@@ -63,10 +63,11 @@ def _to_next_plane(
         ray, path, time = flight.ray, path + flight.path, time + flight.time
         if flight.status != Status.GOOD or flight.plane != NOWHERE or kick == 2 * pairs:
             break
-        variance = material.scattering_variance(medium, species, ray.qop, gap) / (2 * pairs)
+        variance = material.scattering_variance(medium, species, ray.qop, gap)
         straggling = material.straggling_rate(medium, species, ray.qop) * share
+        straggling *= material.core_share(medium, species, ray.qop, gap)
         qop = straggled(dice, medium, species, ray.qop, share, straggling, ideal)
-        ray = Ray(ray.position, scattered(dice, ray.direction, variance, ideal), qop)
+        ray = Ray(ray.position, scattered(dice, ray.direction, variance, 2 * pairs, ideal), qop)
     return Flight(flight.status, flight.plane, ray, flight.b, path, time)
 
 
@@ -102,7 +103,9 @@ def _follow_charged(
             qop = straggled(
                 dice, plane.material, species, slab.loss.qop, slab.path, slab.loss.variance, ideal
             )
-            ray = Ray(ray.position, scattered(dice, ray.direction, slab.scattering, ideal), qop)
+            ray = Ray(
+                ray.position, scattered(dice, ray.direction, slab.scattering, int64(1), ideal), qop
+            )
     momentum = along((0.0, 0.0, 0.0), ray.direction, kind.charge / ray.qop)
     return decays, Birth(born.kind, born.parent, ray.position, time, momentum), count
 

@@ -17,7 +17,7 @@ from trackreco.transport.stepper import Step, general_jacobian, uniform_jacobian
 GAUSS_POINTS = 0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5
 
 # All are of the ray's seven numbers. The two kinds of noise stay apart
-# because Highland's logarithm, known only at the end, scales one of them.
+# because each has a factor of its own, which depends on the whole path.
 CARRIED = np.dtype(
     [("jacobian", "f8", (7, 5)), ("scattering", "f8", (7, 7)), ("straggling", "f8", (7, 7))]
 )

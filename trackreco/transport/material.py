@@ -12,6 +12,7 @@ from trackreco.units import ELECTRON_MASS
 
 HIGHLAND = 0.0136  # GeV
 RADIATION_VARIANCE = 2 - np.log2(3)  # of E'/E for each radiation length (Bethe-Heitler)
+RARE = 0.02  # the share of tracks in the tails, which the errors do not describe
 LEAST_QOP = 1e-4  # material treats a stiffer track as having this q/p, which keeps it finite
 THINNEST = 1e-6  # radiation lengths; Highland's logarithm is held at its value there
 SLOWEST = 0.03  # βγ; below it Bethe's formula fails, and a particle counts as stopped
@@ -135,13 +136,42 @@ def qop_per_loss(species: Species, qop: Real) -> Real:
     return qop * m.energy / m.momentum**2
 
 
+def _radiation_variance(material: Record, species: Species, qop: Real) -> Real:
+    x0s = species.radiates * material.inverse_x0
+    return RADIATION_VARIANCE * x0s * motion(species, qop).energy ** 2
+
+
 @formula
 def straggling_rate(material: Record, species: Species, qop: Real) -> Real:
     """The variance of q/p."""
-    x0s = species.radiates * material.inverse_x0
-    radiation = RADIATION_VARIANCE * x0s * motion(species, qop).energy ** 2
+    radiation = _radiation_variance(material, species, qop)
     variance = species.slows * (ionisation_variance(material, species, qop) + radiation)
     return variance * qop_per_loss(species, qop) ** 2
+
+
+@formula
+def landau_core(material: Record, species: Species, qop: Real) -> tuple[Real, Real]:
+    """For `straggling_factor`: the share of ionisation in the variance, and a rate per mm."""
+    variance = ionisation_variance(material, species, qop) + 1e-30
+    radiation = _radiation_variance(material, species, qop)
+    return variance / (variance + radiation), landau_width(material, species, qop) ** 2 / (
+        RARE * variance
+    )
+
+
+@formula
+def straggling_factor(share: Real, rate: Real, path: Real) -> Real:
+    """Like Highland's width, the variance of a whole plane or gap leaves out its rarest collisions.
+
+    Those above ξ/RARE happen to that share of the tracks. The rest have the variance ξ²/RARE.
+    """
+    return 1 - share * maximum(1 - rate * path, 0.0)
+
+
+@routine
+def core_share(material: Record, species: Species, qop: float, path: float) -> float:
+    share, rate = landau_core(material, species, qop)
+    return float(straggling_factor(share, rate, path))
 
 
 @formula

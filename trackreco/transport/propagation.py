@@ -59,9 +59,9 @@ def _leg(parameters: Vector, slab: Slab, carried: Record, end: Surface, ray: Ray
 
 @formula
 def _with_medium(
-    leg: Record, carried: Record, end: Surface, ray: Ray, b: Vector, log: Real
+    leg: Record, carried: Record, end: Surface, ray: Ray, b: Vector, factors: Vector
 ) -> Matrix:
-    noise = carried.scattering * log + carried.straggling
+    noise = carried.scattering * factors[0] + carried.straggling * factors[1]
     return symmetric(leg.noise + sandwich(arrival(end, ray, b), noise))
 
 
@@ -115,7 +115,8 @@ def _to_next_surface(
         log = material.highland_factor(
             flight.path * medium.inverse_x0 * material.opacity(species, ray.qop)
         )
-        store(leg.noise, _with_medium(leg, carried, end, ray, flight.b, log))
+        core = material.core_share(medium, species, ray.qop, flight.path)
+        store(leg.noise, _with_medium(leg, carried, end, ray, flight.b, (log, core)))
     if way < 0 and end.plane >= 0:
         slab = slab_of(detector.planes[end.plane], species, load(leg.parameters), way)
         store(leg, _then_slab(leg, slab))

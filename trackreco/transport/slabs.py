@@ -37,7 +37,10 @@ def slab_of(plane: Record, species: Species, parameters: Vector, way: float) -> 
     path = path_in(plane, du, dv)
     loss = material.slowed(plane.material, species, qop, way * path)
     scattering = material.scattering_variance(plane.material, species, (qop + loss.qop) / 2, path)
-    return Slab(way * path, loss, scattering)
+    variance = loss.variance * material.core_share(plane.material, species, qop, path)
+    return Slab(
+        way * path, material.Slowed(loss.qop, loss.by_qop, loss.by_path, variance), scattering
+    )
 
 
 @formula
