@@ -21,7 +21,7 @@ WINDOW = 0.2  # the thesis leaves out larger errors
 PARTICLES = {"Positrons (8.9)": -11, "Electrons (8.10)": 11, "Protons (8.11)": 2212}
 # Its rms in per cent, and its efficiency, for each of them.
 THESIS = {
-    "First estimate": ("5.32", "5.03", "5.22"),
+    "First estimate, from whole cells": ("5.32", "5.03", "5.22"),
     "Global fit, segment points": ("4.18, 98.9", "4.25, 99.0", "4.42, 99.0"),
     "Kalman filter, segment points": ("4.37, 99.0", "4.42, 98.1", "4.47, 99.0"),
     "Kalman filter, one wire a layer": ("5.39, 98.9", "5.28, 98.1", "4.70, 99.1"),

@@ -109,6 +109,8 @@ def slow_protons() -> None:
     print(f"hades, {len(errors)} protons of 0.2 to 0.4 GeV/c: δp/p core {core(errors):.2%}")
     print(f"  median {np.median(errors):+.2%}, mean {errors.mean():+.2%}")
     print(f"  mean within 20 % {errors[np.abs(errors) < 0.2].mean():+.2%}")
+    wild = errors > 1
+    print(f"  {wild.mean():.2%} are over 100 % off, and the rest have {errors[~wild].mean():+.2%}")
     print(f"  mean of q/p {np.mean(1 / (1 + errors) - 1):+.2%}")
 
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.stats import landau
 
 from helpers import carry, geometry, planes, surface
 
@@ -43,10 +44,11 @@ def test_a_track_past_a_volume_is_untouched():
 
 
 @pytest.mark.parametrize("length", [2, 10])
-def test_straggling_leaves_out_the_rarest_two_per_cent_in_a_plane_as_in_a_volume(length):
-    """ξ is 8.52 keV a mm of water over β², and the variance of the loss is then 50 ξ²."""
+def test_thin_straggling_is_the_core_of_landau_in_a_plane_as_in_a_volume(length):
+    """ξ is 8.52 keV a mm of water over β². scipy's scale is πξ/2."""
     energy = np.hypot(2, 0.1057)
-    wanted = 50 * (8.523e-6 * length * energy**2 / 4) ** 2 * (energy / 8) ** 2
+    core = np.diff(landau.ppf([0.158655, 0.841345]))[0] / 2 * np.pi / 2
+    wanted = (core * 8.523e-6 * length * energy**2 / 4) ** 2 * (energy / 8) ** 2
     sensors, fast = f"planes:\n{planes(2, 'bare', z=1000)}", (0, 0, 0, 0, 0.5)
     for text in (
         f"{sensors}- {{material: water, thickness: {length}, centre: [0, 0, 200], size: 50}}",

@@ -77,10 +77,8 @@ def read_volumes(
     for index in range(len(volumes)):
         entry = section.part(index)
         volume = Volume.read(entry)
-        medium, faces = (
-            find_material(materials, volume.material, entry.part("material")),
-            volume.faces(),
-        )
+        medium = find_material(materials, volume.material, entry.part("material"))
+        faces = volume.faces()
         radius = np.hypot(np.hypot(*faces["half"][-1]), faces["half"][0, 1])
         span = len(planes), len(planes) + len(faces)
         volumes[index] = medium.constants(), volume.centre, radius, *span

@@ -1,7 +1,6 @@
 """`--method combinations`: with few chambers and few hits, all of them can be fitted (Cao)."""
 
 import numpy as np
-from scipy.special import chdtrc
 
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits, positions
@@ -107,6 +106,8 @@ def _fitted(
     method: Method,
 ) -> tuple[Array, Array]:
     """The ln of the odds that each is a track and not chance, and its χ² probability."""
+    from scipy.special import chdtrc  # slow to import, and seldom needed
+
     present = rows[:, 1:] != NONE
     tracks = Tracks(
         hits, offsets_of(present.sum(axis=1)), rows[:, 1:][present], np.array(rows[:, 0])

@@ -110,17 +110,13 @@ def _starts(geometry: Geometry, one: Pass, signals: Signals, events: int) -> Can
     counts = np.zeros((events, len(chambers.offsets)))
     event = signals.keys // len(geometry.planes)
     np.add.at(counts, (event, chambers.of_plane[signals.hits.plane]), ~signals.taken)
-    counts, layers = (
-        counts[:, one.starts["chamber"]],
-        np.diff(chambers.offsets)[one.starts["chamber"]],
-    )
+    counts = counts[:, one.starts["chamber"]]
+    layers = np.diff(chambers.offsets)[one.starts["chamber"]]
     busy = np.bincount(event, ~signals.taken, events) > 3
     event, start = np.nonzero(busy[:, None] & ((counts > 0) | (layers < 3)))
     rows = one.starts[start]
-    rows["event"], rows["score"] = (
-        event,
-        np.log(np.maximum(counts[event, start] / layers[start], 1)),
-    )
+    rows["event"] = event
+    rows["score"] = np.log(np.maximum(counts[event, start] / layers[start], 1))
     return Candidates(rows, np.zeros((len(rows), 0), np.int32), np.full(len(rows), -np.inf))
 
 
@@ -133,19 +129,14 @@ def _followed(geometry: Geometry, search: Search, stage: Stage, last: Candidates
 
     rows = filled(last.rows.dtype, ROOM, fill)[:-1]
     if (last.rows["parent"] == NONE).all():
-        rows["parent"] = 0
+        rows["parent"] = 0  # any start will do: none has hits
     elif stage.cuts.misses and not stage.is_required:
         rows = np.concatenate([rows, _unchanged(last.rows, rows["parent"])], dtype=rows.dtype)
     if stage.is_required:
         rows = rows[rows["crossed" if stage.is_single else "count"] > 0]
-    members = np.hstack(
-        [last.members[rows["parent"]], rows["hits"][:, : rows["count"].max(initial=0)]]
-    )
-    return Candidates(
-        rows,
-        members,
-        np.maximum(last.best[rows["parent"]], rows["score"] if stage.quota else -np.inf),
-    )
+    parent, hits = rows["parent"], rows["hits"][:, : rows["count"].max(initial=0)]
+    best = np.maximum(last.best[parent], rows["score"] if stage.quota else -np.inf)
+    return Candidates(rows, np.hstack([last.members[parent], hits]), best)
 
 
 def _unchanged(parents: Array, continued: Array) -> Array:

@@ -102,10 +102,8 @@ def _reaches(
 def _slices(belief: Belief, hop: Record, largest_qop: float) -> tuple[float, float, int]:
     """The lowest q/p, the width, and the number of the slices that a candidate needs."""
     error = np.sqrt(belief.covariance[4][4])
-    low, high = (
-        max(belief.state[4] - 3 * error, -largest_qop),
-        min(belief.state[4] + 3 * error, largest_qop),
-    )
+    low = max(belief.state[4] - 3 * error, -largest_qop)
+    high = min(belief.state[4] + 3 * error, largest_qop)
     step = max(SLICE, 2 * np.sqrt(belief.covariance[2][2] + belief.covariance[3][3]))
     if not (_deflection(hop) * error > step / 1.5 and high > low):
         return 0.0, 0.0, 1
@@ -119,15 +117,10 @@ def _continue(
     out: Array, count: int,
 ) -> int:  # fmt: skip
     planes, parent = detector.planes, parents[index]
-    start, end = (
-        planes[_middle(step.chambers, parent.chamber)],
-        planes[_middle(step.chambers, chamber)],
-    )
-    whole, hop, child = (
-        Belief(load(parent.state), load(parent.covariance)),
-        scratch(HOP),
-        scratch(CANDIDATE),
-    )
+    start = planes[_middle(step.chambers, parent.chamber)]
+    end = planes[_middle(step.chambers, chamber)]
+    whole = Belief(load(parent.state), load(parent.covariance))
+    hop, child = scratch(HOP), scratch(CANDIDATE)
     if not _reaches(detector, step, parent, whole, chamber, hop):
         return count
     low, width, slices = _slices(whole, hop, step.largest_qop)

@@ -91,7 +91,7 @@ def _pass(geometry: Geometry, settings: FindSettings, kind: _Kind, first: int) -
             np.isin(planes, required).all(),
             len(planes) == len(shells.members[shell]),
         )
-        least_hits = LEAST_HITS * (so_far >= 2 * geometry.parameters)
+        least_hits = LEAST_HITS if so_far >= 2 * geometry.parameters else min(quota, 1)
         stages.append(Stage(step, cuts, bool(is_required), is_single, quota, least_hits))
     astray = kind.astray if geometry.target else np.tan(settings.max_angle) / 2
     return Pass(_starts(geometry, shells, first, largest_qop, astray), stages, least_score)

@@ -258,10 +258,8 @@ def _goes_on(
 ) -> bool:
     """Whether a hit fits, and lies in the cell through whose middle plane the track goes."""
     hits, seen = search.signals.hits, _sight(level)
-    layer, tried = (
-        detector.planes[hits.plane[hit]],
-        try_hit(detector, hits, hit, seen, level.state[5], parent),
-    )
+    layer = detector.planes[hits.plane[hit]]
+    tried = try_hit(detector, hits, hit, seen, level.state[5], parent)
     if layer.kind == Kind.WIRE:
         leeway = 2.5 * np.sqrt(tried.variance[0] + tried.delay**2 * level.covariance[5, 5])
         if tried.residuals[1] - tried.residuals[0] > layer.pitch + 2 * leeway:

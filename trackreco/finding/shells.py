@@ -77,10 +77,8 @@ def in_line(geometry: Geometry, planes: Array, points: Array) -> Array:
 def behind(geometry: Geometry, shells: Shells, chamber: int, shell: int) -> Array:
     """The chambers of a later shell that lie behind this one, or else the nearest."""
     later = shells.members[shell]
-    this, others = (
-        geometry.planes[shells.middles[[chamber]]],
-        geometry.planes[shells.middles[later]],
-    )
+    this = geometry.planes[shells.middles[[chamber]]]
+    others = geometry.planes[shells.middles[later]]
     points = this["centre"] + (_SAMPLES * this["half"]) @ this["axes"][0, :2]
     points = points[in_line(geometry, this, points)[0]]
     hidden = (

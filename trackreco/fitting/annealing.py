@@ -89,10 +89,8 @@ def _compete(rivals: Array, temperature: float, cut: float) -> None:
         left, right = node.shares[0] / total, node.shares[1] / total
         known = node.odds[0] + node.odds[1]
         if node.kind == Kind.WIRE and known > LEAST_SHARE:
-            left, right = (
-                (left + right) * node.odds[0] / known,
-                (left + right) * node.odds[1] / known,
-            )
+            scale = (left + right) / known
+            left, right = node.odds[0] * scale, node.odds[1] * scale
         _set_shares(node, left, right)
 
 
@@ -112,11 +110,9 @@ def _blur(rivals: Array) -> None:
             for j in range(2):
                 if on_wire or j == k:
                     share, value = node.shares[j], node.values[j] - rivals[0].values[k]
-                    total, mean, square = (
-                        total + share,
-                        mean + share * value,
-                        square + share * value**2,
-                    )
+                    total += share
+                    mean += share * value
+                    square += share * value**2
         spread = max(square / total - (mean / total) ** 2, 0.0) if total > 0 else 0.0
         for node in rivals:
             node.blur[k] = spread + max(SURE - total, 0.0) ** 2 * node.leeway[k]

@@ -11,6 +11,7 @@ from trackreco.transport import material
 
 # Highland's width describes the central 98 % of angles. The rest are single Rutherford scatters,
 # whose share falls as 1/θ². With this core, that 98 % has the rms of a Gaussian's.
+TAIL_SHARE = 0.02
 TAIL_START = 3.0
 CORE_WIDTH = 0.97
 HARD_COLLISIONS = 8.0  # so many of the largest are drawn one by one; the rest add up to a Gaussian
@@ -25,7 +26,7 @@ def _deflected(direction: Vector, first: Real, second: Real) -> Vector:
 def scattered(dice: Record, direction: Vector, variance: float, kicks: int, ideal: bool) -> Vector:
     """One of several kicks in a plane or gap of this variance. The tail is that of the whole."""
     width = np.sqrt(variance)
-    if not ideal and uniform(dice) < material.RARE / kicks:
+    if not ideal and uniform(dice) < TAIL_SHARE / kicks:
         (x, y), width = on_circle(dice), width * TAIL_START / np.sqrt(uniform(dice))
     else:
         (x, y), width = normals(dice), width * (1.0 if ideal else CORE_WIDTH) / np.sqrt(kicks)

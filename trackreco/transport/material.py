@@ -12,7 +12,7 @@ from trackreco.units import ELECTRON_MASS
 
 HIGHLAND = 0.0136  # GeV
 RADIATION_VARIANCE = 2 - np.log2(3)  # of E'/E for each radiation length (Bethe-Heitler)
-RARE = 0.02  # the share of tracks in the tails, which the errors do not describe
+LANDAU_CORE = 4.05  # ξ; half the distance between its 15.87 % and 84.13 % quantiles
 LEAST_QOP = 1e-4  # material treats a stiffer track as having this q/p, which keeps it finite
 THINNEST = 1e-6  # radiation lengths; Highland's logarithm is held at its value there
 SLOWEST = 0.03  # βγ; below it Bethe's formula fails, and a particle counts as stopped
@@ -154,16 +154,15 @@ def landau_core(material: Record, species: Species, qop: Real) -> tuple[Real, Re
     """For `straggling_factor`: the share of ionisation in the variance, and a rate per mm."""
     variance = ionisation_variance(material, species, qop) + 1e-30
     radiation = _radiation_variance(material, species, qop)
-    return variance / (variance + radiation), landau_width(material, species, qop) ** 2 / (
-        RARE * variance
-    )
+    core = LANDAU_CORE * landau_width(material, species, qop)
+    return variance / (variance + radiation), core**2 / variance
 
 
 @formula
 def straggling_factor(share: Real, rate: Real, path: Real) -> Real:
-    """Like Highland's width, the variance of a whole plane or gap leaves out its rarest collisions.
+    """In a thin plane or gap, rare hard collisions make most of the variance of ionisation.
 
-    Those above ξ/RARE happen to that share of the tracks. The rest have the variance ξ²/RARE.
+    Errors describe the core, as Highland's width does, so they take no more than Landau's.
     """
     return 1 - share * maximum(1 - rate * path, 0.0)
 
