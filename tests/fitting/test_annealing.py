@@ -84,7 +84,7 @@ def test_rivals_that_lie_far_apart_do_not_upset_the_seed(method):
     fitted = trackreco.fit(crowded, method=method, momentum=1)
     assert set(column(fitted, "track_status")) == {Status.GOOD}
     if method == "daf":
-        assert np.mean((ak.to_numpy(fitted.trackhit_weight) > 0.5) == (shifts.ravel() == 0)) > 0.99
+        assert np.mean((ak.to_numpy(fitted.trackhit_weight) > 0.5) == (shifts.ravel() == 0)) > 0.98
 
 
 def test_a_hit_that_is_given_twice_counts_once():

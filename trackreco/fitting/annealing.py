@@ -10,13 +10,12 @@ import numpy as np
 
 from trackreco.algebra import Real, Vector, invert, vector
 from trackreco.detector.sensors import Kind
-from trackreco.fitting.diffuse import add_errors, fit_nodes
+from trackreco.fitting.diffuse import add_seen, fit_nodes
 from trackreco.fitting.measurements import (
     belief,
-    residuals_of,
+    predicted_for,
     rivals_end,
     weights_of,
-    without_hits,
 )
 from trackreco.fitting.nodes import Batch, Estimate, is_solvable
 from trackreco.fitting.sides import Beam, find_sides
@@ -40,7 +39,7 @@ NO_ANNEALING = Schedule(np.zeros(0), np.inf)  # a plain Kalman fit, which reject
 @formula
 def _judged(node: Record, others: Estimate, is_wire: Real) -> tuple[Vector, Vector]:
     """The χ² of the node's two measurements, and the variances of their prediction."""
-    residuals, predicted = residuals_of(node, others)
+    residuals, predicted = node.values - others.state, others.covariance
     both = (node.coordinates - 1) * (1 - is_wire)
     spread = predicted * np.array([[1.0, both], [both, 1.0]]) + np.diag(node.variance)
     terms = residuals * (invert(spread)[0] @ residuals)
@@ -58,7 +57,7 @@ def _judge(nodes: Array) -> float:
     first, worst = 0, 0.0
     while first < len(nodes):
         rivals = nodes[first : rivals_end(nodes, first)]
-        others, best, believed = without_hits(rivals), np.inf, 0.0
+        others, best, believed = predicted_for(rivals), np.inf, 0.0
         for node in rivals:
             chi2, leeway = _judged(node, others, 1.0 if node.kind == Kind.WIRE else 0.0)
             store(node.chi2, chi2)
@@ -143,7 +142,7 @@ def _anneal(nodes: Array, free: Vector, solution: Record, schedule: Schedule) ->
     step = delays = 0
     while step < len(schedule.temperatures):
         fit_nodes(nodes, free, solution)
-        add_errors(nodes, solution)
+        add_seen(nodes, solution)
         # A far outlier drags the track off all its hits, and must go before they are judged.
         needed = (_judge(nodes) - schedule.cut) / STEEPEST
         if not needed < np.inf:

@@ -1,7 +1,13 @@
 """Solves a run of nodes by the diffuse filter and its smoother."""
 
-from trackreco.algebra import Vector
-from trackreco.fitting.nodes import Batch, carried_to, is_solvable
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from trackreco.algebra import Matrix, Vector, sandwich
+from trackreco.detector.sensors import Kind
+from trackreco.fitting.nodes import Batch, Estimate, carried_to, is_solvable
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, kernel, subroutine
 from trackreco.kalman import filter as kalman
@@ -13,27 +19,45 @@ def _predicted(f: kalman.Filter, last: Record, node: Record) -> kalman.Filter:
     return kalman.predict(f, carried_to(node, last, f.state), node.hop.jacobian, node.hop.noise)
 
 
-@formula
-def _updated(
-    f: kalman.Filter, node: Record
-) -> tuple[kalman.Filter, kalman.Innovation, kalman.Innovation]:
-    f, first = kalman.update(f, node.rows[0], node.values[0], node.weights[0])
-    f, second = kalman.update(f, node.rows[1], node.values[1], node.weights[1])
+def _twice(function: Callable[..., Any]) -> tuple[Any, Any]:
+    """A formula of a node's rows, for wires and for other nodes. The node comes first."""
+
+    def on_wire(node: Record, *more: Any) -> Any:
+        return function(node, node.rows, *more)
+
+    def elsewhere(node: Record, *more: Any) -> Any:
+        return function(node, np.eye(5)[:2], *more)  # literals, which cost nothing
+
+    return formula(on_wire), formula(elsewhere)
+
+
+def _update(node: Record, rows: Matrix, f: kalman.Filter) -> tuple[Any, ...]:
+    f, first = kalman.update(f, rows[0], node.values[0], node.weights[0])
+    f, second = kalman.update(f, rows[1], node.values[1], node.weights[1])
     return f, first, second
 
 
-@formula
-def _force_before(force: Vector, node: Record, shift: Vector) -> Vector:
-    force = smoother.force_before_update(force, node.rows[1], node.second_step, shift)
-    force = smoother.force_before_update(force, node.rows[0], node.first_step, shift)
+def _force(node: Record, rows: Matrix, force: Vector, shift: Vector) -> Vector:
+    force = smoother.force_before_update(force, rows[1], node.second_step, shift)
+    force = smoother.force_before_update(force, rows[0], node.first_step, shift)
     return smoother.force_before_prediction(force, node.hop.jacobian)
 
 
-@formula
-def _stiffness_before(later: smoother.Stiffness, node: Record) -> smoother.Stiffness:
-    later = smoother.stiffness_before_update(later, node.rows[1], node.second_step)
-    later = smoother.stiffness_before_update(later, node.rows[0], node.first_step)
+def _stiffness(node: Record, rows: Matrix, later: smoother.Stiffness) -> smoother.Stiffness:
+    later = smoother.stiffness_before_update(later, rows[1], node.second_step)
+    later = smoother.stiffness_before_update(later, rows[0], node.first_step)
     return smoother.stiffness_before_prediction(later, node.hop.jacobian)
+
+
+def _seen(node: Record, rows: Matrix, later: smoother.Stiffness, solution: Record) -> Estimate:
+    covariance = smoother.smoothed_covariance(node, later, solution)
+    return Estimate(rows @ node.smoothed, sandwich(rows, covariance))
+
+
+_wire_update, _plain_update = _twice(_update)
+_wire_force, _plain_force = _twice(_force)
+_wire_stiffness, _plain_stiffness = _twice(_stiffness)
+_wire_seen, _plain_seen = _twice(_seen)
 
 
 @subroutine
@@ -44,7 +68,9 @@ def fit_nodes(nodes: Array, free: Vector, solution: Record) -> None:
         node = nodes[k]
         if k > 0 and not node.same:
             f = _predicted(f, nodes[k - 1], node)
-        f, first, second = _updated(f, node)
+        f, first, second = (
+            _wire_update(node, f) if node.kind == Kind.WIRE else _plain_update(node, f)
+        )
         store(node.first_step, first)
         store(node.second_step, second)
         store(node.state, f.state)
@@ -54,8 +80,10 @@ def fit_nodes(nodes: Array, free: Vector, solution: Record) -> None:
     force, shift = (0.0, 0.0, 0.0, 0.0, 0.0), load(solution.shift)
     for k in range(len(nodes) - 1, -1, -1):
         store(nodes[k].smoothed, smoother.smoothed_state(nodes[k], force, shift))
-        if k > 0:
-            force = _force_before(force, nodes[k], shift)
+        if k > 0 and nodes[k].kind == Kind.WIRE:
+            force = _wire_force(nodes[k], force, shift)
+        elif k > 0:
+            force = _plain_force(nodes[k], force, shift)
 
 
 @subroutine
@@ -65,7 +93,21 @@ def add_errors(nodes: Array, solution: Record) -> None:
     for k in range(len(nodes) - 1, -1, -1):
         store(nodes[k].errors, smoother.smoothed_covariance(nodes[k], later, solution))
         if k > 0:
-            later = _stiffness_before(later, nodes[k])
+            later = _wire_stiffness(nodes[k], later)  # which serves any node
+
+
+@subroutine
+def add_seen(nodes: Array, solution: Record) -> None:
+    """Sets what the fit gives for each node's two measurements, after `fit_nodes`."""
+    later = smoother.no_stiffness(solution.shift)
+    for k in range(len(nodes) - 1, -1, -1):
+        node = nodes[k]
+        if node.kind == Kind.WIRE:
+            store(node.seen, _wire_seen(node, later, solution))
+            later = _wire_stiffness(node, later) if k else later
+        else:
+            store(node.seen, _plain_seen(node, later, solution))
+            later = _plain_stiffness(node, later) if k else later
 
 
 @kernel

@@ -19,7 +19,7 @@ from trackreco.fitting.diffuse import solve_diffuse
 from trackreco.fitting.measurements import read_hit, read_origin, rivals_end
 from trackreco.fitting.nodes import NODE, RUN, RUNNING, Batch
 from trackreco.fitting.reference import advance, linearise
-from trackreco.fitting.results import write_results
+from trackreco.fitting.results import DIFFUSE, write_results
 from trackreco.fitting.seeding import seed
 from trackreco.fitting.segments import condense
 from trackreco.fitting.sides import beam_for
@@ -37,7 +37,7 @@ class Method(NamedTuple):
     """By default, a plain Kalman fit."""
 
     solve: Callable[[Batch], None] = solve_diffuse
-    leaves_errors: bool = False  # whether `solve` sets those of every node
+    solver: int = DIFFUSE  # which kind it is
     schedule: Schedule = NO_ANNEALING
     backward: bool = False
     smoothing: bool = True
@@ -135,7 +135,7 @@ class Engine:
             some = chosen[first:stop]
             batch = self.seeded(some, self._scan(some) if scans else 1.0)
             self._iterate(batch)
-            write_results(batch, method.smoothing, method.leaves_errors, method.schedule.cut, fits)
+            write_results(batch, method.smoothing, method.solver, method.schedule.cut, fits)
             if then:
                 then(batch)
 

@@ -131,7 +131,16 @@ def without_hits(nodes: Array) -> Estimate:
 
 
 @formula
-def residuals_of(node: Record, estimate: Estimate) -> tuple[Vector, Matrix]:
-    """Of the node's two measurements, and the covariance of their prediction."""
-    covariance = node.rows @ estimate.covariance @ node.rows.T
-    return node.values - node.rows @ estimate.state, covariance
+def _unseen(seen: Estimate, node: Record) -> Estimate:
+    for row, value, weight in zip(np.eye(2), node.values, node.weights):
+        seen = Estimate(*without_measurement(*seen, row, value, weight))
+    return seen
+
+
+@routine
+def predicted_for(rivals: Array) -> Estimate:
+    """The same for what rivals measure, which is one pair of numbers."""
+    seen = Estimate(load(rivals[0].seen.state), load(rivals[0].seen.covariance))
+    for node in rivals:
+        seen = _unseen(seen, node)
+    return seen

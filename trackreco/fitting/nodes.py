@@ -64,6 +64,7 @@ NODE = np.dtype(
         ("covariance", "f8", (5, 5)),
         ("sensitivity", "f8", (5, 5)),
         ("smoothed", "f8", 5),
+        ("seen", [("state", "f8", 2), ("covariance", "f8", (2, 2))]),  # rows·smoothed
         ("errors", "f8", (5, 5)),  # the covariance of `smoothed`, where it is needed
     ]
 )

@@ -5,22 +5,23 @@ import numpy as np
 from trackreco.algebra import Real, Vector, log_determinant, vector, where
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
-from trackreco.fitting.diffuse import add_errors, fit_nodes
-from trackreco.fitting.measurements import belief, residuals_of, rivals_end, without_hits
-from trackreco.fitting.nodes import SOLUTION, Batch, Estimate
+from trackreco.fitting.diffuse import add_errors, add_seen, fit_nodes
+from trackreco.fitting.measurements import belief, predicted_for, rivals_end
+from trackreco.fitting.nodes import Batch, Estimate
 from trackreco.fitting.tables import Fits, engine_numbers
-from trackreco.formula import formula, load, scratch
+from trackreco.formula import formula, load
 from trackreco.jit import Array, Record, kernel, routine
 from trackreco.transport.states import State
 
 MOST_REJECTED = 0.45  # without so many of its hits, a good χ² says nothing about a track
+DIFFUSE, CLASSIC, GLOBAL = range(3)
 UNKNOWN = 1e8  # a prediction whose variance is so many times the hit's is none
 
 
 @formula
 def _residuals(node: Record, others: Estimate, is_wire: float) -> Vector:
     """The values of RESIDUALS. A wire's is that of its likelier side, along u."""
-    residuals, predicted = residuals_of(node, others)
+    residuals, predicted = node.values - others.state, others.covariance
     right = is_wire * where(abs(residuals[1]) < abs(residuals[0]), 1.0, 0.0)
     residuals = vector(where(right > 0, residuals[1], residuals[0]), residuals[1])
     return vector(residuals, np.sqrt(abs(np.diag(predicted)) + node.variance))
@@ -31,7 +32,7 @@ def _write_residuals(nodes: Array, out: Array) -> None:
     first = 0
     while first < len(nodes):
         rivals = nodes[first : rivals_end(nodes, first)]
-        others = without_hits(rivals)
+        others = predicted_for(rivals)
         for node in rivals:
             values = _residuals(node, others, 1.0 if node.kind == Kind.WIRE else 0.0)
             for k in range(node.coordinates if node.member >= 0 else 0):
@@ -90,8 +91,8 @@ def _reported(nodes: Array, way: float, smoothing: bool) -> int:
 
 
 @kernel
-def write_results(batch: Batch, smoothing: bool, has_errors: bool, cut: float, fits: Fits) -> None:
-    """`has_errors` says that the solver left each node's own."""
+def write_results(batch: Batch, smoothing: bool, solver: int, cut: float, fits: Fits) -> None:
+    """What the `solver` did not leave in the nodes comes from the diffuse filter."""
     for run in batch.runs:
         nodes, track, measured = batch.nodes[run.first : run.stop], run.track, float(run.points)
         for node in nodes:
@@ -109,18 +110,20 @@ def write_results(batch: Batch, smoothing: bool, has_errors: bool, cut: float, f
             fits.status[track] = run.status = Status.TOO_MANY_OUTLIERS.value
             continue
         k = _reported(nodes, run.way, smoothing)
-        node, again = nodes[k], scratch(SOLUTION)
+        node, again, chi2 = nodes[k], run.solution, run.solution.chi2
         state, covariance = State(load(node.smoothed), node.sense), load(run.solution.covariance)
-        if k > 0 and has_errors:
+        if k > 0 and solver == CLASSIC:
             covariance = load(node.errors)
-        if fits.residuals.size or fits.cost.size or (k > 0 and not has_errors):
+        if solver != DIFFUSE and (fits.residuals.size or fits.cost.size or k > 0):
             fit_nodes(nodes, batch.free, again)
+        if k > 0 and solver != CLASSIC:
             add_errors(nodes, again)
-            covariance = load(node.errors) if k > 0 and not has_errors else covariance
-        for row, value in enumerate(engine_numbers(state, covariance, run.solution.chi2)):
+            covariance = load(node.errors)
+        for row, value in enumerate(engine_numbers(state, covariance, chi2)):
             fits.numbers[row, track] = value
         fits.plane[track] = node.plane
         if fits.residuals.size:
+            add_seen(nodes, again)
             _write_residuals(nodes, fits.residuals)
         if fits.cost.size:
             fits.cost[track] = _cost(nodes, again.chi2 + run.chi2_of_segments, cut) - _log_volume(

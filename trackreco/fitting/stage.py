@@ -27,6 +27,7 @@ from trackreco.fitting.hypotheses import Outcome, hypotheses, likeliest
 from trackreco.fitting.layout import obstacle, stack_layout
 from trackreco.fitting.least_squares import solve_global
 from trackreco.fitting.nodes import Batch
+from trackreco.fitting.results import CLASSIC, DIFFUSE, GLOBAL
 from trackreco.fitting.settings import FitSettings
 from trackreco.fitting.tables import (
     DECLINED,
@@ -98,7 +99,7 @@ def _method(settings: FitSettings, sides: Array) -> Method:
     schedule = Schedule(np.array(settings.temperatures, float), settings.chi2_cut)
     return Method(
         solve=solve,
-        leaves_errors=is_classic,
+        solver=CLASSIC if is_classic else GLOBAL if settings.method == "global" else DIFFUSE,
         schedule=schedule if settings.method == "daf" else NO_ANNEALING,
         backward=settings.direction == "backward",
         smoothing=settings.smoothing,
