@@ -35,6 +35,13 @@ from . import options
     metavar="PLACES",
     help="Also give the state at these: target, or names or ids of planes.",
 )
+@click.option(
+    "--constrain",
+    metavar="beam,energy",
+    help="Tracks start in the beam spot, or have the energy of the calorimeter's cluster.",
+)
+@click.option("--helix", metavar="perigee,kaltest", help="Also give helix parameters.")
+@options.switch("--kinks", "Write how much the track scatters after each hit.")
 @options.switch("--residuals", "Write each hit's unbiased residuals.")
 @options.track_model
 @options.output

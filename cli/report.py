@@ -57,6 +57,7 @@ def _finding(section: dict[str, Any]) -> Iterator[Any]:
     rows = [
         (name.replace("_", " "), s["findable"], s["found"], _percent(s["efficiency"]))
         for name, s in sets.items()
+        if name != "signal" or s["findable"] < section["findable"]
     ]
     yield _table(("particles", "findable", "found", "efficiency"), rows)
 

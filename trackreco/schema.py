@@ -26,6 +26,10 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else (value,)
 
 
+def _words(value: Any) -> Any:
+    return [word.strip() for word in value.split(",")] if isinstance(value, str) else value
+
+
 def _lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
@@ -44,6 +48,7 @@ NotNegative = Annotated[T, Field(ge=0)]
 Triple = tuple[T, T, T]
 OneOrTwo = Annotated[tuple[T, T], BeforeValidator(_twice)]
 OneOrMore = Annotated[tuple[T, ...], BeforeValidator(_listed)]
+Words = Annotated[OneOrMore[T], BeforeValidator(_words)]  # which commas may part
 AnyCase = Annotated[T, BeforeValidator(_lower)]
 
 

@@ -25,6 +25,8 @@ class Repeat(Model):
     shift: Triple[Length] = (0, 0, 0)
     rotate: Angle = 0
     about: Triple[float] = (0, 0, 1)
+    grow: tuple[Length, Length] = (0, 0)
+    """What each copy adds to the size."""
 
     @model_validator(mode="after")
     def _moves(self) -> Self:
@@ -80,6 +82,7 @@ def repeated(group: Array, repeat: Repeat) -> Array:
         copy = copies[-1].copy()
         copy["centre"] = copy["centre"] @ turn.T + repeat.shift
         copy["axes"] = copy["axes"] @ turn.T
+        copy["half"] += np.array(repeat.grow) / 2
         copies.append(copy)
     return np.concatenate(copies, dtype=group.dtype)
 

@@ -22,8 +22,9 @@ class Hits(NamedTuple):
     v: Array
     sigma_u: Array  # empty where the sensors' resolutions hold
     sigma_v: Array
-    drift: Array  # these two are empty without wires. A hit with no drift has NaN, and a time.
-    t: Array
+    drift: Array  # empty without wires. A wire's hit with no drift has NaN, and a time.
+    t: Array  # these two are empty if no hit has one, and else NaN for a hit that has none
+    amp: Array
     misalignment: float  # a variance that adds to every hit's
 
     def only(self, rows: Array | slice) -> "Hits":
@@ -58,7 +59,7 @@ def plane_indices(rows: Collection, geometry: Geometry, skip: Array | None = Non
 
 
 def _sensor_ids(geometry: Geometry) -> tuple[Array, Array]:
-    sensors = np.flatnonzero(geometry.planes["coordinates"])
+    sensors = np.flatnonzero(geometry.planes["kind"] != Kind.PASSIVE)
     sensors = sensors[np.argsort(geometry.planes["id"][sensors])]
     return geometry.planes["id"][sensors], sensors
 
@@ -80,13 +81,12 @@ def read_hits(rows: Collection, geometry: Geometry, alignment_error: float = 0.0
     needs_v = "v" in rows or (len(rows) > 0 and not unmeasured.all())
     u, v = column("u"), column("v") if needs_v else np.zeros(len(rows))
     sigma_u, sigma_v = (column(n) if n in rows else np.zeros(0) for n in ("sigma_u", "sigma_v"))
-    drift, t = _wire_columns(rows, geometry, plane)
-    return Hits(plane, u, v, sigma_u, sigma_v, drift, t, float(alignment_error) ** 2)
+    t, amp = (rows.numbers(name) if name in rows else np.zeros(0) for name in ("t", "amp"))
+    drift, t = _wire_columns(rows, geometry, plane) if geometry.has(Kind.WIRE) else (t[:0], t)
+    return Hits(plane, u, v, sigma_u, sigma_v, drift, t, amp, float(alignment_error) ** 2)
 
 
 def _wire_columns(rows: Collection, geometry: Geometry, plane: Array) -> list[Array]:
-    if not geometry.has(Kind.WIRE):
-        return [np.zeros(0), np.zeros(0)]
     drift, t = (
         rows.numbers(n) if n in rows else np.full(len(rows), np.nan) for n in ("drift", "t")
     )

@@ -47,12 +47,14 @@ PLANE = np.dtype(
         ("stereo", "f8"),
         ("id", "i8"),
         ("kind", "i4"),
-        ("coordinates", "i4"),  # how many of u and v it measures
+        ("coordinates", "i4"),  # how many of u and v it gives to a fit
         ("edges", "f8", (MOST_CORNERS, 3)),  # and only where a·u + b·v ≤ c, for each (a, b, c)
         ("pitch", "f8"),
         ("depth", "f8"),  # along w, of a wire's cell or of what an origin sensor sees
         ("offset", "f8"),  # the u of one of its wires
         ("relation", "i8"),  # between drift time and distance
+        ("amp_variance", "f8", 3),  # a polynomial in the amplitude, or zeros if it measures none
+        ("corrected", "i8"),
     ]
 )
 
@@ -92,6 +94,11 @@ class Plane(Placed, Slab):
             raise key_error("ring", "leaves nothing of the plane; write [inner, outer] radius")
         if self.tiles and self.layers:
             raise key_error("layers", "a plane has either tiles or layers")
+        if any(any(r.grow) for r in self.repeat) and (self.corners or self.tiles or self.layers):
+            raise key_error("repeat", "only a plain rectangle can 'grow'")
+        shrinking = sum(np.minimum(r.grow, 0) * (r.count - 1) for r in self.repeat)
+        if self.size and (np.array(self.size) + shrinking <= 0).any():
+            raise key_error("repeat", "'grow' leaves nothing of the last copy")
         return self
 
     @property
@@ -179,6 +186,9 @@ def _single(
         one["sigma"], one["stereo"] = sensor.errors, sensor.stereo or 0
         one["sigma_t"], one["offset"] = sensor.time_resolution or 0, sensor.offset or 0
         one["pitch"], one["depth"] = sensor.pitch or 0, sensor.depth or sensor.pitch or 0
+        one["amp_variance"], one["corrected"] = sensor.amp_variance, bool(sensor.corrected)
+        if sensor.amp_resolution and not (thickness or 0) * substance.density > 0:
+            raise entry.error("a sensor with an amp_resolution needs a material and a thickness")
     return one
 
 
@@ -221,3 +231,8 @@ def outside(plane: Record, u: Real, v: Real) -> Real:
 def contains(plane: Record, u: Real, v: Real) -> bool:
     inside: bool = outside(plane, u, v) <= 0
     return inside
+
+
+@formula
+def amp_variance(plane: Record, amp: Real) -> Real:
+    return plane.amp_variance[0] + amp * (plane.amp_variance[1] + amp * plane.amp_variance[2])

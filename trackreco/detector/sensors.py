@@ -10,6 +10,8 @@ from trackreco.detector.drift import Drift
 from trackreco.schema import (
     Angle,
     AnyCase,
+    Energy,
+    Fraction,
     Length,
     Model,
     NotNegative,
@@ -27,6 +29,8 @@ class Kind(IntEnum):
     DOUBLE_STRIP = 3
     WIRE = 4
     ORIGIN = 5  # no track crosses it: it measures where one starts
+    CALORIMETER = 6  # it ends a track, and its hits are not among the track's
+    BEAM_SPOT = 7  # no sensor, but a fit takes it as one
 
 
 # For each key that only some kinds take: those that need it, and those that may have it.
@@ -36,6 +40,9 @@ _SPECIAL_KEYS = {
     "depth": (("origin",), ("wire",)),
     "offset": ((), ("wire",)),
     "drift": ((), ("wire",)),
+    "amp_resolution": ((), ("pixel", "strip")),
+    "energy_resolution": (("calorimeter",), ()),
+    "corrected": ((), ("calorimeter",)),
 }
 
 
@@ -46,8 +53,21 @@ class Slab(Model):
     thickness: NotNegative[Length] | None = None
 
 
+class EnergyResolution(Model):
+    """σ/E is stochastic/√E and constant in quadrature, with E in GeV."""
+
+    stochastic: Fraction = 0.0
+    constant: Fraction = 0.0
+
+    @model_validator(mode="after")
+    def _not_perfect(self) -> Self:
+        if not (self.stochastic or self.constant):
+            raise key_error("constant", "this or 'stochastic' must be greater than 0")
+        return self
+
+
 class Sensor(Slab):
-    kind: AnyCase[Literal["pixel", "strip", "double_strip", "wire", "origin"]]
+    kind: AnyCase[Literal["pixel", "strip", "double_strip", "wire", "origin", "calorimeter"]]
     resolution: OneOrTwo[Positive[Length]]
     stereo: Angle | None = None
     pitch: Positive[Length] | None = None
@@ -55,10 +75,14 @@ class Sensor(Slab):
     offset: Length | None = None
     drift: Drift | None = None
     time_resolution: Positive[Time] | None = None
+    amp_resolution: Positive[Energy] | None = None
+    energy_resolution: EnergyResolution | None = None
+    corrected: bool | None = None
+    """Whether a calorimeter's energies include all that was lost since the first sensor."""
 
     @model_validator(mode="after")
     def _fits_kind(self) -> Self:
-        if self.kind != "pixel" and self.resolution[0] != self.resolution[1]:
+        if self.kind not in ("pixel", "calorimeter") and self.resolution[0] != self.resolution[1]:
             raise key_error("resolution", f"a sensor of the kind {self.kind} has one value")
         for key, (needing, taking) in _SPECIAL_KEYS.items():
             if getattr(self, key) is None and self.kind in needing:
@@ -71,11 +95,14 @@ class Sensor(Slab):
             raise key_error("resolution", "must be less than the pitch; does it lack its unit?")
         if self.kind == "origin" and self.material is not None:
             raise key_error("material", "no track crosses an origin sensor; list it in 'volumes'")
+        if self.kind == "calorimeter" and self.material is not None:
+            raise key_error("material", "a calorimeter stops every track, and needs none")
         return self
 
     @property
     def coordinates(self) -> int:
-        return 1 if self.kind in ("strip", "wire") else 2
+        """How many it gives to a fit."""
+        return {"calorimeter": 0, "strip": 1, "wire": 1}.get(self.kind, 2)
 
     @property
     def errors(self) -> tuple[float, float]:
@@ -84,3 +111,10 @@ class Sensor(Slab):
             return self.resolution
         each = self.resolution[0] / math.sqrt(2)
         return each / math.cos(self.stereo), each / math.sin(self.stereo)
+
+    @property
+    def amp_variance(self) -> tuple[float, float, float]:
+        """The coefficients of a polynomial in the amplitude."""
+        if energy := self.energy_resolution:
+            return 0.0, energy.stochastic**2, energy.constant**2
+        return (self.amp_resolution or 0.0) ** 2, 0.0, 0.0

@@ -9,6 +9,7 @@ from trackreco.fitting.truth import Truth, majority
 from trackreco.jit import Array
 
 PURITY = 7, 10  # a track matches the particle that made this share of its hits
+MOST_GENERATIONS = 8
 
 
 class Matching(Truth):
@@ -27,11 +28,24 @@ class Matching(Truth):
         """How many hits of its particle's first leg each track holds."""
         self.first_leg = (self.particle >= 0) & (2 * self.own_hits >= best.hits)
 
-    def stations(self) -> Array:
-        """How many each particle crossed."""
+    def stations(self, names: tuple[str, ...] = ()) -> Array:
+        """How many each particle crossed, of those with these names or of all."""
         (who, planes), stack, size = self.passages, self.geometry.stack, len(self.geometry.planes)
+        counts = self.geometry.planes["coordinates"] > 0
+        if names:
+            named = np.concatenate([self.geometry.planes_called(name) for name in names])
+            counts &= np.isin(np.arange(size), named)
+        who, planes = who[counts[planes]], planes[counts[planes]]
         places = stack.station_of[planes] if stack else planes
         return np.bincount(np.unique(who * size + places) // size, minlength=self.count)
+
+    def in_time(self) -> Array:
+        """Whether each particle descends from the collision at t = 0."""
+        ancestor = np.arange(self.count)
+        parent = self.particles.links("parent", self.particles, optional=True)
+        for _ in range(MOST_GENERATIONS):
+            ancestor = np.where(parent[ancestor] >= 0, parent[ancestor], ancestor)
+        return np.array(self.particles.numbers("t")[ancestor] == 0)
 
     def found(self) -> Array:
         """Whether a matching track holds half of each particle's hits."""

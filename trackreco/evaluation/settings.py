@@ -9,10 +9,14 @@ from trackreco.schema import Model, Momentum, NotNegative, OneOrMore, Positive
 class EvaluateSettings(Model):
     min_stations: Positive[int] | None = None
     """That a findable particle crosses. By default, as many as the shortest track to be found."""
+    stations: OneOrMore[str] = ()
+    """Names of the planes that count as such. By default, all that measure."""
     required: OneOrMore[str] = ()
     """Names of planes. A findable particle crosses one of each."""
     min_momentum: NotNegative[Momentum] = 0.0
     """Of a findable particle."""
+    min_pt: NotNegative[Momentum] = 0.0
+    """Likewise, across the beam."""
     reference_momentum: NotNegative[Momentum] = 1.0
     """Parts the reference set from the extra set."""
     residuals: bool = False

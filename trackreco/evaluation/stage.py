@@ -14,7 +14,7 @@ from trackreco.fitting.stage import fit
 
 FOR_RESIDUALS = {
     **{"engine": "general", "extrapolator": "runge-kutta", "measurements": "wires"},
-    **{"residuals": True, "at": (), "unbiased": False},
+    **{"residuals": True, "at": (), "unbiased": False, "helix": (), "kinks": False},
 }
 
 

@@ -4,15 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from trackreco.algebra import axes_normal_to
 from trackreco.detector.geometry import Geometry
 from trackreco.errors import Status
 from trackreco.evaluation.matching import Matching
 from trackreco.evaluation.tally import Tally
 from trackreco.evaluation.tracks import compare_states
 from trackreco.events import MOMENTUM, PARAMETERS, POSITION, Collection
-from trackreco.formula import store
-from trackreco.jit import Array, kernel
+from trackreco.fitting.tables import normal_axes
+from trackreco.jit import Array
 
 
 def tally_states(
@@ -64,8 +63,7 @@ def _true_states(states: Collection, truth: Matching, good: Array) -> Array:
     if "origin" in tracks:
         at_start |= (tracks.integers("origin")[track] >= 0) & (particle >= 0)
     rows = np.flatnonzero(good & (wanted < 0) & at_start)
-    directions = states.matrix(MOMENTUM)[rows]
-    axes = _normal_axes(directions / np.linalg.norm(directions, axis=1)[:, None])
+    axes = normal_axes(states.matrix(MOMENTUM)[rows])
     offset = particles.matrix(POSITION)[particle[rows]] - states.matrix(POSITION)[rows]
     offset, p = (
         np.einsum("nij,nj->ni", axes, x)
@@ -75,15 +73,3 @@ def _true_states(states: Collection, truth: Matching, good: Array) -> Array:
     qop = particles.numbers("q")[particle[rows]] / np.linalg.norm(p, axis=1)
     true[rows] = np.c_[offset[:, :2] - slopes * offset[:, 2:], slopes, qop]
     return true
-
-
-@kernel
-def _fill_axes(directions: Array, out: Array) -> None:
-    for i in range(len(out)):
-        store(out[i].axes, axes_normal_to((directions[i, 0], directions[i, 1], directions[i, 2])))
-
-
-def _normal_axes(directions: Array) -> Array:
-    out = np.zeros(len(directions), [("axes", "f8", (3, 3))])
-    _fill_axes(directions, out)
-    return np.array(out["axes"])

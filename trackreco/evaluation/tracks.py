@@ -16,23 +16,28 @@ from trackreco.events import MOMENTUM, PARAMETERS, Collection
 from trackreco.jit import Array
 
 KEPT_PROBABILITY = 1e-4
-SETS = "all", "reference", "extra", "primary", "secondary", "fast_secondary"
+SETS = "all", "reference", "extra", "primary", "secondary", "fast_secondary", "signal"
 
 
 def tally_finding(tally: Tally, truth: Matching, settings: EvaluateSettings) -> None:
     tally.sections.add("finding")
-    findable = truth.stations() >= settings.stations_needed(truth.geometry)
+    findable = truth.stations(settings.stations) >= settings.stations_needed(truth.geometry)
     findable &= truth.crossed_all(settings.required)
     sets = {}
     if "px" in truth.particles:
         momentum = np.linalg.norm(truth.particles.matrix(MOMENTUM), axis=1)
         findable &= momentum > settings.min_momentum
+        if settings.min_pt:
+            across = np.cross(truth.particles.matrix(MOMENTUM), truth.geometry.beam_axis)
+            findable &= np.linalg.norm(across, axis=1) > settings.min_pt
         sets["reference"] = momentum > settings.reference_momentum
         sets["extra"] = ~sets["reference"]
         if "parent" in truth.particles:
             sets["primary"] = truth.particles.integers("parent") < 0
             sets["secondary"] = ~sets["primary"]
             sets["fast_secondary"] = sets["secondary"] & sets["reference"]
+            if "t" in truth.particles:
+                sets["signal"] = truth.in_time()
     found = truth.found()
     for name, members in {"all": findable, **sets}.items():
         tally.count(("findable", name), findable & members)

@@ -93,7 +93,7 @@ def _combinations(
         on_it = np.append(np.isin(hits.plane, geometry.planes_called(name)), False)
         holes += ~on_it[rows].any(axis=1)
     return rows[
-        (holes <= 1) & ((rows[:, 1:] != NONE).sum(axis=1) >= (settings.min_hits or 2))
+        (holes <= 1) & ((rows[:, 1:] != NONE).sum(axis=1) >= (settings.fewest_hits or 2))
     ], too_dense
 
 

@@ -94,7 +94,7 @@ def _search(
     planes = geometry.planes
     coordinates = np.append(planes["coordinates"][signals.hits.plane], 0)[now.members]
     enough = coordinates.sum(axis=1) > geometry.parameters
-    enough &= (coordinates > 0).sum(axis=1) >= (settings.min_hits or 0)
+    enough &= (coordinates > 0).sum(axis=1) >= settings.fewest_hits
     now = now.only(enough & (now.rows["score"] > now.best - SETBACK))
     chance = np.sqrt(2 * np.pi) * planes["sigma"][signals.hits.plane, 0] * signals.density
     singles = [stage.is_single for stage in one.stages]

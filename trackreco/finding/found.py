@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from trackreco.events import offsets_of, owners_of
 from trackreco.jit import Array
 
 
@@ -17,7 +18,7 @@ class Found(NamedTuple):
     @property
     def owners(self) -> Array:
         """The track of each member."""
-        return np.repeat(np.arange(len(self.counts)), self.counts)
+        return owners_of(offsets_of(self.counts))
 
     def only(self, kept: Array) -> Self:
         members = self.members[kept[self.owners]]

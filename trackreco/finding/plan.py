@@ -97,7 +97,7 @@ def _kink_material(geometry: Geometry, stack: Stack, z: Array) -> Array:
 def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pass]:
     """From the tracks that are easiest to tell from chance to the hardest."""
     z = stack.z[stack.coordinates == 2]
-    shortest = settings.min_hits or min(4, max(3, len(z) - 1))
+    shortest = settings.fewest_hits or min(4, max(3, len(z) - 1))
     long = max(shortest, min(6, len(z)))
     if settings.momentum:
         fast = slow = soft = (1.5 if geometry.has_field else 1) / settings.momentum
@@ -117,7 +117,7 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
         (soft, PION, cut, True, 1, shortest, -7),
         (slow, PROTON, cut, False, 1, shortest, -7),
         (soft, PION, cut, False, 1, shortest, -6),
-        (slow, PION, cut, True, 1, settings.min_hits or 3, -14),
+        (slow, PION, cut, True, 1, settings.fewest_hits or 3, -14),
         (slow, PION, cut * LOOSE, False, 1, shortest, -6),
     ]
     if not geometry.has_field and not settings.momentum:  # nothing tells how much a track scatters

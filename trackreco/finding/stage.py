@@ -20,12 +20,17 @@ from trackreco.events import (
 )
 from trackreco.finding import combinations, drift_chambers
 from trackreco.finding.automaton import find_tracks
+from trackreco.finding.ckf import finder as ckf
+from trackreco.finding.ckf.passes import make_passes
 from trackreco.finding.found import Found
 from trackreco.finding.plan import make_plan, obstacle
 from trackreco.finding.settings import FindSettings
+from trackreco.finding.tpc import finder as tpc
 from trackreco.finding.truth import true_tracks
 from trackreco.fitting.truth import Truth
 from trackreco.jit import Array
+
+PLANES_PER_HIT = 20  # in each event, so many planes take about the memory of one hit
 
 
 class Finder(NamedTuple):
@@ -33,6 +38,7 @@ class Finder(NamedTuple):
     obstacle: Callable[[Geometry], str | None]
     find: Callable[[Geometry, FindSettings, Hits, Array], Found]
     batch: int  # hits that it takes at once, in whole events
+    suits: Callable[[Geometry, FindSettings], bool] = lambda *_: True  # so that `auto` may take it
 
 
 def _automaton(geometry: Geometry, settings: FindSettings, hits: Hits, offsets: Array) -> Found:
@@ -40,46 +46,55 @@ def _automaton(geometry: Geometry, settings: FindSettings, hits: Hits, offsets: 
         geometry, geometry.derived(make_plan, settings), hits, offsets
     )
     counts, origins = (members >= 0).sum(axis=1), np.full(len(event), -1)
-    found = Found(event, counts, members[members >= 0], origins, too_dense)
-    for name in settings.required:
-        on_it = np.isin(hits.plane[found.members], geometry.planes_called(name))
-        found = found.only(np.bincount(found.owners, on_it, len(found.event)) > 0)
-    return found
+    return Found(event, counts, members[members >= 0], origins, too_dense)
 
 
-# `auto` takes the first that has no obstacle.
+def _has_only_points(geometry: Geometry, settings: FindSettings) -> bool:
+    return not (geometry.has(Kind.STRIP) or settings.wants_ckf)
+
+
+# `auto` takes the first that suits and has no obstacle, or else the first that has none.
 METHODS = {
     "segments": Finder(
         "the search for segments", drift_chambers.obstacle, drift_chambers.find_in_chambers, 4000
     ),
-    "ca": Finder("the cellular automaton", obstacle, _automaton, 50_000),
+    "ca": Finder("the cellular automaton", obstacle, _automaton, 50_000, _has_only_points),
+    "tpc": Finder("the TPC tracker", tpc.obstacle, tpc.find_in_sectors, 200_000),
     "combinations": Finder(
-        "fitting all combinations", combinations.obstacle, combinations.find_combinations, 2000
+        "fitting all combinations",
+        combinations.obstacle,
+        combinations.find_combinations,
+        2000,
+        lambda geometry, settings: geometry.has(Kind.ORIGIN),
     ),
+    "ckf": Finder("the combinatorial Kalman finder", ckf.obstacle, ckf.find_by_following, 20_000),
 }
 
 
 def method_for(geometry: Geometry, settings: FindSettings) -> str:
-    """The method that is asked for or that suits the geometry. It is an error if none does."""
+    """The method that is asked for or that suits the geometry. Having none is an error."""
     if settings.method == "truth":
         return "truth"
     reasons = []
-    for name, method in METHODS.items():
+    for name in sorted(METHODS, key=lambda name: not METHODS[name].suits(geometry, settings)):
         if settings.method in (name, "auto"):
-            if not (reason := geometry.derived(method.obstacle)):
+            if not (reason := geometry.derived(METHODS[name].obstacle)):
                 return name
-            reasons.append(f"{method.title} cannot take '{geometry.name}': {reason}")
+            reasons.append(f"{METHODS[name].title} cannot take '{geometry.name}': {reason}")
     raise InputError("; ".join(reasons))
 
 
 def check(geometry: Geometry, settings: FindSettings) -> None:
     for name in settings.required:
         geometry.planes_called(name)
-    if method_for(geometry, settings) != "ca":
+    if (method := method_for(geometry, settings)) == "ckf":
+        geometry.derived(make_passes, settings)
+    if method != "ca":
         return
-    if (settings.min_hits or 0) > (stations := len(geometry.derived(make_plan, settings).areas)):
+    fewest = settings.fewest_hits
+    if fewest > (stations := len(geometry.derived(make_plan, settings).areas)):
         raise InputError(
-            f"min_hits is {settings.min_hits}, and '{geometry.name}' has only {stations} stations"
+            f"min_hits is {fewest}, and '{geometry.name}' has only {stations} stations"
         )
 
 
@@ -91,6 +106,9 @@ def find(events: Events, geometry: Geometry, settings: FindSettings) -> Events:
         found = true_tracks(Truth(events, geometry), hits, settings)
     else:
         found = _in_batches(METHODS[name], hits, rows.offsets, geometry, settings)
+    for plane in settings.required if name in ("ca", "ckf", "tpc") else ():
+        on_it = np.isin(hits.plane[found.members], geometry.planes_called(plane))
+        found = found.only(np.bincount(found.owners, on_it, len(found.event)) > 0)
     offsets, hit_offsets = grouped(found.event, len(events)), offsets_of(found.counts)
     index = (np.arange(len(found.event)) - offsets[found.event]).astype(np.int32)
     columns = {"status": np.zeros(len(index), np.int32), "nhits": found.counts.astype(np.int32)}
@@ -108,8 +126,8 @@ def find(events: Events, geometry: Geometry, settings: FindSettings) -> Events:
 def _in_batches(
     method: Finder, hits: Hits, offsets: Array, geometry: Geometry, settings: FindSettings
 ) -> Found:
-    parts = []
-    for first, stop in spans_of(offsets, method.batch):
+    parts, overhead = [], np.arange(len(offsets)) * (len(geometry.planes) // PLANES_PER_HIT)
+    for first, stop in spans_of(offsets + overhead, method.batch):
         rows = slice(offsets[first], offsets[stop])
         found = method.find(
             geometry, settings, hits.only(rows), offsets[first : stop + 1] - rows.start

@@ -3,6 +3,8 @@
 import numpy as np
 
 from trackreco.detector.hits import Hits, positions
+from trackreco.detector.sensors import Kind
+from trackreco.finding.ckf.layers import find_layers
 from trackreco.finding.found import Found
 from trackreco.finding.settings import FindSettings
 from trackreco.fitting.truth import Truth
@@ -15,13 +17,20 @@ def true_tracks(truth: Truth, hits: Hits, settings: FindSettings) -> Found:
     counts = np.bincount(truth.makers[real], minlength=truth.count)
     origins, starts = (
         np.full(truth.count, -1),
-        np.flatnonzero(truth.origin_hits & (truth.makers >= 0)),
+        np.flatnonzero((truth.kinds == Kind.ORIGIN) & (truth.makers >= 0)),
     )
     origins[truth.makers[starts]] = starts
     coordinates = geometry.planes["coordinates"][hits.plane[real]]
     measured = np.bincount(truth.makers[real], coordinates, truth.count) + (origins >= 0)
-    kept = (measured >= geometry.parameters) & (counts >= (settings.min_hits or 1))
+    kept = (measured >= geometry.parameters) & (counts >= (settings.fewest_hits or 1))
     kept &= truth.crossed_all(settings.required)
+    if any(settings.min_stereo + settings.min_axial):
+        stereo = geometry.derived(find_layers).is_stereo[hits.plane[real]]
+        for own, least in (
+            (stereo | (coordinates == 2), settings.min_stereo),
+            (~stereo, settings.min_axial),
+        ):
+            kept &= np.bincount(truth.makers[real], own, truth.count) >= min(least)
     real = real[kept[truth.makers[real]]]
     order = hits.u[real], hits.plane[real], _progress(truth, hits, real), truth.makers[real]
     members = real[np.lexsort(order)]

@@ -14,7 +14,6 @@ from trackreco.fitting.diffuse import add_seen, fit_nodes
 from trackreco.fitting.measurements import (
     belief,
     predicted_for,
-    rivals_end,
     weights_of,
 )
 from trackreco.fitting.nodes import Batch, Estimate, is_solvable
@@ -54,9 +53,11 @@ def _choices(node: Record) -> int:
 @routine
 def _judge(nodes: Array) -> float:
     """Sets each node's `chi2` and `leeway`. Returns the worst χ² among the hits that count."""
-    first, worst = 0, 0.0
-    while first < len(nodes):
-        rivals = nodes[first : rivals_end(nodes, first)]
+    worst = 0.0
+    for first, leader in enumerate(nodes):
+        if not leader.rivals:
+            continue
+        rivals = nodes[first : first + leader.rivals]
         others, best, believed = predicted_for(rivals), np.inf, 0.0
         for node in rivals:
             chi2, leeway = _judged(node, others, 1.0 if node.kind == Kind.WIRE else 0.0)
@@ -65,7 +66,6 @@ def _judge(nodes: Array) -> float:
             best, believed = min(best, chi2[0], chi2[_choices(node) - 1]), believed + belief(node)
         if believed > 0.1:
             worst = max(worst, best)
-        first += len(rivals)
     return worst
 
 
@@ -122,9 +122,10 @@ def _blur(rivals: Array) -> None:
 @subroutine
 def _reweigh(nodes: Array, temperature: float, cut: float) -> None:
     """At a temperature of 0, rivals just share their odds."""
-    first = 0
-    while first < len(nodes):
-        rivals = nodes[first : rivals_end(nodes, first)]
+    for first, leader in enumerate(nodes):
+        if not leader.rivals:
+            continue
+        rivals = nodes[first : first + leader.rivals]
         if temperature > 0:
             _compete(rivals, temperature, cut)
         else:
@@ -134,7 +135,6 @@ def _reweigh(nodes: Array, temperature: float, cut: float) -> None:
             for node in rivals:
                 _set_shares(node, node.odds[0] / max(total, 1.0), node.odds[1] / max(total, 1.0))
         _blur(rivals)
-        first += len(rivals)
 
 
 @routine

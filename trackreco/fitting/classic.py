@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.algebra import Matrix, Real, Vector, invert, sandwich, symmetric
-from trackreco.fitting.nodes import Batch, carried_to, is_solvable
+from trackreco.fitting.nodes import CLASSIC, Batch, carried_to, is_solvable
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, kernel, routine
 from trackreco.kalman.filter import Solution
@@ -117,6 +117,7 @@ def _fit_nodes(form: Conventional, nodes: Array, free: Vector) -> Solution:
 def _solve(form: Conventional, batch: Batch) -> None:
     for run in batch.runs:
         if is_solvable(run):
+            run.solver = CLASSIC
             store(run.solution, _fit_nodes(form, batch.nodes[run.first : run.stop], batch.free))
 
 

@@ -5,13 +5,13 @@ import numpy as np
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
-from trackreco.events import (
-    Table,
-    owners_of,
-)
+from trackreco.events import Collection, Table, covariance_columns, owners_of
 from trackreco.fitting.extrapolation import States
+from trackreco.fitting.extras import CONSTRAINTS, Extras
+from trackreco.fitting.helices import CONVENTIONS, helix_columns
 from trackreco.fitting.hypotheses import Outcome
 from trackreco.fitting.tables import (
+    KINKS,
     NUMBERS,
     RESIDUALS,
     SHARES,
@@ -21,23 +21,40 @@ from trackreco.fitting.tracks import Membership
 from trackreco.jit import Array
 
 
+def optional_branches() -> list[str]:
+    """Those of `track` and `trackhit` that a fit writes only with some settings."""
+    helices = [
+        f"{name}_{key}"
+        for name, convention in CONVENTIONS.items()
+        for key in (*convention.names, *covariance_columns(convention.names))
+    ]
+    of_tracks = [*helices, *CONSTRAINTS, "beam_weight", "energy_weight"]
+    of_links = RESIDUALS + SHARES + KINKS
+    return [f"track_{name}" for name in of_tracks] + [f"trackhit_{name}" for name in of_links]
+
+
 def tables_of(
-    outcome: Outcome, geometry: Geometry, membership: Membership, residuals: bool
+    outcome: Outcome, geometry: Geometry, membership: Membership, hits: Collection
 ) -> dict[str, Table]:
-    fits, offsets = outcome.fits, membership.event_offsets
+    fits, extras, offsets = outcome.fits, outcome.extras, membership.event_offsets
+    places = len(extras.settings.at)
     columns = _state_columns(fits, geometry)
     flipped = np.where(columns["qop"] * outcome.charge < 0, -1, 1).astype(np.int32)
     columns["q"] = outcome.charge * flipped * (fits.status == Status.GOOD)
     columns |= {"pdg": outcome.pdg * flipped, "ndf": fits.ndf, "engine": outcome.engine}
     if geometry.has(Kind.ORIGIN):
         columns["origin_weight"] = fits.origin_weight
-    links = _link_columns(fits, geometry, membership, residuals)
+    columns |= _constraint_columns(extras, hits)
+    for name, states in zip(extras.settings.helix, extras.states[places:]):
+        numbers = np.where(fits.status == Status.GOOD, states.numbers, np.nan)
+        columns |= helix_columns(name, geometry, numbers)
+    links = _link_columns(fits, extras, geometry, membership)
     tables: dict[str, Table] = {
         "track": (offsets, columns),
         "trackhit": (membership.offsets[offsets], links),
     }
-    if outcome.states:
-        tables["state"] = _places(outcome.states, fits, geometry, offsets)
+    if places:
+        tables["state"] = _places(extras.states[:places], fits, geometry, offsets)
     return tables
 
 
@@ -50,13 +67,25 @@ def _state_columns(fitted: Fits | States, geometry: Geometry) -> dict[str, Array
     return {"status": fitted.status, "plane": ids[fitted.plane], **numbers}
 
 
+def _constraint_columns(extras: Extras, hits: Collection) -> dict[str, Array]:
+    (*rises, cluster), columns = extras.constraints, {}
+    for name, rise in zip(("beam", "energy"), rises):
+        if name in extras.settings.constrain:
+            weight = 1.0 * (rise < extras.settings.constraint_chi2)
+            columns |= {f"{name}_chi2": rise, f"{name}_weight": weight}
+    if "energy" in extras.settings.constrain:
+        columns["cluster"] = hits.local(np.nan_to_num(cluster, nan=-1).astype(np.int64))
+    return columns
+
+
 def _link_columns(
-    fits: Fits, geometry: Geometry, membership: Membership, residuals: bool
+    fits: Fits, extras: Extras, geometry: Geometry, membership: Membership
 ) -> dict[str, Array]:
     links = dict(zip(SHARES if geometry.has(Kind.WIRE) else SHARES[:1], fits.shares))
     weighed = np.nan_to_num(fits.shares[0], nan=1.0)
     links["weight"] = weighed if fits.shares.size else np.ones(len(membership.members))
-    links |= zip(RESIDUALS if residuals else (), fits.residuals)
+    links |= zip(RESIDUALS if extras.settings.residuals else (), fits.residuals)
+    links |= zip(KINKS if extras.settings.kinks else (), extras.kinks)
     back = slice(None) if isinstance(membership.rows, slice) else np.argsort(membership.rows)
     return {name: values[back] for name, values in links.items()}
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from trackreco.algebra import Matrix, Vector, sandwich
-from trackreco.detector.sensors import Kind
-from trackreco.fitting.nodes import Batch, Estimate, carried_to, is_solvable
+from trackreco.errors import Status
+from trackreco.fitting.nodes import Batch, Estimate, carried_to, has_own_rows, is_solvable
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, kernel, subroutine
 from trackreco.kalman import filter as kalman
@@ -20,15 +20,15 @@ def _predicted(f: kalman.Filter, last: Record, node: Record) -> kalman.Filter:
 
 
 def _twice(function: Callable[..., Any]) -> tuple[Any, Any]:
-    """A formula of a node's rows, for wires and for other nodes. The node comes first."""
+    """A formula of a node's rows, for any rows and for those of u and v. The node comes first."""
 
-    def on_wire(node: Record, *more: Any) -> Any:
+    def general(node: Record, *more: Any) -> Any:
         return function(node, node.rows, *more)
 
-    def elsewhere(node: Record, *more: Any) -> Any:
+    def plain(node: Record, *more: Any) -> Any:
         return function(node, np.eye(5)[:2], *more)  # literals, which cost nothing
 
-    return formula(on_wire), formula(elsewhere)
+    return formula(general), formula(plain)
 
 
 def _update(node: Record, rows: Matrix, f: kalman.Filter) -> tuple[Any, ...]:
@@ -43,10 +43,13 @@ def _force(node: Record, rows: Matrix, force: Vector, shift: Vector) -> Vector:
     return smoother.force_before_prediction(force, node.hop.jacobian)
 
 
-def _stiffness(node: Record, rows: Matrix, later: smoother.Stiffness) -> smoother.Stiffness:
+def _before_hit(node: Record, rows: Matrix, later: smoother.Stiffness) -> smoother.Stiffness:
     later = smoother.stiffness_before_update(later, rows[1], node.second_step)
-    later = smoother.stiffness_before_update(later, rows[0], node.first_step)
-    return smoother.stiffness_before_prediction(later, node.hop.jacobian)
+    return smoother.stiffness_before_update(later, rows[0], node.first_step)
+
+
+def _stiffness(node: Record, rows: Matrix, later: smoother.Stiffness) -> smoother.Stiffness:
+    return smoother.stiffness_before_prediction(_before_hit(node, rows, later), node.hop.jacobian)
 
 
 def _seen(node: Record, rows: Matrix, later: smoother.Stiffness, solution: Record) -> Estimate:
@@ -54,10 +57,11 @@ def _seen(node: Record, rows: Matrix, later: smoother.Stiffness, solution: Recor
     return Estimate(rows @ node.smoothed, sandwich(rows, covariance))
 
 
-_wire_update, _plain_update = _twice(_update)
-_wire_force, _plain_force = _twice(_force)
-_wire_stiffness, _plain_stiffness = _twice(_stiffness)
-_wire_seen, _plain_seen = _twice(_seen)
+_general_update, _plain_update = _twice(_update)
+_general_force, _plain_force = _twice(_force)
+_general_stiffness, _plain_stiffness = _twice(_stiffness)
+_general_seen, _plain_seen = _twice(_seen)
+stiffness_after_prediction = _twice(_before_hit)[0]
 
 
 @subroutine
@@ -69,7 +73,7 @@ def fit_nodes(nodes: Array, free: Vector, solution: Record) -> None:
         if k > 0 and not node.same:
             f = _predicted(f, nodes[k - 1], node)
         f, first, second = (
-            _wire_update(node, f) if node.kind == Kind.WIRE else _plain_update(node, f)
+            _general_update(node, f) if has_own_rows(node) else _plain_update(node, f)
         )
         store(node.first_step, first)
         store(node.second_step, second)
@@ -80,8 +84,8 @@ def fit_nodes(nodes: Array, free: Vector, solution: Record) -> None:
     force, shift = (0.0, 0.0, 0.0, 0.0, 0.0), load(solution.shift)
     for k in range(len(nodes) - 1, -1, -1):
         store(nodes[k].smoothed, smoother.smoothed_state(nodes[k], force, shift))
-        if k > 0 and nodes[k].kind == Kind.WIRE:
-            force = _wire_force(nodes[k], force, shift)
+        if k > 0 and has_own_rows(nodes[k]):
+            force = _general_force(nodes[k], force, shift)
         elif k > 0:
             force = _plain_force(nodes[k], force, shift)
 
@@ -93,7 +97,7 @@ def add_errors(nodes: Array, solution: Record) -> None:
     for k in range(len(nodes) - 1, -1, -1):
         store(nodes[k].errors, smoother.smoothed_covariance(nodes[k], later, solution))
         if k > 0:
-            later = _wire_stiffness(nodes[k], later)  # which serves any node
+            later = _general_stiffness(nodes[k], later)
 
 
 @subroutine
@@ -102,9 +106,9 @@ def add_seen(nodes: Array, solution: Record) -> None:
     later = smoother.no_stiffness(solution.shift)
     for k in range(len(nodes) - 1, -1, -1):
         node = nodes[k]
-        if node.kind == Kind.WIRE:
-            store(node.seen, _wire_seen(node, later, solution))
-            later = _wire_stiffness(node, later) if k else later
+        if has_own_rows(node):
+            store(node.seen, _general_seen(node, later, solution))
+            later = _general_stiffness(node, later) if k else later
         else:
             store(node.seen, _plain_seen(node, later, solution))
             later = _plain_stiffness(node, later) if k else later
@@ -115,3 +119,12 @@ def solve_diffuse(batch: Batch) -> None:
     for run in batch.runs:
         if is_solvable(run):
             fit_nodes(batch.nodes[run.first : run.stop], batch.free, run.solution)
+
+
+@kernel
+def fill_errors(batch: Batch) -> None:
+    """Of the good runs."""
+    for run in batch.runs:
+        if run.status == Status.GOOD.value:
+            fit_nodes(batch.nodes[run.first : run.stop], batch.free, run.solution)
+            add_errors(batch.nodes[run.first : run.stop], run.solution)

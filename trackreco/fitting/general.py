@@ -16,10 +16,10 @@ from trackreco.errors import Status
 from trackreco.events import offsets_of, owners_of, spans_of
 from trackreco.fitting.annealing import NO_ANNEALING, Schedule, weigh
 from trackreco.fitting.diffuse import solve_diffuse
-from trackreco.fitting.measurements import read_hit, read_origin, rivals_end
+from trackreco.fitting.measurements import count_rivals, read_hit, read_origin
 from trackreco.fitting.nodes import NODE, RUN, RUNNING, Batch
 from trackreco.fitting.reference import advance, linearise
-from trackreco.fitting.results import DIFFUSE, write_results
+from trackreco.fitting.results import write_results
 from trackreco.fitting.seeding import seed
 from trackreco.fitting.segments import condense
 from trackreco.fitting.sides import beam_for
@@ -27,7 +27,7 @@ from trackreco.fitting.tables import Fits, Hypothesis, Tracks, free_parameters
 from trackreco.formula import load, store
 from trackreco.jit import Array, Record, kernel, records, routine
 
-BATCH = 1500  # nodes that are worked on at once; more would not stay in the cache
+BATCH = 1500  # nodes that are worked on at once; with fewer, the calls from Python would show
 MOST_WEIGHINGS = 4
 FEWEST_TO_ANNEAL = 3  # degrees of freedom; with fewer, nothing tells which hit is the wrong one
 SCAN = np.outer([1, -1], 2 ** np.arange(-3, 2.1, 0.5)).ravel()  # factors on the seed's q/p
@@ -37,7 +37,6 @@ class Method(NamedTuple):
     """By default, a plain Kalman fit."""
 
     solve: Callable[[Batch], None] = solve_diffuse
-    solver: int = DIFFUSE  # which kind it is
     schedule: Schedule = NO_ANNEALING
     backward: bool = False
     smoothing: bool = True
@@ -74,23 +73,15 @@ def _read_hits(detector: Detector, tracks: Tracks, sides: Array, run: Record, no
     return int(coordinates + skip)
 
 
-@routine
-def _has_rivals(nodes: Array) -> bool:
-    found = False
-    for k in range(len(nodes)):
-        found |= rivals_end(nodes, k) > k + 1
-    return found
-
-
 @kernel
 def _prepare(detector: Detector, tracks: Tracks, start: _Start, batch: Batch) -> None:
     for run, factor in zip(batch.runs, start.factors):
         nodes = batch.nodes[run.first : run.stop]
         ndf = _read_hits(detector, tracks, start.sides, run, nodes) - 4 - batch.free[4]
+        has_rivals = len(nodes) > 0 and count_rivals(nodes)
         if ndf < 0:
             run.status = Status.TOO_FEW_HITS.value
             continue
-        has_rivals = _has_rivals(nodes)
         run.anneals = start.anneals and (ndf >= FEWEST_TO_ANNEAL or has_rivals)
         if (run.anneals or has_rivals or run.has_wires) and len(start.sides) == 0:
             run.coarse, run.weighings = 1, MOST_WEIGHINGS
@@ -130,12 +121,11 @@ class Engine:
     def _fit_all(
         self, chosen: Array, fits: Fits, then: Callable[[Batch], None] | None, scans: bool
     ) -> None:
-        method = self.method
         for first, stop in spans_of(offsets_of(self.lengths[chosen]), BATCH) if len(chosen) else ():
             some = chosen[first:stop]
             batch = self.seeded(some, self._scan(some) if scans else 1.0)
             self._iterate(batch)
-            write_results(batch, method.smoothing, method.solver, method.schedule.cut, fits)
+            self.write(batch, fits)
             if then:
                 then(batch)
 
@@ -152,11 +142,23 @@ class Engine:
             mirrored = (offsets[:-1] + offsets[1:] - 1)[owners_of(offsets)] - np.arange(offsets[-1])
             batch.nodes[:] = batch.nodes[mirrored]
             batch.nodes["same"] = np.roll(batch.nodes["same"], 1)
+            last = np.flatnonzero(batch.nodes["rivals"])
+            rivals, batch.nodes["rivals"][last] = batch.nodes["rivals"][last], 0
+            batch.nodes["rivals"][last - rivals + 1] = rivals
         return batch
 
     def linearise(self, batch: Batch) -> None:
         source = tuple(self.geometry.source.tolist())
         linearise(self.geometry.detector, self.hypothesis.species, source, batch)
+
+    def settle(self, batch: Batch) -> None:
+        """Fits the RUNNING runs again, after a change. Their hits keep their weights."""
+        for name in "attempts", "solved", "weighings":
+            batch.runs[name] = 0
+        self._iterate(batch)
+
+    def write(self, batch: Batch, fits: Fits) -> None:
+        write_results(batch, self.method.smoothing, self.method.schedule.cut, fits)
 
     def _iterate(self, batch: Batch) -> None:
         method, running = self.method, len(batch.runs)

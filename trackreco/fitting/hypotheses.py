@@ -9,7 +9,7 @@ from trackreco.events import (
     Events,
     owners_of,
 )
-from trackreco.fitting.extrapolation import States
+from trackreco.fitting.extras import Extras
 from trackreco.fitting.settings import FitSettings
 from trackreco.fitting.tables import (
     Fits,
@@ -25,7 +25,7 @@ FAR_LIKELIER = 3.0  # in −2 ln L, by which a later hypothesis must beat the fi
 
 class Outcome(NamedTuple):
     fits: Fits
-    states: list[States]
+    extras: Extras
     engine: Array
     pdg: Array
     charge: Array
@@ -52,10 +52,11 @@ def likeliest(outcomes: list[Outcome], tracks: Tracks) -> Outcome:
     costs = np.nan_to_num([outcome.fits.cost for outcome in outcomes], nan=np.inf, posinf=np.inf)
     costs[0] -= FAR_LIKELIER
     best = costs.argmin(axis=0)
+    of_members = first.fits.residuals, first.fits.shares, first.extras.kinks
     for index, other in enumerate(outcomes[1:], 1):
         wins = best == index
         for mine, theirs in zip(_arrays(first), _arrays(other)):
-            by_member = mine is first.fits.residuals or mine is first.fits.shares
+            by_member = any(mine is table for table in of_members)
             if mine.size:
                 np.copyto(
                     mine, theirs, where=wins[owners_of(tracks.offsets)] if by_member else wins
@@ -64,4 +65,6 @@ def likeliest(outcomes: list[Outcome], tracks: Tracks) -> Outcome:
 
 
 def _arrays(outcome: Outcome) -> list[Array]:
-    return [*outcome.fits, *(part for states in outcome.states for part in states), *outcome[2:]]
+    fits, extras, *columns = outcome
+    states = [part for states in extras.states for part in states]
+    return [*fits, *states, extras.constraints, extras.kinks, *columns]

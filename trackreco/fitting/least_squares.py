@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from trackreco.fitting.nodes import RUNNING, Batch
+from trackreco.fitting.nodes import GLOBAL, RUNNING, Batch
 from trackreco.jit import Array
 
 RIDGE = 1e-15  # keeps singular equations solvable; their margin then tells
@@ -10,6 +10,7 @@ RIDGE = 1e-15  # keeps singular equations solvable; their margin then tells
 
 def solve_global(batch: Batch) -> None:
     runs, nodes = batch.runs, batch.nodes
+    runs["solver"] = GLOBAL
     lengths = np.where(
         (runs["status"] == RUNNING) & (runs["fault"] == 0), runs["stop"] - runs["first"], 0
     )

@@ -7,7 +7,7 @@ import numpy as np
 from trackreco.algebra import Matrix, Vector, cross, unit, vector
 from trackreco.detector.geometry import Detector
 from trackreco.detector.hits import Hits, variances
-from trackreco.detector.planes import to_global
+from trackreco.detector.planes import amp_variance, to_global
 from trackreco.detector.sensors import Kind
 from trackreco.detector.wires import cell_reach, reading, wire_distance
 from trackreco.duals import differentiate
@@ -15,6 +15,8 @@ from trackreco.fitting.nodes import NO_MEMBER, Estimate
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, routine
 from trackreco.kalman.smoother import without_measurement
+from trackreco.particles import Species
+from trackreco.transport.material import motion, qop_per_loss
 from trackreco.transport.states import FREE, surface_of
 
 
@@ -97,6 +99,24 @@ def measure_wire(detector: Detector, node: Record, coarse: bool) -> None:
     store(node.weights, weights_of(node))
 
 
+@formula
+def _of_energy(node: Record, species: Species) -> tuple[_Linear, Vector]:
+    """It is the energy that has a Gaussian error, and that error is the one at the true energy."""
+    qop = node.reference[4]
+    kinetic, qop_per_energy = motion(species, qop).kinetic, -qop_per_loss(species, qop)
+    value = qop + (node.measured[0] - kinetic) * qop_per_energy
+    variance = amp_variance(node, kinetic) * qop_per_energy**2
+    return _Linear(np.eye(5)[[4, 4]], vector(value, value)), vector(variance, variance)
+
+
+@routine
+def measure_energy(node: Record, species: Species) -> None:
+    linear, variance = _of_energy(node, species)
+    store(node, linear)
+    store(node.variance, variance)
+    store(node.weights, weights_of(node))
+
+
 @routine
 def belief(node: Record) -> float:
     """The chance that the hit belongs to the track."""
@@ -104,37 +124,37 @@ def belief(node: Record) -> float:
 
 
 @routine
-def rivals_end(nodes: Array, first: int) -> int:
-    """The end of the hits that compete with this one: those of its crossing, or of its wire."""
-    stop = first + 1
-    while stop < len(nodes) and nodes[stop].same:
-        if nodes[stop].kind == Kind.WIRE and nodes[stop].measured[0] != nodes[first].measured[0]:
-            break
-        stop += 1
-    return stop
+def count_rivals(nodes: Array) -> bool:
+    """Hits compete if they are of one crossing, and on one wire. Returns whether any do."""
+    leader, found = nodes[0], False
+    for node in nodes:
+        apart = node.kind == Kind.WIRE and node.measured[0] != leader.measured[0]
+        if node.same and not apart:
+            found = True
+        else:
+            leader = node
+        node.rivals = 0
+        leader.rivals += 1
+    return found
 
 
 @formula
 def _without(estimate: Estimate, node: Record) -> Estimate:
-    for row, value, weight in zip(node.rows, node.values, node.weights):
+    """The estimate is of the five parameters, or of just the two numbers that the node measures."""
+    rows = node.rows if len(estimate.state) == 5 else np.eye(2)
+    for row, value, weight in zip(rows, node.values, node.weights):
         estimate = Estimate(*without_measurement(*estimate, row, value, weight))
     return estimate
 
 
 @routine
 def without_hits(nodes: Array) -> Estimate:
-    """The smoothed track at one crossing, as it would be without these nodes of it."""
+    """The smoothed track at one crossing, as it would be without the hits of these nodes."""
     estimate = Estimate(load(nodes[0].smoothed), load(nodes[0].errors))
     for node in nodes:
-        estimate = _without(estimate, node)
+        if node.member != NO_MEMBER:
+            estimate = _without(estimate, node)
     return estimate
-
-
-@formula
-def _unseen(seen: Estimate, node: Record) -> Estimate:
-    for row, value, weight in zip(np.eye(2), node.values, node.weights):
-        seen = Estimate(*without_measurement(*seen, row, value, weight))
-    return seen
 
 
 @routine
@@ -142,5 +162,5 @@ def predicted_for(rivals: Array) -> Estimate:
     """The same for what rivals measure, which is one pair of numbers."""
     seen = Estimate(load(rivals[0].seen.state), load(rivals[0].seen.covariance))
     for node in rivals:
-        seen = _unseen(seen, node)
+        seen = _without(seen, node)
     return seen

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.algebra import Matrix, Vector
+from trackreco.detector.sensors import Kind
 from trackreco.formula import formula
 from trackreco.jit import Array, Record, routine
 from trackreco.transport.propagation import HOP
 
 RUNNING = -1  # a run's status until it has ended
 NO_MEMBER = -1
+DIFFUSE, CLASSIC, GLOBAL = range(3)  # the kinds of solver
 
 _INNOVATION = np.dtype(
     [("residual", "f8"), ("weight", "f8"), ("gain", "f8", 5), ("response", "f8", 5)]
@@ -25,11 +27,13 @@ NODE = np.dtype(
         ("coordinates", "i8"),
         ("member", "i8"),  # its place in Tracks.members
         ("same", "i8"),  # whether it belongs to the same crossing as the node before
+        ("rivals", "i8"),  # how many hits compete from this one on, or 0 if it is not their first
         ("measured", "f8", 2),
         ("variance", "f8", 2),
         ("own_variance", "f8"),  # of a wire, before that of its time
         ("drift", "f8"),
         ("t", "f8"),
+        ("amp_variance", "f8", 3),  # of a calorimeter
         # For the seed
         ("reach", "f8"),  # along v, to either side
         ("point", "f8", 3),
@@ -46,6 +50,7 @@ NODE = np.dtype(
         ("sense", "f8"),
         ("fallback", "f8", 5),  # the last reference that could be followed
         ("hop", HOP),  # from the node before
+        ("bias", "f8", 5),  # the second-order correction to the hop
         ("time", "f8"),
         # Two measurements of rows·state: u and v, or the left and the right side of a wire
         ("rows", "f8", (2, 5)),
@@ -89,12 +94,15 @@ RUN = np.dtype(
         ("coarse", "i8"),  # whether the hits are yet to be weighed
         ("weighings", "i8"),  # how many more there may be
         ("has_wires", "i8"),
+        ("has_energy", "i8"),
+        ("has_bias", "i8"),
         ("start", "f8", (5, 5)),  # from which the search for sides starts
         ("points", "i8"),  # coordinates that the wires were condensed to, if they were
         ("chi2_of_segments", "f8"),
         ("ranges_out", "i8"),
         ("caution", "i8"),
         ("least_qop", "f8"),
+        ("solver", "i8"),
         ("solution", SOLUTION),
     ]
 )
@@ -114,6 +122,12 @@ class Estimate(NamedTuple):
 @routine
 def is_solvable(run: Record) -> bool:
     return bool(run.status == RUNNING and run.fault == 0)
+
+
+@routine
+def has_own_rows(node: Record) -> bool:
+    """Whether it measures something other than u and v."""
+    return bool(node.kind >= Kind.WIRE)
 
 
 @routine

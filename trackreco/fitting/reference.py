@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, maximum, minimum, vector, where
+from trackreco.algebra import Matrix, Real, Vector, along, maximum, minimum, vector, where
 from trackreco.detector.geometry import Detector
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
-from trackreco.fitting.measurements import measure_wire
+from trackreco.fitting.measurements import measure_energy, measure_wire
 from trackreco.fitting.nodes import RUNNING, Batch
 from trackreco.fitting.tables import is_determined, knows_momentum
 from trackreco.formula import formula, load, store
@@ -117,6 +117,11 @@ def linearise(detector: Detector, species: Species, source: Vector, batch: Batch
             continue
         nodes = batch.nodes[run.first : run.stop]
         run.fault = _follow(detector, _wary(species, run), nodes, run.way).value
+        for node in nodes[: len(nodes) * (run.has_energy | run.has_bias)]:
+            if node.kind == Kind.CALORIMETER:
+                measure_energy(node, species)
+            if run.has_bias and not node.same:
+                store(node.hop.parameters, along(node.hop.parameters, node.bias, 1.0))
         if run.fault or not run.has_wires:
             continue
         earliest = nodes[0 if run.way > 0 else -1]

@@ -6,15 +6,14 @@ from trackreco.algebra import Real, Vector, log_determinant, vector, where
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
 from trackreco.fitting.diffuse import add_errors, add_seen, fit_nodes
-from trackreco.fitting.measurements import belief, predicted_for, rivals_end
-from trackreco.fitting.nodes import Batch, Estimate
+from trackreco.fitting.measurements import belief, predicted_for
+from trackreco.fitting.nodes import CLASSIC, DIFFUSE, Batch, Estimate
 from trackreco.fitting.tables import Fits, engine_numbers
 from trackreco.formula import formula, load
 from trackreco.jit import Array, Record, kernel, routine
 from trackreco.transport.states import State
 
 MOST_REJECTED = 0.45  # without so many of its hits, a good χ² says nothing about a track
-DIFFUSE, CLASSIC, GLOBAL = range(3)
 UNKNOWN = 1e8  # a prediction whose variance is so many times the hit's is none
 
 
@@ -29,28 +28,28 @@ def _residuals(node: Record, others: Estimate, is_wire: float) -> Vector:
 
 @routine
 def _write_residuals(nodes: Array, out: Array) -> None:
-    first = 0
-    while first < len(nodes):
-        rivals = nodes[first : rivals_end(nodes, first)]
+    for first, leader in enumerate(nodes):
+        if not leader.rivals:
+            continue
+        rivals = nodes[first : first + leader.rivals]
         others = predicted_for(rivals)
         for node in rivals:
             values = _residuals(node, others, 1.0 if node.kind == Kind.WIRE else 0.0)
             for k in range(node.coordinates if node.member >= 0 else 0):
                 if values[2 + k] ** 2 < UNKNOWN * node.variance[k]:
                     out[k, node.member], out[2 + k, node.member] = values[k], values[2 + k]
-        first += len(rivals)
 
 
 @routine
 def _write_shares(nodes: Array, track: int, fits: Fits) -> None:
     for node in nodes:
         left, right = node.shares[0], node.shares[1]
-        if node.member < 0:
+        if node.kind == Kind.ORIGIN:
             fits.origin_weight[track] = left
         elif node.kind == Kind.WIRE:
             for row, value in enumerate((left + right, left, right, node.distance)):
                 fits.shares[row, node.member] = value
-        else:
+        elif node.member >= 0:
             fits.shares[0, node.member] = left
 
 
@@ -60,26 +59,29 @@ def _log_volume(solution: Record, free: Vector) -> Real:
 
 
 @routine
-def _cost(nodes: Array, chi2: float, cut: float) -> float:
+def cost_of(nodes: Array, solution: Record, free: Vector, cut: float) -> float:
     """−2 ln L with the start integrated out, less the ln 2πσ² of each coordinate."""
+    cost = solution.chi2 - _log_volume(solution, free)
     for node in nodes:
-        chi2 += (1 - belief(node)) * cut if cut < np.inf else 0.0
+        cost += (1 - belief(node)) * cut if cut < np.inf else 0.0
         for k, step in enumerate((node.first_step, node.second_step)):
             if node.weights[k] > 0:
-                chi2 += np.log(node.weights[k] / step.weight)
-            chi2 += node.shares[k] * np.log1p(node.blur[k] / node.variance[k])
-    return chi2
+                cost += np.log(node.weights[k] / step.weight)
+            if node.blur[k] > 0:
+                cost += node.shares[k] * np.log1p(node.blur[k] / node.variance[k])
+    return float(cost)
 
 
 @routine
 def _share_rejected(nodes: Array) -> float:
     """Of the crossings and wires that have hits."""
-    first = groups = rejected = 0
-    while first < len(nodes):
-        rivals, believed = nodes[first : rivals_end(nodes, first)], 0.0
-        for node in rivals:
+    groups = rejected = 0
+    for first, leader in enumerate(nodes):
+        believed = 0.0
+        for node in nodes[first : first + leader.rivals]:
             believed += belief(node)
-        first, groups, rejected = first + len(rivals), groups + 1, rejected + (believed < 0.25)
+        if leader.rivals:
+            groups, rejected = groups + 1, rejected + (believed < 0.25)
     return rejected / groups
 
 
@@ -87,12 +89,15 @@ def _share_rejected(nodes: Array) -> float:
 def _reported(nodes: Array, way: float, smoothing: bool) -> int:
     """The node of the first hit. Without smoothing, that at which the filter ends."""
     k = 0 if way > 0 and smoothing else len(nodes) - 1
-    return k if nodes[k].kind != Kind.ORIGIN else k + int(way)
+    step = -1 if k else 1
+    while nodes[k].member < 0:
+        k += step
+    return k
 
 
 @kernel
-def write_results(batch: Batch, smoothing: bool, solver: int, cut: float, fits: Fits) -> None:
-    """What the `solver` did not leave in the nodes comes from the diffuse filter."""
+def write_results(batch: Batch, smoothing: bool, cut: float, fits: Fits) -> None:
+    """What a run's solver did not leave in its nodes comes from the diffuse filter."""
     for run in batch.runs:
         nodes, track, measured = batch.nodes[run.first : run.stop], run.track, float(run.points)
         for node in nodes:
@@ -110,22 +115,20 @@ def write_results(batch: Batch, smoothing: bool, solver: int, cut: float, fits: 
             fits.status[track] = run.status = Status.TOO_MANY_OUTLIERS.value
             continue
         k = _reported(nodes, run.way, smoothing)
-        node, again, chi2 = nodes[k], run.solution, run.solution.chi2
-        state, covariance = State(load(node.smoothed), node.sense), load(run.solution.covariance)
-        if k > 0 and solver == CLASSIC:
+        node, solution, chi2 = nodes[k], run.solution, run.solution.chi2
+        state, covariance = State(load(node.smoothed), node.sense), load(solution.covariance)
+        if k > 0 and run.solver == CLASSIC:
             covariance = load(node.errors)
-        if solver != DIFFUSE and (fits.residuals.size or fits.cost.size or k > 0):
-            fit_nodes(nodes, batch.free, again)
-        if k > 0 and solver != CLASSIC:
-            add_errors(nodes, again)
+        if run.solver != DIFFUSE and (fits.residuals.size or fits.cost.size or k > 0):
+            fit_nodes(nodes, batch.free, solution)
+        if k > 0 and run.solver != CLASSIC:
+            add_errors(nodes, solution)
             covariance = load(node.errors)
         for row, value in enumerate(engine_numbers(state, covariance, chi2)):
             fits.numbers[row, track] = value
         fits.plane[track] = node.plane
         if fits.residuals.size:
-            add_seen(nodes, again)
+            add_seen(nodes, solution)
             _write_residuals(nodes, fits.residuals)
         if fits.cost.size:
-            fits.cost[track] = _cost(nodes, again.chi2 + run.chi2_of_segments, cut) - _log_volume(
-                again, batch.free
-            )
+            fits.cost[track] = cost_of(nodes, solution, batch.free, cut) + run.chi2_of_segments

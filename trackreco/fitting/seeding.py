@@ -31,6 +31,9 @@ def _merge_crossings(detector: Detector, nodes: Array) -> float:
     first, scatter = 0, 0.0
     while first < len(nodes):
         stop, mean = crossing_end(nodes, first), (0.0, 0.0, 0.0)
+        if stop == first + 1 and nodes[first].kind != Kind.WIRE:
+            first = stop
+            continue
         for node in nodes[first:stop]:
             mean = along(mean, node.point, 1 / (stop - first))
         for node in nodes[first:stop]:

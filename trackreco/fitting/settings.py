@@ -1,8 +1,8 @@
 """The settings of a fit."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, WrapValidator
+from pydantic import Field, WrapValidator
 
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.sensors import Kind
@@ -14,16 +14,11 @@ from trackreco.schema import (
     Model,
     Momentum,
     NotNegative,
-    OneOrMore,
     Positive,
     Tesla,
     Triple,
+    Words,
 )
-
-
-def _words(value: Any) -> Any:
-    return [word.strip() for word in value.split(",")] if isinstance(value, str) else value
-
 
 Hypothesised = Annotated[
     ChargedName, WrapValidator(lambda name, check: name if name == "truth" else check(name))
@@ -61,19 +56,25 @@ class FitSettings(TrackModel):
         ]
     ] = "runge-kutta"
     """Of the vector engine."""
-    particle: Annotated[OneOrMore[Hypothesised], BeforeValidator(_words), Field(min_length=1)] = (
-        "pi",
-    )
+    particle: Annotated[Words[Hypothesised], Field(min_length=1)] = ("pi",)
     """The mass hypothesis, or `truth`. Of several, the first holds unless another beats it."""
     residuals: bool = False
     """Whether to write unbiased residuals."""
-    at: Annotated[OneOrMore[str], BeforeValidator(_words)] = ()
+    at: Words[str] = ()
     """Where else to give each track's state: `target`, or the names or ids of planes."""
     unbiased: bool = False
     """Whether a state `at` a plane leaves out the track's hits on that plane."""
-    temperatures: Annotated[
-        OneOrMore[Positive[float]], BeforeValidator(_words), Field(min_length=1)
-    ] = (81, 9, 4, 1, 1)
+    constrain: Words[AnyCase[Literal["beam", "energy"]]] = ()
+    """Tracks start in the target, or have the energy of the calorimeter's cluster."""
+    constraint_chi2: Positive[float] = 25.0
+    """A constraint that would add more to a track's χ² is left out."""
+    helix: Words[AnyCase[Literal["perigee", "kaltest"]]] = ()
+    """Conventions in which to give helix parameters."""
+    kinks: bool = False
+    """Whether to write how much the track scatters after each hit."""
+    second_order: bool = False
+    """Whether to average transport over the track's errors."""
+    temperatures: Annotated[Words[Positive[float]], Field(min_length=1)] = (81, 9, 4, 1, 1)
     """The annealing schedule."""
     chi2_cut: Annotated[float, Field(gt=0, le=1000)] = 13.0
     """At which a hit is as likely to be noise."""
@@ -114,6 +115,8 @@ class FitSettings(TrackModel):
         """Why these settings do not go together, if they do not."""
         segments, told = self.measurements == "segments", self.sides == "truth"
         has_target = geometry.target or "target" in geometry.named or geometry.has(Kind.ORIGIN)
+        beam, energy = "beam" in self.constrain, "energy" in self.constrain
+        refits = self.constrain or self.kinks or self.second_order
         clashes = {
             "particle: 'truth' stands alone": "truth" in self.particle and len(self.particle) > 1,
             "the global fit has no 'update'": self.method == "global" and self.update != "diffuse",
@@ -122,6 +125,15 @@ class FitSettings(TrackModel):
             f"'{geometry.name}' has no target": "target" in self.at and not has_target,
             "'unbiased' is about the states that 'at' asks for": self.unbiased and not self.at,
             f"'{geometry.name}' has no wires": (segments or told) and not geometry.has(Kind.WIRE),
+            f"'{geometry.name}' has no target with a size, for a beam spot": beam
+            and not geometry.target_errors.any(),
+            f"'{geometry.name}' has no calorimeter": energy and not geometry.has(Kind.CALORIMETER),
+            "an energy constraint needs a momentum that the field measures": energy
+            and (self.momentum or not geometry.has_field),
+            f"'{geometry.name}' has no field, so tracks are no helices": self.helix
+            and not geometry.has_field,
+            "constraints, kinks and second_order need a forward fit of single hits": refits
+            and (segments or self.direction == "backward"),
         }
         return next((why for why, holds in clashes.items() if holds), None)
 
@@ -132,5 +144,5 @@ class FitSettings(TrackModel):
 
 _GENERAL = (
     *("method", "residuals", "at", "measurements", "update", "direction", "iterations"),
-    *("smoothing", "scattering", "energy_loss"),
+    *("smoothing", "scattering", "energy_loss", "constrain", "helix", "kinks", "second_order"),
 )

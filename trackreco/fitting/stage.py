@@ -1,6 +1,6 @@
 """Fits the tracks of some events."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -19,20 +19,19 @@ from trackreco.events import (
 )
 from trackreco.fitting.annealing import NO_ANNEALING, Schedule
 from trackreco.fitting.classic import solve_classic
-from trackreco.fitting.columns import tables_of
+from trackreco.fitting.columns import optional_branches, tables_of
+from trackreco.fitting.constraints import Clusters, clusters_of
 from trackreco.fitting.diffuse import solve_diffuse
-from trackreco.fitting.extrapolation import States, extrapolate, no_states, planes_at
+from trackreco.fitting.extrapolation import planes_at
+from trackreco.fitting.extras import Extras, no_extras
 from trackreco.fitting.general import Engine, Method
 from trackreco.fitting.hypotheses import Outcome, hypotheses, likeliest
 from trackreco.fitting.layout import obstacle, stack_layout
 from trackreco.fitting.least_squares import solve_global
 from trackreco.fitting.nodes import Batch
-from trackreco.fitting.results import CLASSIC, DIFFUSE, GLOBAL
 from trackreco.fitting.settings import FitSettings
 from trackreco.fitting.tables import (
     DECLINED,
-    RESIDUALS,
-    SHARES,
     Fits,
     Tracks,
     complete,
@@ -79,27 +78,30 @@ def _in_field(geometry: Geometry, settings: FitSettings) -> Geometry:
 def fit(events: Events, geometry: Geometry, settings: FitSettings) -> Events:
     check(geometry, settings)
     geometry, membership = _in_field(geometry, settings), read_membership(events)
-    hits = read_hits(Collection(events, "hit"), geometry, settings.alignment_error)
+    rows = Collection(events, "hit")
+    hits = read_hits(rows, geometry, settings.alignment_error)
     origins = read_origins(events, geometry, hits, membership)
     tracks = Tracks(hits, membership.offsets, membership.members, origins)
     method = _method(settings, _told_sides(events, geometry, membership, settings))
+    clusters = None
+    if "energy" in settings.constrain:
+        rows.require("amp")
+        clusters = clusters_of(geometry, hits, rows.event, membership.event_offsets)
     outcomes = [
-        _outcome(geometry, tracks, settings, method._replace(scans=rank == 0), groups)
+        _outcome(geometry, tracks, settings, method._replace(scans=rank == 0), groups, clusters)
         for rank, groups in enumerate(hypotheses(events, geometry, membership, settings))
     ]
-    tables = tables_of(likeliest(outcomes, tracks), geometry, membership, settings.residuals)
-    stale = (f"trackhit_{name}" for name in RESIDUALS + SHARES)
-    return extended(without(cleared_from(events, "state"), stale), None, **tables)
+    tables = tables_of(likeliest(outcomes, tracks), geometry, membership, rows)
+    return extended(without(cleared_from(events, "state"), optional_branches()), None, **tables)
 
 
 def _method(settings: FitSettings, sides: Array) -> Method:
     solve: Callable[[Batch], None] = solve_global if settings.method == "global" else solve_diffuse
-    if is_classic := settings.update != "diffuse":
+    if settings.update != "diffuse":
         solve = partial(solve_classic, settings.update, settings.start_errors)
     schedule = Schedule(np.array(settings.temperatures, float), settings.chi2_cut)
     return Method(
         solve=solve,
-        solver=CLASSIC if is_classic else GLOBAL if settings.method == "global" else DIFFUSE,
         schedule=schedule if settings.method == "daf" else NO_ANNEALING,
         backward=settings.direction == "backward",
         smoothing=settings.smoothing,
@@ -123,17 +125,15 @@ def _told_sides(
 
 def _outcome(
     geometry: Geometry, tracks: Tracks, settings: FitSettings, method: Method,
-    groups: list[tuple[Particle, Array]],
+    groups: list[tuple[Particle, Array]], clusters: Clusters | None,
 ) -> Outcome:  # fmt: skip
     weighed = settings.method == "daf" or geometry.has(Kind.WIRE) or len(tracks.origins) > 0
     fits = unfitted(tracks, settings.residuals, weighed, len(settings.particle) > 1)
-    count = len(fits.status)
-    outcome = Outcome(
-        fits, [no_states(count) for _ in settings.at], *np.zeros((3, count), np.int32)
-    )
+    extras = no_extras(settings, tracks, clusters)
+    outcome = Outcome(fits, extras, *np.zeros((3, len(fits.status)), np.int32))
     for particle, chosen in groups:
         outcome.engine[chosen] = fit_tracks(
-            geometry, tracks, settings, particle, chosen, fits, outcome.states, method
+            geometry, tracks, settings, particle, chosen, fits, extras, method
         )
         outcome.pdg[chosen], outcome.charge[chosen] = particle.pdg, particle.charge
     return outcome
@@ -141,22 +141,17 @@ def _outcome(
 
 def fit_tracks(
     geometry: Geometry, tracks: Tracks, settings: FitSettings, particle: Particle, chosen: Array,
-    fits: Fits, states: Sequence[States] = (), method: Method | None = None,
+    fits: Fits, extras: Extras | None = None, method: Method | None = None,
 ) -> Array:  # fmt: skip
-    """Fits the `chosen` tracks into `fits` and `states`, and returns the engine that took each."""
+    """Fits the `chosen` tracks into `fits` and `extras`, and returns the engine that took each."""
     hypothesis = settings.hypothesis(particle, geometry)
     is_plain = settings.engine != "general" and not settings.beyond_vector_engine
     if is_plain and not geometry.derived(obstacle):
         layout = geometry.derived(stack_layout, settings.extrapolator)
         fit_vector(layout, tracks, hypothesis, chosen, fits)
     declined = fits.status[chosen] == DECLINED
-
-    def add_states(batch: Batch) -> None:
-        for place, table in zip(settings.at, states):
-            extrapolate(engine, batch, planes_at(geometry, place), settings.unbiased, table)
-
     if declined.any():
         engine = Engine(geometry, tracks, hypothesis, method or Method())
-        engine.fit(chosen[declined], fits, add_states)
+        engine.fit(chosen[declined], fits, extras and partial(extras.add, engine, fits=fits))
     complete(geometry.planes, hypothesis.species.charge, chosen, fits)
     return np.where(declined, GENERAL, VECTOR)

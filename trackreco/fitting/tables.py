@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, maximum, vector, where
+from trackreco.algebra import Matrix, Real, Vector, axes_normal_to, maximum, unit, vector, where
 from trackreco.detector.hits import Hits
 from trackreco.errors import Status
 from trackreco.events import MOMENTUM, PARAMETERS, POSITION, covariance_columns
-from trackreco.formula import formula
+from trackreco.formula import formula, store
 from trackreco.jit import Array, Record, kernel
 from trackreco.kalman.filter import Solution
 from trackreco.particles import Species
@@ -17,6 +17,7 @@ from trackreco.transport.states import State, to_ray
 FROM_ENGINE = (*PARAMETERS, "dir", *covariance_columns(PARAMETERS), "chi2")
 NUMBERS = (*FROM_ENGINE, *POSITION, *MOMENTUM)
 RESIDUALS = ("res_u", "res_v", "res_u_err", "res_v_err")
+KINKS = ("kink_u", "kink_v", "kink_u_err", "kink_v_err")
 SHARES = ("weight", "weight_left", "weight_right", "drift")
 LARGEST_ERRORS = 1e3, 1e3, 10.0, 10.0, 100.0  # past these, the hits do not measure a parameter
 POORLY_MEASURED = 0.1  # an error of q/p, over q/p, past which scattering is in doubt too
@@ -110,3 +111,16 @@ def complete(planes: Array, charge: float, chosen: Array, fits: Fits) -> None:
         plane = planes[fits.plane[track]]
         for row, value in enumerate(in_space(plane, State((u, v, du, dv, qop), sense), charge)):
             numbers[first + row, track] = value
+
+
+@kernel
+def _fill_axes(momenta: Array, out: Array) -> None:
+    for i in range(len(out)):
+        store(out[i].axes, axes_normal_to(unit((momenta[i, 0], momenta[i, 1], momenta[i, 2]))))
+
+
+def normal_axes(momenta: Array) -> Array:
+    """Rows u, v and w, for each state that is normal to its track."""
+    out = np.zeros(len(momenta), [("axes", "f8", (3, 3))])
+    _fill_axes(np.ascontiguousarray(momenta), out)
+    return np.array(out["axes"])

@@ -8,7 +8,7 @@ from trackreco.algebra import Matrix
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits, plane_indices
 from trackreco.detector.sensors import Kind
-from trackreco.errors import Status
+from trackreco.errors import InputError, Status
 from trackreco.events import PARAMETERS, Collection, Events, grouped, offsets_of
 from trackreco.formula import formula
 from trackreco.jit import Array, Record, records
@@ -50,6 +50,11 @@ def read_membership(events: Events) -> Membership:
 
 def read_origins(events: Events, geometry: Geometry, hits: Hits, membership: Membership) -> Array:
     """Each track's origin hit or −1, if the geometry has such sensors."""
+    if geometry.has(Kind.CALORIMETER):
+        wrong = geometry.planes["kind"][hits.plane[membership.members]] == Kind.CALORIMETER
+        if wrong.any():
+            cause = "it is on a calorimeter, so it does not belong in trackhit"
+            raise Collection(events, "hit").error(membership.members[wrong.argmax()], cause)
     if not geometry.has(Kind.ORIGIN):
         return np.zeros(0, np.int64)
     rows, tracks = Collection(events, "hit"), Collection(events, "track")
@@ -67,6 +72,11 @@ def read_origins(events: Events, geometry: Geometry, hits: Hits, membership: Mem
 def read_fitted(tracks: Collection, geometry: Geometry) -> Array:
     """FITTED records. An unmeasured q/p gets no variance: nothing that follows depends on it."""
     tracks.require("chi2")
+    if "beam_weight" in tracks:
+        raise InputError(
+            "these tracks were pulled to the beam spot, so they cannot measure a vertex; "
+            "fit them again without '--constrain beam'"
+        )
     fitted = records(FITTED, len(tracks))
     fitted["good"] = good = tracks.integers("status") == Status.GOOD
     fitted["plane"] = plane_indices(tracks, geometry, skip=~good)

@@ -106,13 +106,13 @@ class Truth:
     @cached_property
     def first_leg_hits(self) -> Array:
         legs = self.first_leg_crossings if self.has_crossings else np.zeros(0, bool)
-        made = (self.makers >= 0) & ~self.origin_hits
+        made = (self.makers >= 0) & ~np.isin(self.kinds, (Kind.ORIGIN, Kind.CALORIMETER))
         return np.array(made & np.append(legs, True)[self.crossing_of_hit])
 
     @cached_property
-    def origin_hits(self) -> Array:
-        kinds = self.geometry.planes["kind"]
-        return np.array(kinds[plane_indices(self.hits, self.geometry)] == Kind.ORIGIN)
+    def kinds(self) -> Array:
+        """Of each hit's sensor."""
+        return np.array(self.geometry.planes["kind"][plane_indices(self.hits, self.geometry)])
 
     @cached_property
     def passages(self) -> tuple[Array, Array]:

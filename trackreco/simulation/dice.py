@@ -39,6 +39,11 @@ def choice(dice: Record, count: int) -> int:
 
 
 @routine
+def log_uniform(dice: Record, low: float, high: float) -> float:
+    return float(low * (high / low) ** uniform(dice))
+
+
+@routine
 def exponential(dice: Record) -> float:
     return float(-np.log(uniform(dice)))
 

@@ -17,7 +17,7 @@ def add_ghosts(planes: Array, hits: Array, offsets: Array, out: Array, out_offse
         stop = offsets[event + 1]
         for i in range(offsets[event], stop):
             one, plane = hits[i], planes[hits[i].plane]
-            copy = Hit(one.plane, one.u, one.v, one.t, one.mc, one.mchit, one.drift)
+            copy = Hit(one.plane, one.u, one.v, one.t, one.mc, one.mchit, one.drift, one.amp)
             count = append(out, count, copy)
             if plane.kind != Kind.DOUBLE_STRIP:
                 continue
@@ -29,8 +29,8 @@ def add_ghosts(planes: Array, hits: Array, offsets: Array, out: Array, out_offse
                     u = (one.u + other.u + side * slope * (one.v - other.v)) / 2
                     v = (one.v + other.v + side * (one.u - other.u) / slope) / 2
                     if contains(plane, u, v):
-                        count = append(
-                            out, count, Hit(one.plane, u, v, (one.t + other.t) / 2, none, none)
-                        )
+                        t = (one.t + other.t) / 2
+                        ghost = Hit(one.plane, u, v, t, none, none, np.nan, np.nan)
+                        count = append(out, count, ghost)
         out_offsets[event + 1] = count
     return count

@@ -15,6 +15,7 @@ TAIL_SHARE = 0.02
 TAIL_START = 3.0
 CORE_WIDTH = 0.97
 HARD_COLLISIONS = 8.0  # so many of the largest are drawn one by one; the rest add up to a Gaussian
+ESCAPING = 50.0  # ξ; an electron of this energy has about the range of the sensor's thickness
 
 
 @formula
@@ -43,6 +44,17 @@ def _excess_ionisation(dice: Record, xi: float, largest: float, beta2: float) ->
         if uniform(dice) > beta2 * transfer / largest:
             excess += transfer
     return float(excess - xi * (np.log(largest / cut) - beta2 * (1 - cut / largest)))
+
+
+@subroutine
+def deposited(dice: Record, substance: Record, species: Species, qop: float, path: float) -> float:
+    """What a sensor collects. The electrons of the hardest collisions leave it."""
+    xi = material.landau_width(substance, species, qop) * path
+    largest, beta2 = material.largest_transfer(species, qop), material.motion(species, qop).beta2
+    kept = min(largest, ESCAPING * xi)
+    escaped = xi * (np.log(largest / kept) - beta2 * (1 - kept / largest))
+    mean = material.ionisation(substance, species, qop) * path - escaped
+    return float(max(mean + _excess_ionisation(dice, xi, kept, beta2 * kept / largest), 0.0))
 
 
 @subroutine

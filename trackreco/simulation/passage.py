@@ -7,27 +7,33 @@ import numpy as np
 from trackreco.algebra import Real, Vector, along, difference, norm, unit
 from trackreco.detector.geometry import Detector
 from trackreco.detector.planes import contains, to_local
+from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
-from trackreco.formula import append, load, scratch
+from trackreco.formula import append, formula, load, scratch
 from trackreco.jit import Array, Record, int64, kernel, routine, subroutine
 from trackreco.particles import Species
-from trackreco.simulation.dice import DICE, exponential, reseed
-from trackreco.simulation.interactions import scattered, straggled
+from trackreco.simulation.dice import DICE, exponential, log_uniform, reseed
+from trackreco.simulation.interactions import deposited, scattered, straggled
 from trackreco.simulation.production import Birth, collide, decay
 from trackreco.simulation.recipe import Recipe
 from trackreco.simulation.response import respond
 from trackreco.transport import material
 from trackreco.transport.carried import GAUSS_POINTS
-from trackreco.transport.flight import Flight, fly, medium_ahead
-from trackreco.transport.slabs import slab_of
+from trackreco.transport.flight import PEEK, Flight, fly, medium_ahead
+from trackreco.transport.slabs import path_in, slab_of
 from trackreco.transport.states import FREE, NOWHERE, Ray, surface_through, to_state
 from trackreco.units import SPEED_OF_LIGHT
 
 MOST_CROSSINGS = 2000
 KICK_SPACING = 100.0  # mm of medium for each pair of random kicks
+CONVERSION_LENGTH = 9 / 7  # radiation lengths
+LEAST_PHOTON = 0.01  # GeV; softer ones convert far less, and here not at all
 
 MCHIT = np.dtype(
-    [("mc", "i8"), ("plane", "i8"), ("parameters", "f8", 5), ("sense", "f8"), ("t", "f8")]
+    [
+        *[("mc", "i8"), ("plane", "i8"), ("parameters", "f8", 5)],
+        *[("sense", "f8"), ("t", "f8"), ("amp", "f8")],
+    ]
 )
 
 
@@ -37,6 +43,7 @@ class Crossing(NamedTuple):
     parameters: Vector
     sense: Real
     t: Real
+    amp: Real
 
 
 @subroutine
@@ -80,6 +87,7 @@ def _follow_charged(
     species = Species(kind.mass, abs(kind.charge), 1.0 if abs(kind.pdg) == 11 else 0.0)
     ray = Ray(born.position, unit(born.momentum), kind.charge / norm(born.momentum))
     life, time, left, decays = kind.ctau * exponential(dice), born.t, int64(FREE), False
+    first_qop = np.nan
     for _ in range(MOST_CROSSINGS):
         if material.is_stopped(species, ray.qop):
             break
@@ -92,12 +100,17 @@ def _follow_charged(
             break
         plane = detector.planes[left]
         state = to_state(plane, ray)
-        if plane.coordinates:
-            count = append(
-                mchits, count, Crossing(born.parent, left, state.parameters, state.sense, time)
-            )
-        slab = slab_of(plane, species, state.parameters, 1.0)
-        if material.is_stopped(species, slab.loss.qop):
+        slab, amp = slab_of(plane, species, state.parameters, 1.0), np.nan
+        if np.isnan(first_qop) and plane.kind != Kind.PASSIVE:
+            first_qop = ray.qop
+        if plane.kind == Kind.CALORIMETER:
+            amp = material.motion(species, first_qop if plane.corrected else ray.qop).kinetic
+        elif plane.amp_variance[0] > 0:
+            amp = deposited(dice, plane.material, species, ray.qop, slab.path)
+        if plane.kind != Kind.PASSIVE:
+            crossing = Crossing(born.parent, left, state.parameters, state.sense, time, amp)
+            count = append(mchits, count, crossing)
+        if plane.kind == Kind.CALORIMETER or material.is_stopped(species, slab.loss.qop):
             break
         if slab.path > 0:
             qop = straggled(
@@ -121,7 +134,8 @@ def _note_origin(
         if abs(w) <= plane.depth / 2 and contains(plane, u, v):
             ray = Ray(born.position, unit(born.momentum), kind.charge / norm(born.momentum))
             parameters, sense = to_state(plane, ray)
-            count = append(mchits, count, Crossing(born.parent, index, parameters, sense, born.t))
+            crossing = Crossing(born.parent, index, parameters, sense, born.t, np.nan)
+            count = append(mchits, count, crossing)
     return count
 
 
@@ -132,12 +146,42 @@ def _after_rest(dice: Record, kind: Record, born: Birth) -> Birth:
 
 
 @routine
-def _follow_neutral(dice: Record, world: Record, kind: Record, born: Birth) -> tuple[bool, Birth]:
-    life = kind.ctau * exponential(dice) / kind.mass
+def _follow_neutral(
+    dice: Record, world: Record, ctau: float, mass: float, born: Birth
+) -> tuple[bool, Birth]:
+    life = ctau * exponential(dice) / mass
     position = along(born.position, born.momentum, life)
-    time = born.t + life * np.hypot(norm(born.momentum), kind.mass) / SPEED_OF_LIGHT
+    time = born.t + life * np.hypot(norm(born.momentum), mass) / SPEED_OF_LIGHT
     inside = norm(difference(position, world.centre)) < world.radius
     return inside, Birth(born.kind, born.parent, position, time, born.momentum)
+
+
+@routine
+def _follow_photon(dice: Record, detector: Detector, born: Birth) -> tuple[bool, Birth]:
+    """Returns whether it converts, and where. A pair from a plane starts just behind it."""
+    ray, left, path = Ray(born.position, unit(born.momentum), 0.0), int64(FREE), 0.0
+    x0s, converts = exponential(dice) * CONVERSION_LENGTH, False
+    for _ in range(MOST_CROSSINGS if norm(born.momentum) > LEAST_PHOTON else 0):
+        per_mm = medium_ahead(detector, ray, 1.0).inverse_x0
+        flight = _coast(detector, _light(), ray, left, x0s / per_mm)
+        ray, left, path = flight.ray, flight.plane, path + flight.path
+        if flight.status != Status.GOOD or left == NOWHERE:
+            converts = flight.status == Status.GOOD
+            break
+        plane = detector.planes[left]
+        _, _, du, dv, _ = to_state(plane, ray).parameters
+        x0s -= flight.path * per_mm + path_in(plane, du, dv) * plane.material.inverse_x0
+        if x0s <= 0 or plane.kind == Kind.CALORIMETER:
+            converts = plane.kind != Kind.CALORIMETER
+            break
+    position, time = along(ray.position, ray.direction, PEEK), born.t + path / SPEED_OF_LIGHT
+    return converts, Birth(born.kind, born.parent, position, time, born.momentum)
+
+
+@formula
+def _light() -> Species:
+    """With a q/p of 0 it flies straight, and material does nothing to it."""
+    return Species(1.0, 1.0, 0.0, scatters=0.0, slows=0.0)
 
 
 @kernel
@@ -156,7 +200,12 @@ def simulate_events(
         while i < particles <= len(mc):
             row, kind = mc[i], recipe.kinds[mc[i].kind]
             born = Birth(row.kind, i - first, load(row.position), row.t, load(row.momentum))
-            if norm(born.momentum) == 0:
+            mass = kind.mass
+            if kind.heaviest > mass:
+                mass = log_uniform(dice, mass, kind.heaviest)
+            if kind.converts:
+                decays, end = _follow_photon(dice, detector, born)
+            elif norm(born.momentum) == 0:
                 decays, end = True, _after_rest(dice, kind, born)
             elif kind.charge:
                 ideal, planes = conditions.ideal != 0, detector.planes
@@ -165,14 +214,14 @@ def simulate_events(
                     dice, detector, kind, born, ideal, mchits, crossings
                 )
             else:
-                decays, end = _follow_neutral(dice, detector.world[0], kind, born)
+                decays, end = _follow_neutral(dice, detector.world[0], kind.ctau, mass, born)
             if decays:
-                particles = decay(dice, recipe.kinds, end, mc, particles)
+                particles = decay(dice, recipe.kinds, end, mass, mc, particles)
             i += 1
         signals = respond(
             dice, conditions, detector, mchits[first_crossing:crossings], hits, signals
         )
+        ends[event, 0], ends[event, 1], ends[event, 2] = particles, crossings, signals
         if particles > len(mc) or crossings > len(mchits) or signals > len(hits):
             return event
-        ends[event, 0], ends[event, 1], ends[event, 2] = particles, crossings, signals
     return len(numbers)

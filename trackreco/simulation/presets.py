@@ -12,12 +12,14 @@ from trackreco.schema import (
     Angle,
     Energy,
     Fraction,
+    Length,
     Model,
     Momentum,
     NotNegative,
     OneOrMore,
     OneOrTwo,
     Positive,
+    Time,
     key_error,
 )
 from trackreco.units import CURVATURE
@@ -51,6 +53,13 @@ class Source(Model):
     thermal: Thermal | None = None
     stopped: bool = False
     """They start at rest."""
+    recoil: Positive[Momentum] | None = None
+    """The beam's momentum. They take what the sources before them have left of it."""
+    time: OneOrTwo[Time] | None = None
+    """A range. Each comes from a collision of its own, as background."""
+    mass: OneOrTwo[Positive[Energy]] | None = None
+    """A range, flat in the logarithm. With `ctau`, it replaces that of a particle that decays."""
+    ctau: NotNegative[Length] | None = None
     decay: (
         Annotated[
             dict[DecayText, Positive[float]],
@@ -65,16 +74,26 @@ class Source(Model):
     def _one_of_each(self) -> Self:
         if (self.count is None) == (self.mean is None):
             raise key_error("count", "give either 'count' or 'mean'")
-        spectra = [bool(self.thermal), bool(self.momentum), self.stopped]
+        spectra = [bool(self.thermal), bool(self.momentum), self.stopped, bool(self.recoil)]
         if sum(spectra) != 1 or (self.angle and not self.momentum):
             raise key_error(
-                "momentum", "give one of 'thermal', 'stopped', or 'momentum' and perhaps 'angle'"
+                "momentum",
+                "give one of 'thermal', 'stopped', 'recoil', or 'momentum' and perhaps 'angle'",
             )
-        for mother in (parse_decay(text).mother for text in self.decay or ()):
-            if mother.mass == 0 or any(abs(code) != abs(mother.pdg) for code in self.codes):
+        if self.recoil and self.count != 1:
+            raise key_error("count", "must be 1 for a recoil")
+        if (self.mass is None) != (self.ctau is None) or (self.mass and not self.decay):
+            raise key_error("mass", "'mass' and 'ctau' go together, and need a 'decay'")
+        for decay in map(parse_decay, self.decay or ()):
+            mass = min(self.mass) if self.mass else decay.mother.mass
+            if mass == 0 or any(abs(code) != abs(decay.mother.pdg) for code in self.codes):
                 raise key_error(
                     "decay", "its mother must be the source's particle, and have a mass"
                 )
+            if mass <= sum(daughter.mass for daughter in decay.daughters):
+                raise key_error("mass", "is less than that of the daughters")
+            if self.mass and (decay.mother.charge or self.thermal or self.stopped):
+                raise key_error("mass", "only a neutral particle with a 'momentum' takes one")
         if self.stopped and any(by_id(code).ctau == np.inf for code in self.codes):
             raise key_error("stopped", "a stable particle at rest leaves no hits")
         return self
@@ -98,6 +117,8 @@ class Preset(Model):
     efficiency: Fraction = 1.0
     noise: Annotated[float, Field(ge=0, le=1000)] = 0.0
     """Noise hits for each real hit."""
+    conversions: bool = False
+    """Whether photons make pairs in material."""
 
 
 class SimulateSettings(Model):

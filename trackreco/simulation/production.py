@@ -4,12 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Real, Vector, along, difference, dot, unit
+from trackreco.algebra import Real, Vector, along, axes_normal_to, difference, dot, norm, unit
 from trackreco.detector.planes import contains, to_global
 from trackreco.formula import append, formula
 from trackreco.jit import Array, Record, int64, routine
-from trackreco.simulation.dice import choice, exponential, normals, on_circle, poisson, uniform
+from trackreco.simulation.dice import (
+    choice,
+    exponential,
+    log_uniform,
+    normals,
+    on_circle,
+    poisson,
+    uniform,
+)
 from trackreco.simulation.recipe import Recipe
+from trackreco.units import ELECTRON_MASS
 
 MOST_TRIES = 1000
 
@@ -54,7 +63,7 @@ def _thermal(dice: Record, source: Record, mass: float) -> Vector:
 
 @routine
 def _fired(dice: Record, recipe: Recipe, planes: Array, source: Record, origin: Vector) -> Vector:
-    size = source.momentum[0] * (source.momentum[1] / source.momentum[0]) ** uniform(dice)
+    size = log_uniform(dice, source.momentum[0], source.momentum[1])
     if np.isnan(source.angle[0]):
         plane = planes[recipe.aims[choice(dice, len(recipe.aims))]]
         u, v = point_on(dice, plane)
@@ -71,28 +80,40 @@ def _smeared(conditions: Record, offsets: Vector) -> Vector:
 
 
 @routine
-def collide(dice: Record, recipe: Recipe, planes: Array, mc: Array, count: int) -> int:
-    """Appends the primary particles of one event."""
-    conditions = recipe.conditions[0]
+def _in_target(dice: Record, conditions: Record) -> Vector:
     x, y = normals(dice)
     vertex = _smeared(conditions, (x, y, normals(dice)[0]))
     if conditions.radius or conditions.length:
         radius, height = conditions.radius * np.sqrt(uniform(dice)), uniform(dice) - 0.5
         offset = dot(_polar(dice, radius, height * conditions.length), conditions.beam_axes)
         vertex = along(vertex, offset, 1.0)
+    return vertex
+
+
+@routine
+def collide(dice: Record, recipe: Recipe, planes: Array, mc: Array, count: int) -> int:
+    """Appends the primary particles of one event."""
+    conditions = recipe.conditions[0]
+    vertex, spent = _in_target(dice, conditions), (0.0, 0.0, 0.0)
     size = uniform(dice) ** conditions.centrality_power
     for source in recipe.sources:
         for _ in range(source.count + poisson(dice, source.mean * size)):
-            kind = source.first_kind + choice(dice, source.kinds)
+            kind, start, t = source.first_kind + choice(dice, source.kinds), vertex, 0.0
+            if not np.isnan(source.time[0]):
+                start = _in_target(dice, conditions)
+                t = source.time[0] + (source.time[1] - source.time[0]) * uniform(dice)
             if source.temperature > 0:
                 momentum = dot(
                     _thermal(dice, source, recipe.kinds[kind].mass), conditions.beam_axes
                 )
+            elif source.recoil > 0:
+                momentum = difference(dot((0.0, 0.0, source.recoil), conditions.beam_axes), spent)
             elif source.momentum[0] == 0:
                 momentum = 0.0, 0.0, 0.0
             else:
-                momentum = _fired(dice, recipe, planes, source, vertex)
-            count = append(mc, count, Birth(kind, int64(-1), vertex, 0.0, momentum))
+                momentum = _fired(dice, recipe, planes, source, start)
+            spent = along(spent, momentum, 1.0 * (t == 0))
+            count = append(mc, count, Birth(kind, int64(-1), start, t, momentum))
     return count
 
 
@@ -108,7 +129,18 @@ def _daughter_momenta(momentum: Vector, masses: Vector, axis: Vector) -> tuple[V
 
 
 @routine
-def decay(dice: Record, kinds: Array, mother: Birth, mc: Array, count: int) -> int:
+def _pair(dice: Record, photon: Vector) -> tuple[Vector, Vector]:
+    """The energy is shared as Bethe and Heitler found. Each has about mc across the photon."""
+    share, energy = uniform(dice), norm(photon)
+    while uniform(dice) > 1 - 4 / 3 * share * (1 - share):
+        share = uniform(dice)
+    across = dot(_polar(dice, ELECTRON_MASS, 0.0), axes_normal_to(unit(photon)))
+    first = along(across, photon, share * (1 - 2 * ELECTRON_MASS / energy) + ELECTRON_MASS / energy)
+    return first, difference(photon, first)
+
+
+@routine
+def decay(dice: Record, kinds: Array, mother: Birth, mass: float, mc: Array, count: int) -> int:
     """Appends the daughters. `mother` is as it decays, with its own index as the parent."""
     kind, draw = kinds[mother.kind], uniform(dice)
     for mode in range(len(kind.ratios)):
@@ -116,10 +148,12 @@ def decay(dice: Record, kinds: Array, mother: Birth, mc: Array, count: int) -> i
         if draw < 0:
             first, second = kind.daughters[mode, 0], kind.daughters[mode, 1]
             cosine = 2 * uniform(dice) - 1
-            masses = kind.mass, kinds[first].mass, kinds[second].mass
+            masses = mass, kinds[first].mass, kinds[second].mass
             momenta = _daughter_momenta(
                 mother.momentum, masses, _polar(dice, np.sqrt(1 - cosine**2), cosine)
             )
+            if kind.converts:
+                momenta = _pair(dice, mother.momentum)
             for daughter, momentum in (first, momenta[0]), (second, momenta[1]):
                 count = append(
                     mc, count, Birth(daughter, mother.parent, mother.position, mother.t, momentum)

@@ -34,16 +34,19 @@ DECAYS = {
     "J/psi -> mu+ mu-": 0.0596,
     "J/psi -> e+ e-": 0.0597,
 }
+PHOTON, PAIR = 22, {"gamma -> e+ e-": 1.0}
 LONG_LIVED = 1000.0  # mm of cτ; in the ideal mode, such a particle does not decay in flight
 
 KIND = np.dtype(
     [
         ("pdg", "i8"),
         ("mass", "f8"),
+        ("heaviest", "f8"),  # its mass is drawn from up to here
         ("charge", "f8"),
         ("ctau", "f8"),
         ("ratios", "f8", MOST_MODES),
         ("daughters", "i8", (MOST_MODES, 2)),  # kinds
+        ("converts", "i8"),  # into the daughters of its first mode
     ]
 )
 SOURCE = np.dtype(
@@ -56,6 +59,8 @@ SOURCE = np.dtype(
         ("angle", "f8", 2),  # NaN to aim at the sensors
         ("temperature", "f8"),  # 0 for a gun
         ("rapidity", "f8", 2),  # mean and width
+        ("recoil", "f8"),
+        ("time", "f8", 2),  # NaN for particles of the collision itself
     ]
 )
 CONDITIONS = np.dtype(
@@ -104,7 +109,11 @@ def make_recipe(geometry: Geometry, settings: SimulateSettings) -> Recipe:
     aims = np.setdiff1d(np.flatnonzero(geometry.planes["coordinates"]), origins)
     if stack:
         aims = stack.members[np.flatnonzero(stack.coordinates)[-1]]
-    kinds = _kinds(wanted)
+    kinds = _kinds(wanted, preset.conversions)
+    for source, row in zip(preset.sources, sources):
+        if source.mass:
+            own = kinds[row.first_kind : row.first_kind + row.kinds]
+            own["mass"], own["heaviest"], own["ctau"] = *sorted(source.mass), source.ctau
     if settings.ideal:
         stable = kinds["ctau"] > LONG_LIVED
         stable[: len(stopped)] &= ~np.array(stopped, bool)
@@ -118,22 +127,25 @@ def _spectrum(source: Source) -> tuple[Any, ...]:
         *(source.count or 0, source.mean or 0.0),
         *(source.momentum or (0, 0), source.angle or (np.nan, np.nan)),
         *((thermal.temperature, (thermal.rapidity, thermal.width)) if thermal else (0, (0, 0))),
+        *(source.recoil or 0, source.time or (np.nan, np.nan)),
     )
 
 
-def _kinds(wanted: list[Wanted]) -> Array:
+def _kinds(wanted: list[Wanted], conversions: bool) -> Array:
     """A KIND for each particle and its forced decays, followed by all that they can decay to."""
     rows = []
     for pdg, forced in wanted:  # the list grows as daughters turn up
         ratios, daughters = np.zeros(MOST_MODES), np.zeros((MOST_MODES, 2))
-        for mode, (decay, ratio) in enumerate(_modes(pdg, forced or DECAYS)):
+        converts = conversions and pdg == PHOTON and not forced
+        for mode, (decay, ratio) in enumerate(_modes(pdg, PAIR if converts else forced or DECAYS)):
             ratios[mode] = ratio
             for i, daughter in enumerate(decay.daughters):
                 if (daughter.pdg, None) not in wanted:
                     wanted.append((daughter.pdg, None))
                 daughters[mode, i] = wanted.index((daughter.pdg, None))
         particle = by_id(pdg)
-        rows.append((pdg, particle.mass, particle.charge, particle.ctau, ratios, daughters))
+        mass, charge, ctau = particle.mass, particle.charge, particle.ctau
+        rows.append((pdg, mass, mass, charge, ctau, ratios, daughters, converts))
     kinds = records(KIND, len(rows))
     kinds[:] = rows
     return kinds

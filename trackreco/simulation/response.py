@@ -7,20 +7,22 @@ import numpy as np
 from trackreco.algebra import Real
 from trackreco.detector.drift import drift_time
 from trackreco.detector.geometry import Detector
-from trackreco.detector.planes import NO_RELATION
+from trackreco.detector.planes import NO_RELATION, amp_variance
 from trackreco.detector.sensors import Kind
 from trackreco.detector.wires import cell_reach, signal_time, wire_distance
 from trackreco.formula import append
 from trackreco.jit import Array, Record, int64, routine
-from trackreco.simulation.dice import choice, normals, poisson, uniform
+from trackreco.simulation.dice import choice, exponential, normals, poisson, uniform
 from trackreco.simulation.production import point_on
 
 NOISE_TIME = 25.0  # ns to either side of the collision
+THRESHOLD = 4.0  # σ of the amplitude; noise hits lie a little above it
+LEAST_CLUSTER = 0.1  # GeV, at which that σ is taken in a calorimeter
 
 HIT = np.dtype(
     [
         *[("plane", "i8"), ("u", "f8"), ("v", "f8"), ("t", "f8")],
-        *[("mc", "i8"), ("mchit", "i8"), ("drift", "f8")],
+        *[("mc", "i8"), ("mchit", "i8"), ("drift", "f8"), ("amp", "f8")],
     ]
 )
 
@@ -32,7 +34,8 @@ class Hit(NamedTuple):
     t: Real
     mc: int
     mchit: int
-    drift: Real = np.nan
+    drift: Real
+    amp: Real
 
 
 @routine
@@ -43,7 +46,7 @@ def _on_wire(detector: Detector, hit: Hit, slope: float, passing: float, jitter:
         return hit
     t = passing + jitter + drift_time(relations[plane.relation], slope, hit.drift)
     t += signal_time(relations, plane, hit.u, hit.v)
-    return Hit(hit.plane, hit.u, hit.v, t, hit.mc, hit.mchit, np.nan)
+    return Hit(hit.plane, hit.u, hit.v, t, hit.mc, hit.mchit, np.nan, hit.amp)
 
 
 @routine
@@ -62,10 +65,13 @@ def _measured(dice: Record, detector: Detector, crossing: Record, index: int, ce
     t = crossing.t + jitter if plane.sigma_t else np.nan
     if plane.kind != Kind.WIRE:
         u, v = u + du * plane.sigma[0], v + dv * plane.sigma[1]
-        return Hit(crossing.plane, u, v, t, crossing.mc, index, np.nan)
+        amp = crossing.amp
+        if not np.isnan(amp):
+            amp += normals(dice)[0] * np.sqrt(amp_variance(plane, amp))
+        return Hit(crossing.plane, u, v, t, crossing.mc, index, np.nan, amp)
     wire = plane.offset + cell * plane.pitch
     drift = abs(wire_distance(crossing.parameters, wire) + du * plane.sigma[0])
-    hit = Hit(crossing.plane, wire, v, t, crossing.mc, index, drift)
+    hit = Hit(crossing.plane, wire, v, t, crossing.mc, index, drift, np.nan)
     return _on_wire(detector, hit, crossing.parameters[2], crossing.t, jitter)
 
 
@@ -76,11 +82,15 @@ def _noise(dice: Record, detector: Detector, like: Record) -> Hit:
     u, v = point_on(dice, plane)
     t = NOISE_TIME * (2 * uniform(dice) - 1) if plane.sigma_t else np.nan
     if plane.kind != Kind.WIRE:
-        return Hit(like.plane, u, v, t, none, none, np.nan)
+        amp = like.amp
+        if not np.isnan(amp):
+            amp = (THRESHOLD + exponential(dice)) * np.sqrt(amp_variance(plane, LEAST_CLUSTER))
+        return Hit(like.plane, u, v, t, none, none, np.nan, amp)
     wire = plane.offset + np.rint((u - plane.offset) / plane.pitch) * plane.pitch
     slope = like.parameters[2]
     drift = uniform(dice) * cell_reach(plane, slope) / np.hypot(1.0, slope)
-    return _on_wire(detector, Hit(like.plane, wire, v, t, none, none, drift), slope, like.t, 0.0)
+    hit = Hit(like.plane, wire, v, t, none, none, drift, np.nan)
+    return _on_wire(detector, hit, slope, like.t, 0.0)
 
 
 @routine

@@ -41,13 +41,15 @@ def simulate(numbers: Array, geometry: Geometry, settings: SimulateSettings) -> 
         hits = _in_readout_order(hits, offsets)
 
     hit = {"plane": planes["id"][hits["plane"]], "u": hits["u"]}
-    if (planes["coordinates"] == 2).any():
-        hit["v"] = np.where(planes["coordinates"][hits["plane"]] == 2, hits["v"], 0.0)
+    if (has_v := ~np.isin(planes["kind"], (Kind.PASSIVE, Kind.STRIP, Kind.WIRE))).any():
+        hit["v"] = np.where(has_v[hits["plane"]], hits["v"], 0.0)
     timed = planes["relation"] != NO_RELATION
     if planes["sigma_t"].any() or timed.any():
         hit["t"] = hits["t"]
     if ((planes["kind"] == Kind.WIRE) & ~timed).any():
         hit["drift"] = hits["drift"]
+    if planes["amp_variance"].any():
+        hit["amp"] = hits["amp"]
     hit |= {name: hits[name].astype(np.int32) for name in ("mc", "mchit")}
     particle = {
         "pdg": recipe.kinds["pdg"][mc["kind"]].astype(np.int32),
@@ -78,7 +80,8 @@ def _tables(
         done = simulate_events(geometry.detector, recipe, numbers, mc, mchits, hits, ends[1:])
         if done == len(numbers):
             return [(np.array(o), rows[: o[-1]]) for o, rows in zip(ends.T, (mc, mchits, hits))]
-        room = int(room * min(max(1.3 * len(numbers) / (done + 1), 2), 8))
+        needed = ends[done + 1].max() * len(numbers) / (done + 1)
+        room = int(min(max(1.4 * needed, 2 * room), 50 * room))
 
 
 def _in_readout_order(hits: Array, offsets: Array) -> Array:

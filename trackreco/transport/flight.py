@@ -29,6 +29,7 @@ from trackreco.transport.states import (
     Surface,
     bending,
     drifted,
+    facing,
     surface_of,
 )
 from trackreco.transport.stepper import TOLERANCE, take_step
@@ -57,7 +58,9 @@ def _path_to(goal: Surface, ray: Ray, b: Vector, sense: float, leaving: bool, cl
     if goal.plane == NOWHERE:
         return np.inf
     if goal.plane == NEAREST:
-        return float(sense * dot(difference(goal.centre, ray.position), ray.direction))
+        normal = facing(goal, ray.direction)
+        depth = dot(difference(goal.centre, ray.position), normal)
+        return float(sense * depth / dot(ray.direction, normal))
     near, far = crossings(goal, ray, bending(ray.direction, ray.qop, b))
     if not leaving and (near * sense > -1e-6 or (close and np.isfinite(near))):
         return float(near * sense)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from trackreco.algebra import Real, Vector, along, maximum, minimum, sign, vector
+from trackreco.algebra import Matrix, Real, Vector, along, maximum, minimum, sign
 from trackreco.detector.boxes import NOT_A_LEAF
 from trackreco.detector.geometry import Detector
 from trackreco.detector.planes import contains, to_local
@@ -12,6 +12,7 @@ from trackreco.transport.states import FREE, Ray, Surface
 
 # Planes that coincide are met in the order of their index, as if this far apart.
 TIE = 1e-9
+SLACK = 1e-3  # mm
 
 
 @formula
@@ -25,20 +26,19 @@ def crossings(surface: Surface, ray: Ray, curvature: Vector) -> tuple[Real, Real
 
 
 @formula
-def _bounds(ray: Ray, curvature: Vector, length: Real) -> tuple[Vector, Vector]:
-    """A box around a parabola, from its ends and the point where their tangents meet."""
-    corner = ray.position + ray.direction * (length / 2)
+def _hull(ray: Ray, curvature: Vector, length: Real) -> Matrix:
+    """A triangle around a parabola: its ends, and the point where their tangents meet."""
     end = ray.position + (ray.direction + curvature * (length / 2)) * length
-    triples = list(zip(ray.position, corner, end))
-    low = vector(*(minimum(minimum(a, b), c) for a, b, c in triples))
-    high = vector(*(maximum(maximum(a, b), c) for a, b, c in triples))
-    return low - 1e-3, high + 1e-3
+    return np.array([ray.position, ray.position + ray.direction * (length / 2), end])
 
 
 @formula
-def _overlap(box: Record, low: Vector, high: Vector) -> bool:
-    x, y, z = ((box.low[i] <= high[i]) & (box.high[i] >= low[i]) for i in range(3))
-    overlap: bool = x & y & z
+def _overlap(box: Record, hull: Matrix) -> bool:
+    x, y, z, along_normal = (
+        (minimum(minimum(a, b), c) - SLACK <= high) & (maximum(maximum(a, b), c) + SLACK >= low)
+        for (a, b, c), low, high in zip([*hull.T, hull @ box.normal], box.low, box.high)
+    )
+    overlap: bool = x & y & z & along_normal
     return overlap
 
 
@@ -56,13 +56,13 @@ def first_crossing(
     found, nearest = FREE, abs(length)
     if goal >= 0 and goal != left:
         to_goal = crossings(planes[goal], ray, curvature)[0]
-        if to_goal * sense > -1e-3:
+        if to_goal * sense > -SLACK:
             nearest = min(nearest, (to_goal + TIE * (goal - max(left, 0))) * sense)
-    low, high = _bounds(ray, curvature, length)
+    hull = _hull(ray, curvature, length)
     i = 0
     while i < len(boxes):
         box = boxes[i]
-        if not _overlap(box, low, high):
+        if not _overlap(box, hull):
             i = box.after
             continue
         i += 1
@@ -76,4 +76,5 @@ def first_crossing(
                 u, v, _ = to_local(plane, point)
                 if contains(plane, u, v):
                     found, nearest = box.plane, ahead
+                    hull = _hull(ray, curvature, path)
     return found

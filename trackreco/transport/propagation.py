@@ -21,6 +21,7 @@ from trackreco.transport.states import (
     Surface,
     arrival,
     departure,
+    facing,
     surface_of,
     surface_through,
     to_ray,
@@ -84,10 +85,11 @@ def _no_noise() -> Matrix:
 
 
 @routine
-def _to_next_surface(
+def to_next_surface(
     detector: Detector, species: Species, start: Surface, state: State, goal: Surface, way: float,
     leg: Record,
 ) -> tuple[Status, Surface]:  # fmt: skip
+    """One leg of a propagation, up to the goal or to the first plane in the way."""
     carried = scratch(CARRIED)
     slab = no_slab(state.parameters[4])
     if way > 0 and start.plane >= 0:
@@ -106,7 +108,7 @@ def _to_next_surface(
         return flight.status, start
     end, ray = goal, flight.ray
     if flight.plane == NEAREST:
-        end = surface_through(goal.centre, ray.direction, NEAREST)
+        end = surface_through(goal.centre, facing(goal, ray.direction), NEAREST)
     elif flight.plane != goal.plane:
         end = surface_of(detector.planes, flight.plane)
     store(leg, _leg(state.parameters, slab, carried, end, ray, flight.b))
@@ -136,7 +138,7 @@ def propagate(
     later = scratch(HOP)
     for count in range(MOST_PLANES_CROSSED):
         leg = later if count else hop
-        status, start = _to_next_surface(detector, species, start, state, goal, way, leg)
+        status, start = to_next_surface(detector, species, start, state, goal, way, leg)
         if status == Status.GOOD and count:
             store(hop, _then(hop, leg))
             hop.time += leg.time

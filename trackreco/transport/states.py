@@ -11,7 +11,7 @@ from trackreco.units import CURVATURE
 
 # A surface's `plane` is the index of a detector plane, or one of these.
 FREE = -1  # a surface without material or bounds
-NEAREST = -2  # wherever the track is nearest to the centre, normal to the track
+NEAREST = -2  # wherever the track is nearest to the centre; `axes` then weigh the distance
 NOWHERE = -3
 
 
@@ -89,6 +89,12 @@ def arrival(surface: Surface, ray: Ray, b: Vector) -> Matrix:
         return _parameters(surface, unflat(numbers - along_track * overshoot))
 
     return differentiate(parameters, flat(ray))[1]
+
+
+@formula
+def facing(goal: Surface, direction: Vector) -> Vector:
+    """The normal of the plane on which tracks of this direction are NEAREST to a goal."""
+    return unit(goal.axes.T @ (goal.axes @ direction))
 
 
 @formula

@@ -57,6 +57,11 @@ def _stages(ray: Ray, h: Real, fields: Matrix) -> Stages:
 
 
 @formula
+def uniform_step(ray: Ray, h: Real, b: Vector) -> Ray:
+    return _nystrom(ray, h, lambda *_: b).end
+
+
+@formula
 def uniform_jacobian(ray: Ray, h: Real, b: Vector) -> Matrix:
     """∂end/∂start of a step in a uniform field, 7 × 7."""
     return _jacobian(ray, h, lambda *_: b)

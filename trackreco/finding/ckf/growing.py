@@ -1,0 +1,231 @@
+"""Grows seeds into candidates (Johnson 14): outward, smoothed, inward, and again if need be."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.algebra import Vector
+from trackreco.finding.beliefs import loosened, with_position
+from trackreco.finding.branches import HOLE, Ending, Trail, begin, follow, take_time
+from trackreco.finding.ckf.judging import (
+    ANY_DIRECTION,
+    are_hits_wanted,
+    direction_prior,
+    is_helix_wanted,
+    sides_apart,
+    track_prior,
+    worth_of,
+)
+from trackreco.finding.ckf.polishing import coordinates_of, lay_nodes, polish
+from trackreco.finding.search import NONE, Search, reading_of
+from trackreco.fitting.nodes import NO_MEMBER, SOLUTION, Estimate
+from trackreco.fitting.results import cost_of
+from trackreco.formula import formula, load, scratch, store
+from trackreco.jit import Array, Record, kernel, routine
+from trackreco.particles import Species
+
+FORGETTING = 30.0  # the factor on a covariance, before the same hits are met again
+MOST_ROUNDS = 4
+STEADY = 1.3  # the factor within which the momentum that set the scattering must be right
+GOLDEN = 25.0  # the score from which a track with few flaws need not wait for rivals
+SIDES_APART = 10.0  # the χ² between the times of its axial and stereo hits
+
+
+class Garden(NamedTuple):
+    species: Species
+    free: Vector
+    is_stereo: Array
+    outward: Trail
+    inward: Trail
+    claimant: Array  # for each hit, the best candidate so far in this pass that has it
+    claim: Array  # and its score
+
+
+@formula
+def _scatterer(species: Species, seed: Record) -> Species:
+    """A track that comes out stiff by chance must not be taken to scatter little."""
+    return species._replace(least_qop=np.sqrt(seed.state[4] ** 2 + seed.covariance[4, 4]))
+
+
+@routine
+def _follow_outward(search: Search, garden: Garden, seed: Record, hits: Array) -> Ending:
+    """Through the given hits and beyond."""
+    trail, belief = garden.outward, loosened(seed, FORGETTING)
+    is_on_it = search.grid.hits.plane[hits[0]] == seed.plane
+    if is_on_it:
+        belief = with_position(belief, *reading_of(search, hits[0]))
+    root = begin(trail, search.planes, seed.plane, belief, seed.sense)
+    if is_on_it:
+        root.hit = hits[0]
+        take_time(search, seed.event, hits[0], root)
+    count = 0
+    for hit in hits[int(is_on_it) :]:
+        if hit == NONE:
+            break
+        trail.pending[count], count = hit, count + 1
+    trail.pending[count] = NONE
+    ending = follow(search, seed.event, _scatterer(garden.species, seed), trail, 1.0)
+    lay_nodes(search, trail, ending.node + 1)
+    return ending
+
+
+@routine
+def _collect(nodes: Array, hits: Array, count: int) -> None:
+    for node in nodes:
+        if node.member != NO_MEMBER and count < len(hits) - 1:
+            hits[count], count = node.member, count + 1
+    hits[count:] = NONE
+
+
+@routine
+def _own_score(search: Search, nodes: Array, own: Array, seed: Record, rest: float) -> float:
+    """Sets the seed's score, and returns it less that of the hits which it only shares."""
+    seed.score, borrowed = rest, 0.0
+    for node in nodes:
+        if node.member != NO_MEMBER:
+            worth = worth_of(search, node.member)
+            seed.score += worth
+            is_own = not search.grid.taken[node.member]
+            for hit in own:
+                is_own |= hit == node.member
+            borrowed += 0.0 if is_own else max(worth, 1.0)
+    return float(seed.score - borrowed)
+
+
+@routine
+def _grow(search: Search, garden: Garden, seed: Record, own: Array, hits: Array) -> bool:
+    """Returns whether it passes the cuts. `own` are hits that were taken for it."""
+    solution, cuts, inward, free = scratch(SOLUTION), search.cuts[0], garden.inward, garden.free
+    seed.score = -np.inf
+    for attempt in range(MOST_ROUNDS):
+        assumed = _scatterer(garden.species, seed).least_qop
+        onward = _follow_outward(search, garden, seed, hits)
+        start, count = 0, onward.node + 1
+        while start < count and garden.outward.nodes[start].member == NO_MEMBER:
+            start += 1
+        nodes = garden.outward.nodes[start:count]
+        if coordinates_of(nodes) < 4 + free[4] + (cuts.min_hits == 0):
+            return False
+        first, stop, change = polish(search, seed.event, nodes, free, solution)
+        if first == stop:
+            return False
+        nodes = nodes[first:stop]
+        belief = Estimate(load(nodes[0].smoothed), load(solution.covariance))
+        store(seed, belief)
+        seed.plane, seed.sense = nodes[0].plane, nodes[0].sense
+        species = _scatterer(garden.species, seed)
+        root = begin(inward, search.planes, seed.plane, belief, seed.sense)
+        for node in nodes[:3]:
+            if node.member != NO_MEMBER:
+                take_time(search, seed.event, node.member, root)
+                root.shared += search.grid.taken[node.member] and len(own) == 0
+        ending, added = follow(search, seed.event, species, inward, -1.0), 0
+        for k in range(ending.node if attempt < MOST_ROUNDS - 1 else 0, 0, -1):
+            branch = inward.branches[k, inward.chosen[k]]
+            if branch.hit != NONE and added < len(hits) // 2:
+                if added == 0:
+                    store(seed, Estimate(load(branch.state), load(branch.covariance)))
+                    seed.plane, seed.sense = inward.nodes[k].plane, inward.nodes[k].sense
+                hits[added], added = branch.hit, added + 1
+        _collect(nodes, hits, added)
+        if added == 0 and 1 / STEADY < species.least_qop / assumed < STEADY:
+            break
+
+    spare = coordinates_of(nodes) - 4 - free[4]
+    directions, pointing = ANY_DIRECTION, np.inf
+    wanted = min(cuts.max_d0, cuts.max_z0, cuts.max_inverse_pt) == np.inf
+    if ending.reached != NONE and inward.counts[ending.reached]:
+        node, branch = inward.nodes[ending.reached], inward.branches[ending.reached, 0]
+        wanted = is_helix_wanted(cuts, node, branch)
+        if cuts.aims:
+            directions, pointing = direction_prior(cuts, nodes[0], node, branch)
+    flaws = onward.flaws - change - min(ending.score, 0.0)
+    rest = onward.timing - flaws + track_prior(search, nodes[0], free, directions)
+    rest -= cost_of(nodes, solution, free, np.inf) / 2
+    score = _own_score(search, nodes, own, seed, rest)
+    apart = sides_apart(search, garden.is_stereo, nodes)
+    seed.is_golden = score == seed.score and _is_golden(
+        score, flaws, solution.chi2 + 2 * apart, spare
+    )
+    return bool(
+        wanted
+        and score > cuts.min_score
+        and apart < SIDES_APART
+        and (spare > 0 or pointing < cuts.vertex_chi2)
+        and are_hits_wanted(search, garden.is_stereo, nodes, solution.chi2)
+    )
+
+
+@routine
+def _is_golden(score: float, flaws: float, chi2: float, spare: float) -> bool:
+    is_whole = spare >= 5 and flaws < 1 + HOLE * (spare >= 8)
+    return bool(score > GOLDEN and is_whole and chi2 < spare + 3 * np.sqrt(2 * spare))
+
+
+@routine
+def _is_known(search: Search, garden: Garden, hits: Array) -> bool:
+    """Whether a track has one of a seed's hits, or a candidate all, or a strong one all but one."""
+    known = False
+    for hit in hits[:2]:
+        claimant, others = garden.claimant[hit], 0
+        for other in hits:
+            if other != NONE:
+                known |= search.grid.taken[other]
+                others += garden.claimant[other] != claimant
+        known |= claimant != NONE and others <= (garden.claim[hit] > GOLDEN)
+    return known
+
+
+@formula
+def _are_alike(one: Record, other: Record, limit: float) -> bool:
+    change, size = abs(one.state[2:] - other.state[2:]), abs(one.state[2:] + other.state[2:]) / 2
+    du, dv, qop = (x <= limit * y for x, y in zip(change, size))
+    alike: bool = du & dv & qop
+    return alike
+
+
+@routine
+def _is_redundant(seeds: Array, row: int, limit: float) -> bool:
+    seed = seeds[row]
+    for other in seeds[:row][::-1]:
+        if other.event != seed.event:
+            break
+        if other.hits[0] == seed.hits[0] and _are_alike(seed, other, limit):
+            return True
+    return False
+
+
+@kernel
+def grow(
+    search: Search, garden: Garden, seeds: Array, owned: bool, out: Array,
+    members: Array,
+) -> int:  # fmt: skip
+    """Fills `out` and `members` with the candidates that pass, and returns how many do.
+
+    `members` comes with each seed's hits. If they are `owned`, they were taken for it already, and
+    it takes or gives up hits at once.
+    """
+    taken, count, similarity = search.grid.taken, 0, search.cuts[0].seed_similarity
+    before, hits = members[-2], members[-1]
+    for row, seed in enumerate(seeds):
+        for k in range(len(hits)):
+            before[k] = hits[k] = members[row, k]
+        if not owned:
+            if search.work[seed.event] <= 0 or _is_known(search, garden, seed.hits):
+                continue
+            if similarity and _is_redundant(seeds, row, similarity):
+                continue
+        out[count] = seed
+        grown = out[count]
+        passes = _grow(search, garden, grown, before[: len(before) * owned], hits)
+        for hit in before[: len(before) * owned]:
+            if hit != NONE:
+                taken[hit] = False
+        for k, hit in enumerate(hits):
+            members[count, k] = hit
+            if hit != NONE and grown.score > garden.claim[hit]:
+                garden.claimant[hit], garden.claim[hit] = seed.serial, grown.score
+            if hit != NONE and passes and owned:
+                taken[hit] = True
+        count += passes
+    return count

@@ -1,0 +1,125 @@
+"""The score of a finished candidate, and the cuts on it."""
+
+import numpy as np
+
+from trackreco.algebra import Matrix, Real, Vector, sandwich, vector
+from trackreco.detector.planes import contains, to_global
+from trackreco.finding.beliefs import mismatch
+from trackreco.finding.search import Search, reading_of
+from trackreco.fitting.nodes import NO_MEMBER, Estimate
+from trackreco.formula import formula
+from trackreco.jit import Array, Record, kernel, routine
+from trackreco.transport.states import State, to_ray
+
+TYPICAL_QOP = 2.0
+FROM_TARGET = 0.85, 0.05  # the shares of tracks that come from it, and from five times as far
+ANY_DIRECTION = 0.1  # the density of the others, for each unit of du and dv
+
+
+@routine
+def worth_of(search: Search, hit: int) -> float:
+    """The score of a hit that lies just where a track is known to pass."""
+    _, (variance_u, variance_v), both = reading_of(search, hit)
+    size = 2 * np.pi * variance_u * (2 * np.pi * variance_v if both else 1.0)
+    return float(-np.log(size * search.grid.density[hit] ** 2) / 2)
+
+
+@kernel
+def fill_worth(search: Search, hits: Array, out: Array) -> None:
+    for hit in hits:
+        out[hit] = max(worth_of(search, hit), 1.0)
+
+
+@formula
+def _pointing(cuts: Record, node: Record, branch: Record, factor: Real) -> tuple[Real, Real]:
+    """The χ² between a track on its node at the target and the target, and the size of that."""
+    shifts = node.axes[:2] - np.outer(branch.state[2:4], node.axes[2])
+    spread = (branch.covariance[:2, :2] + sandwich(shifts, cuts.target)) * factor
+    return mismatch(Estimate(branch.state[:2], spread), np.zeros(2), np.full(2, 1e-6), 1.0)
+
+
+@formula
+def _distance2(cuts: Record, first: Record) -> Real:
+    way = to_global(first, *first.smoothed[:2]) - cuts.source
+    return way @ way / (1 + first.smoothed[2:4] @ first.smoothed[2:4])
+
+
+@routine
+def direction_prior(
+    cuts: Record, first: Record, node: Record, branch: Record
+) -> tuple[float, float]:
+    """The density of tracks in their slopes, and the χ² of pointing to the target."""
+    chi2, size = _pointing(cuts, node, branch, 1.0)
+    near = FROM_TARGET[0] * np.exp(-chi2 / 2) + FROM_TARGET[1] * np.exp(-chi2 / 50) / 25
+    return ANY_DIRECTION + near * _distance2(cuts, first) / np.sqrt(size), chi2
+
+
+@routine
+def track_prior(search: Search, first: Record, free: Vector, directions: float) -> float:
+    """The ln of the density of tracks in all their parameters, each times √2π."""
+    plane = search.planes[first.plane]
+    places = search.grid.density[first.member] / (
+        1 if plane.coordinates == 2 else 2 * plane.half[1]
+    )
+    qops = np.sqrt(2 * np.pi) * TYPICAL_QOP / 2 / (TYPICAL_QOP + abs(first.smoothed[4])) ** 2
+    return float(np.log(4 * np.pi**2 * places * directions * (qops if free[4] else 1.0)))
+
+
+@formula
+def is_helix_wanted(cuts: Record, node: Record, branch: Record) -> bool:
+    ray = to_ray(node, State(branch.state, node.sense))
+    (x, y, z), (tx, ty, tz) = cuts.frame @ (ray.position - cuts.source), cuts.frame @ ray.direction
+    across = np.sqrt(tx**2 + ty**2) + 1e-12
+    d0, z0 = (x * ty - y * tx) / across, z - tz * (x * tx + y * ty) / across**2
+    wanted: bool = (abs(d0) < cuts.max_d0) & (abs(z0) < cuts.max_z0)
+    return wanted & (abs(ray.qop) < cuts.max_inverse_pt * across)
+
+
+@routine
+def sides_apart(search: Search, is_stereo: Array, nodes: Array) -> float:
+    """The χ² between the times of the axial and the stereo hits, which two tracks may have made."""
+    times, flight, sums = search.grid.hits.t, 0.0, ((0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
+    for k, node in enumerate(nodes if len(times) else nodes[:0]):
+        flight += node.hop.time if k else 0.0
+        error = search.planes[node.plane].sigma_t
+        if node.coordinates == 1 and error > 0 and np.isfinite(times[node.member]):
+            sums = _with_time(sums, is_stereo[node.plane], times[node.member], flight, error)
+    return float(_between_sides(sums) if sums[0][0] * sums[1][0] > 0 else 0.0)
+
+
+@formula
+def _with_time(sums: Matrix, is_stereo: Real, t: Real, flight: Real, error: Real) -> Matrix:
+    return sums + np.outer([1 - is_stereo, is_stereo], vector(1.0, t, flight) / error**2)
+
+
+@formula
+def _between_sides(sums: Matrix) -> Real:
+    t, flight = sums[0, 1:] / sums[0, 0] - sums[1, 1:] / sums[1, 0]
+    return (t - flight) ** 2 / (1 / sums[0, 0] + 1 / sums[1, 0] + flight**2 / 4)
+
+
+@routine
+def are_hits_wanted(search: Search, is_stereo: Array, nodes: Array, chi2: float) -> bool:
+    """A pixel counts as both axial and stereo. Few strips may lie where the track is not."""
+    cuts, times = search.cuts[0], search.grid.hits.t
+    hits, stereo, axial, astray, earliest, latest = 0, 0, 0, 0, np.inf, -np.inf
+    for node in nodes:
+        if node.member != NO_MEMBER:
+            if not contains(search.detector.planes[node.plane], node.smoothed[0], node.smoothed[1]):
+                astray += node.coordinates == 1
+            hits += 1
+            stereo += is_stereo[node.plane] or node.coordinates == 2
+            axial += not is_stereo[node.plane]
+            if len(times) and np.isfinite(times[node.member]):
+                earliest, latest = (
+                    min(earliest, times[node.member]),
+                    max(latest, times[node.member]),
+                )
+    return bool(
+        hits >= max(cuts.min_hits, 4 * astray)
+        and stereo >= cuts.min_stereo
+        and axial >= cuts.min_axial
+        and chi2 <= cuts.max_chi2_per_hit * hits
+        and latest - earliest <= cuts.max_time_range
+        and abs(nodes[0].smoothed[4]) * cuts.min_momentum < 1
+    )

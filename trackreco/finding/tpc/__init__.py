@@ -1,0 +1,1 @@
+"""The tracker for time projection chambers."""

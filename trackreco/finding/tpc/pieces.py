@@ -1,0 +1,83 @@
+"""Tracklet construction and selection (Gorbunov 5.3): the pieces of tracks within one sector."""
+
+import numpy as np
+
+from trackreco.finding.beliefs import loosened
+from trackreco.finding.search import NONE
+from trackreco.finding.tpc.tracklets import mutual
+from trackreco.finding.tpc.walking import GATE, Chamber, extend, start_on, through
+from trackreco.formula import store
+from trackreco.jit import Array, kernel, routine
+
+SHORTEST_PIECE = 10
+MOST_CHI2 = 4.0  # for each hit of a piece, of which 2 is expected
+FORGETTING = 50.0
+
+PIECE = np.dtype([("event", "i8"), ("length", "i8"), ("chi2", "f8")])
+
+
+@routine
+def reverse(members: Array) -> None:
+    for k in range(len(members) // 2):
+        members[k], members[-1 - k] = members[-1 - k], members[k]
+
+
+@routine
+def _construct(
+    chamber: Chamber, event: int, room: Array, members: Array, count: int
+) -> tuple[int, float]:
+    """From a tracklet that runs inward. It ends running outward. Returns its length and χ²."""
+    walker, chi2 = room[0], 0.0
+    start_on(chamber, members[:count], walker)
+    for way in range(2):
+        for k in range(count):
+            room[1], more = walker, through(chamber, walker, members[k])
+            if (more > 2 * GATE and way == 0) or more == np.inf:  # the chain has changed tracks
+                room[0], count = room[1], k
+                break
+            chi2 += min(more, 2 * GATE) * way
+        if count < 3:
+            return 0, 0.0
+        fitted, count = count, extend(chamber, event, way, False, room, members, count)[0]
+        if way == 0:
+            reverse(members[:count])
+            room[0] = room[1]
+            store(walker, loosened(walker, FORGETTING))
+    return count, chi2 / fitted
+
+
+@kernel
+def construct(
+    chamber: Chamber, tracklets: Array, links: Array, claimed: Array, room: Array, pieces: Array,
+    members: Array,
+) -> int:  # fmt: skip
+    """A tracklet is passed over if the pieces before it have `claimed` half of its hits."""
+    total = 0
+    for tracklet in tracklets:
+        own, hit, count, known = members[total], tracklet.last, 0, 0
+        while hit != NONE:
+            own[count], count, known = hit, count + 1, known + claimed[hit]
+            hit = mutual(links, hit, 0)
+        if 2 * known >= count:
+            continue
+        count, chi2 = _construct(chamber, tracklet.event, room, own, count)
+        if count >= SHORTEST_PIECE and chi2 < MOST_CHI2:
+            for hit in own[:count]:
+                claimed[hit] = True
+            piece, total = pieces[total], total + 1
+            piece.event, piece.length, piece.chi2 = tracklet.event, count, chi2
+    return total
+
+
+@kernel
+def select(order: Array, taken: Array, pieces: Array, members: Array) -> None:
+    """In this order, each takes the hits that are left. Its length is 0 if those are too few."""
+    for index in order:
+        piece, own, count = pieces[index], members[index], 0
+        for hit in own[: piece.length]:
+            if not taken[hit]:
+                own[count], count = hit, count + 1
+        piece.length = count if count >= SHORTEST_PIECE else 0
+        own[piece.length :] = NONE
+        for hit in own[: piece.length]:
+            taken[hit] = True
