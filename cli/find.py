@@ -12,7 +12,8 @@ from . import options
 @click.option(
     "--method",
     metavar="NAME",
-    help="auto, ca (for stacks), segments (for wires), combinations (for few chambers), or truth.",
+    help="auto, ca (for stacks), ckf (for any strips and pixels), tpc, segments (for wires), "
+    "combinations (for few chambers), or truth.",
 )
 @options.track_model
 @options.output

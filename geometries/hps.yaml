@@ -116,6 +116,7 @@ defaults:
     min_axial: 2
     max_shared: 2
     max_time_range: 30
-    min_seed_amp: 35 keV                # chosen
+    min_seed_amp: 35 keV                # these two are chosen
+    min_score: 10
   fit: {particle: e, at: [target, ecal]}
   evaluate: {min_stations: 10}

@@ -29,6 +29,7 @@ sensors:
   thin: {kind: pixel, resolution: 4 um, material: silicon, thickness: 50 um}
   crossed: {kind: double_strip, resolution: 17 um, stereo: 10 deg}
   bare: {kind: pixel, resolution: 1 um}
+  pads: {kind: pixel, resolution: 0.5}
   strip: {kind: strip, resolution: 10 um, material: silicon, thickness: 300 um}
   wire: {kind: wire, pitch: 10, resolution: 100 um}
   timed: {kind: wire, pitch: 10, depth: 8, resolution: 100 um,
@@ -36,6 +37,7 @@ sensors:
 """
 DIPOLE = "field: {kind: uniform, b: [0, 1, 0]}\n"
 TARGET = "target: {centre: [0, 0, 0], sigma: [0.3, 0.3, 1]}\n"
+SOLENOID = "field: {kind: uniform, b: [0, 0, 2]}\n"
 BEAM = "presets: {gun: {sources: {particles: pi+, count: 1, momentum: 1, angle: 0}}}\n"
 CURVED = (
     "field: {kind: dipole, width: 700, profile: [[-300, 0], [200, 0.8], [600, 1.1], [1500, 0]]}\n"
@@ -61,6 +63,28 @@ def chambers(sensor="wire", places=(200, 500, 800), angles="0, 0, 30 deg, -30 de
         f"- {{id: {100 * k}, sensor: {sensor}, centre: [0, 0, {z}], size: 700, layers: {layers}}}\n"
         for k, z in enumerate(places)
     )
+
+
+def barrel(radii=(40, 80, 130, 200, 300), sensor="pix", first=0, length=3, more=""):
+    return "".join(
+        f"- {{id: {first + 100 * i}, sensor: {sensor}, centre: [{r}, 0, 0], u: [0, 1, 0], v: [0, 0, 1], "
+        f"size: [{0.53 * r}, {length * r}], repeat: {{count: 12, rotate: 30 deg}}, {more}}}\n"
+        for i, r in enumerate(radii)
+    )
+
+
+def hits_of_tracks(events):
+    """Each event's tracks, as sets of their hits' indices."""
+    return [
+        {frozenset(hits[owners == k].tolist()) for k in np.unique(owners)}
+        for hits, owners in zip(*(map(np.array, events[f"trackhit_{n}"]) for n in ("hit", "track")))
+    ]
+
+
+def with_hits(events, chosen):
+    """Only some of the hits, or all in another order."""
+    fields = {n: events[n][chosen] if n.startswith("hit_") else events[n] for n in events.fields}
+    return ak.Array(fields, attrs=events.attrs)
 
 
 def true_tracks(detector, count, **gun):

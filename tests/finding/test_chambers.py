@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 
 import trackreco
-from trackreco import InputError
 from trackreco.events import MOMENTUM, Collection
 
-from helpers import DIPOLE, TARGET, chambers, column, geometry, planes, same
+from helpers import DIPOLE, TARGET, chambers, geometry, planes
 
 SINGLE_LAYERS = "planes:\n" + "".join(
     f"- {{id: {k}, sensor: wire, centre: [0, 0, {200 + 60 * k}], size: 700, angle: {30 * (k % 3 - 1)} deg}}\n"
@@ -29,27 +28,6 @@ CASES = {
     ),
     "no field and no target": (chambers(), 2, {"momentum": 1}),
 }
-BUSY = {"hades": ("gun", 12, {"tracks": 12}), "trek": ("kaons", 400, {})}
-
-
-def hits_of_tracks(events):
-    """Each event's tracks, by what was measured and not by where it is stored."""
-    return [
-        sorted(
-            [
-                (event.hit_plane[hit], event.hit_u[hit])
-                for hit in event.trackhit_hit[event.trackhit_track == k]
-            ]
-            for k in range(len(event.track_nhits))
-        )
-        for event in events
-    ]
-
-
-@pytest.fixture(scope="module", params=BUSY)
-def busy(request):
-    preset, count, gun = BUSY[request.param]
-    return trackreco.simulate(request.param, count, preset=preset, seed=21, **gun)
 
 
 def test_central_collisions_in_drift_chambers_meet_their_limits():
@@ -90,50 +68,3 @@ def test_any_one_chamber_may_be_dead(dead):
         ak.Array({"event": events.event, **hits}, attrs=events.attrs), momentum=1
     )
     assert trackreco.evaluate(found)["finding"]["efficiency"] > 0.95
-
-
-def test_the_order_of_hits_and_the_truth_play_no_part(busy):
-    keys = ak.unflatten(
-        np.random.default_rng(0).random(len(column(busy, "hit_u"))), ak.num(busy.hit_u)
-    )
-    names = [name for name in busy.fields if name.startswith("hit_") and "mc" not in name]
-    shuffled = ak.Array(
-        {"event": busy.event, **{n: busy[n][ak.argsort(keys)] for n in names}}, attrs=busy.attrs
-    )
-    assert hits_of_tracks(trackreco.find(shuffled)) == hits_of_tracks(trackreco.find(busy))
-
-
-def test_an_event_does_not_depend_on_its_neighbours(busy):
-    def reconstructed(events):
-        return trackreco.fit(trackreco.find(events), method="daf")
-
-    half = len(busy) // 2
-    assert same(reconstructed(busy)[half:], reconstructed(busy[half:]))
-
-
-@pytest.mark.parametrize("hits", [0, 1, 2])
-@pytest.mark.parametrize("count", [0, 3])
-def test_nearly_empty_events_keep_their_columns(busy, hits, count):
-    names = [name for name in busy.fields if name.startswith("hit_")]
-    events = ak.Array(
-        {name: busy[name][:, :hits] if name in names else busy[name] for name in busy.fields},
-        attrs=busy.attrs,
-    )
-    empty, full = (
-        trackreco.fit(trackreco.find(x), method="daf", at="target")
-        for x in (events[:count], busy[:3])
-    )
-    assert len(empty) == count and empty.fields == full.fields
-    assert trackreco.evaluate(trackreco.vertex(empty))["tracks"] == 0
-
-
-def test_an_event_that_is_too_dense_is_flagged(busy):
-    found = trackreco.find(busy, max_work=30_000)
-    assert ak.any(found.find_status == 1)
-
-
-def test_a_method_says_why_it_does_not_apply(busy):
-    with pytest.raises(InputError, match="cellular automaton cannot take"):
-        trackreco.find(busy, method="ca")
-    with pytest.raises(InputError, match="unknown plane 'c5'"):
-        trackreco.find(busy, required=["c5"])

@@ -6,14 +6,20 @@ import pytest
 import trackreco
 from trackreco.evaluation.honesty import honesty
 
-from helpers import CURVED, DIPOLE, column, geometry, planes, sigmas_apart, telescope, true_tracks
+from helpers import (
+    CURVED,
+    DIPOLE,
+    SOLENOID,
+    barrel,
+    column,
+    geometry,
+    planes,
+    sigmas_apart,
+    telescope,
+    true_tracks,
+)
 
 BOTH, GENERAL = ("general", "vector"), ("general",)
-BARREL = "".join(
-    f"- {{id: {100 * i}, sensor: pix, centre: [{r}, 0, 0], u: [0, 1, 0], v: [0, 0, 1], "
-    f"size: [{0.53 * r}, {3 * r}], repeat: {{count: 12, rotate: 30 deg}}}}\n"
-    for i, r in enumerate([40, 80, 130, 200, 300])
-)
 ALONG_MINUS_Y = "- {id: 0, sensor: pix, centre: [0, -200, 0], v: [0, 0, 1], size: 500, repeat: {count: 7, shift: [0, -90, 0]}}"
 CASES = {
     "cbm": ("cbm", BOTH, {}),
@@ -52,7 +58,7 @@ CASES = {
         {"momentum": 1},
     ),
     "barrel": (
-        geometry(f"field: {{kind: uniform, b: [0, 0, 2]}}\nmedium: air\nplanes:\n{BARREL}"),
+        geometry(f"{SOLENOID}medium: air\nplanes:\n{barrel()}"),
         GENERAL,
         {"momentum": (0.4, 8)},
     ),
@@ -79,11 +85,22 @@ def test_errors_are_honest(name):
 
 @pytest.mark.parametrize(
     ("name", "count", "settings"),
-    [("hades", 23_000, {"particle": "pi"}), ("trek", 64_000, {"at": []})],
+    [
+        ("hades", 23_000, {"particle": "pi"}),
+        ("trek", 64_000, {"at": []}),
+        ("hps", 40_000, {"at": []}),
+    ],
 )
-def test_errors_are_honest_around_toroids(name, count, settings):
+def test_errors_are_honest_in_built_in_detectors(name, count, settings):
     fitted = trackreco.fit(true_tracks(name, count, seed=11), **settings)
     assert honesty(fitted, trackreco.load_geometry(name)).faults() == []
+
+
+def test_errors_are_honest_in_a_tpc_and_pulls_are_centred():
+    figures = honesty(
+        trackreco.fit(true_tracks("alice", 20_500, seed=11)), trackreco.load_geometry("alice")
+    )
+    assert figures.faults() == [] and np.abs(figures.means).max() < 0.02
 
 
 def test_core_widths_on_the_realistic_workload():

@@ -125,7 +125,8 @@ def is_convex(points: Array) -> bool:
 def blank_planes(count: int) -> Array:
     """Passive planes of no material, that are yet to be placed."""
     planes = records(PLANE, count)
-    planes["ring"], planes["id"], planes["relation"] = (0, np.inf), NO_ID, NO_RELATION
+    planes["ring"], planes["edges"][..., 2] = (-np.inf, np.inf), np.inf
+    planes["id"], planes["relation"] = NO_ID, NO_RELATION
     planes["material"] = BUILT_IN["vacuum"].constants()
     return planes
 
@@ -178,7 +179,9 @@ def _single(
     one["centre"], one["axes"], one["half"] = plane.centre, plane.axes, plane.outline.max(axis=0)
     if plane.corners:
         set_outline(one, plane.outline)
-    one["ring"], one["thickness"] = plane.ring or (0, np.inf), thickness or 0
+    if plane.ring:
+        one["ring"] = plane.ring[0] or -np.inf, plane.ring[1]
+    one["thickness"] = thickness or 0
     substance = find_material(materials, material or "vacuum", entry.part("material"))
     one["material"] = substance.constants()
     if sensor:
@@ -220,7 +223,7 @@ def to_global(plane: Record, u: Real, v: Real) -> Vector:
 
 @formula
 def outside(plane: Record, u: Real, v: Real) -> Real:
-    """About how far a point lies outside a plane's bounds. Inside, it is 0 or less."""
+    """About how far a point lies outside a plane's bounds. Inside, it is less than 0."""
     radius = np.sqrt((u - plane.ring_centre[0]) ** 2 + (v - plane.ring_centre[1]) ** 2)
     beyond = [abs(u) - plane.half[0], abs(v) - plane.half[1]]
     beyond += [plane.ring[0] - radius, radius - plane.ring[1]]

@@ -14,7 +14,17 @@ from trackreco.detector.planes import outside
 from trackreco.errors import Status
 from trackreco.finding.beliefs import mismatch, moved, with_position
 from trackreco.finding.grid import columns_near, hits_near
-from trackreco.finding.search import NONE, Search, is_weak, is_within, reading_of
+from trackreco.finding.search import (
+    NO_TIMES,
+    NONE,
+    Search,
+    is_in_time,
+    is_weak,
+    is_within,
+    reading_of,
+    time_of,
+    with_time,
+)
 from trackreco.fitting.nodes import NODE, Estimate, carried_to
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Array, Record, int64, records, routine, subroutine
@@ -27,7 +37,7 @@ MARGIN = 8.0  # in score, by which a branch may trail the best
 HOLE = 3.0  # the cost of crossing a sensor without a hit
 ENDING = 4.0  # that of stopping, decaying or starting before the last sensor
 WEAK = 1.5  # that of a hit with a low amplitude
-MISTIMED = 5.0  # the most that a hit's time can cost
+MISTIMED = 9.0  # the most that a hit's time can cost
 MOST_MISSED = 4  # coordinates in a row
 TAILS = 1.0, 30.0, 600.0  # factors on the variance of scattering, for hard scatters and radiation
 TAIL_COSTS = 0.0, 4.0, 7.5
@@ -43,6 +53,7 @@ BRANCH = np.dtype(
         ("timing", "f8"),  # what the hits' times have added
         ("t", "f8"),  # NaN until a hit has a time
         ("t_variance", "f8"),
+        ("span", "f8", 2),  # the earliest and the latest time of its hits
         ("shared", "i8"),
         ("missed", "i8"),  # coordinates since its last hit
         ("parent", "i8"),  # the branch at the node before
@@ -103,6 +114,7 @@ def _start_child(trail: Trail, k: int, parent: int, child: Record) -> None:
     before, flight = trail.branches[k - 1, parent], trail.nodes[k].hop.time
     child.score, child.flaws, child.timing = before.score, before.flaws, before.timing
     child.shared = before.shared
+    store(child.span, load(before.span))
     # Nothing says how slow the particle is.
     child.t, child.t_variance = before.t + flight, before.t_variance + flight**2 / 4
     child.missed, child.parent, child.hit, child.tail = before.missed, parent, NONE, 0
@@ -111,14 +123,14 @@ def _start_child(trail: Trail, k: int, parent: int, child: Record) -> None:
 @routine
 def take_time(search: Search, event: int, hit: int, branch: Record) -> float:
     """Adds the hit's time to the branch, and returns its score."""
-    hits = search.grid.hits
-    variance = search.planes[hits.plane[hit]].sigma_t ** 2
-    if not (variance > 0 and len(hits.t) and np.isfinite(hits.t[hit])):
+    t, variance = time_of(search, hit), search.planes[search.grid.hits.plane[hit]].sigma_t ** 2
+    store(branch.span, with_time(search, hit, load(branch.span)))
+    if variance == 0 or np.isnan(t):
         return 0.0
     if np.isnan(branch.t):
-        branch.t, branch.t_variance = hits.t[hit], variance
+        branch.t, branch.t_variance = t, variance
         return 0.0
-    residual, total = hits.t[hit] - branch.t, branch.t_variance + variance
+    residual, total = t - branch.t, branch.t_variance + variance
     odds = np.log1p(search.durations[event] ** 2 / (2 * np.pi * total)) - residual**2 / total
     if odds / 2 > -MISTIMED:
         branch.t += residual * branch.t_variance / total
@@ -156,7 +168,8 @@ def _with_nearby(
     index, cuts, grid = trail.nodes[k].plane, search.cuts[0], search.grid
     patch, plane, found, best = grid.patches[event, index], search.planes[index], False, np.inf
     gate = cuts.chi2 + 2 * (plane.coordinates - 1)
-    may_share = trail.branches[k - 1, parent].shared < cuts.max_shared and tail == 0
+    before = trail.branches[k - 1, parent]
+    may_share = before.shared < cuts.max_shared and tail == 0
     reach_u = np.sqrt(gate * (belief.covariance[0][0] + search.widest[index, 0]))
     reach_v = np.sqrt(gate * (belief.covariance[1][1] + search.widest[index, 1]))
     for weak in range(2 if cuts.min_seed_amp > 0 else 1):
@@ -168,7 +181,8 @@ def _with_nearby(
                 chi2, shared = mismatch(belief, *reading_of(search, hit))[0], grid.taken[hit]
                 limit = min(gate, cuts.share_chi2 if shared else best if weak else np.inf)
                 residual = cuts.share_residual if shared else cuts.max_residual
-                if chi2 < limit and is_within(search, hit, belief.state, residual):
+                near = chi2 < limit and is_within(search, hit, belief.state, residual)
+                if near and is_in_time(search, hit, load(before.span)):
                     _with_hit(search, event, trail, k, parent, belief, hit, tail, shared)
                     found = True
                     best = best if weak or shared else min(best, chi2 * cuts.low_amp_ratio**2)
@@ -230,6 +244,7 @@ def begin(trail: Trail, planes: Array, plane: int, belief: Estimate, sense: floa
     store(trail.nodes[0], surface_of(planes, plane))
     root, trail.nodes[0].sense, trail.counts[0] = trail.branches[0, 0], sense, 1
     store(root, belief)
+    store(root.span, NO_TIMES)
     root.score = root.flaws = root.timing = root.shared = root.missed = root.tail = 0
     root.t, root.hit, trail.pending[0] = np.nan, NONE, NONE
     return root

@@ -15,6 +15,7 @@ from trackreco.fitting.insertion import target_metric
 from trackreco.jit import Array, records, routine
 
 NONE = -1
+NO_TIMES = np.inf, -np.inf
 EDGE = 0.1  # of a sensor's smaller half width, by which it is widened unless a setting says so
 WIDEST_EDGE = 3.0  # mm
 
@@ -125,3 +126,23 @@ def is_within(search: Search, hit: int, state: Vector, resolutions: float) -> bo
     (u, v), (variance_u, variance_v), both = reading_of(search, hit)
     off = max((u - state[0]) ** 2 / variance_u, both * (v - state[1]) ** 2 / variance_v)
     return bool(off < resolutions**2)
+
+
+@routine
+def time_of(search: Search, hit: int) -> float:
+    """NaN if it has none."""
+    times = search.grid.hits.t
+    return float(times[hit] if len(times) and np.isfinite(times[hit]) else np.nan)
+
+
+@routine
+def with_time(search: Search, hit: int, span: Vector) -> Vector:
+    """The earliest and the latest time of some hits, once this is among them."""
+    t = time_of(search, hit)
+    return t if t < span[0] else span[0], t if t > span[1] else span[1]
+
+
+@routine
+def is_in_time(search: Search, hit: int, span: Vector) -> bool:
+    earliest, latest = with_time(search, hit, span)
+    return bool(latest - earliest <= search.cuts[0].max_time_range)

@@ -84,6 +84,11 @@ def method_for(geometry: Geometry, settings: FindSettings) -> str:
     raise InputError("; ".join(reasons))
 
 
+def method_in_words(geometry: Geometry, settings: FindSettings) -> str:
+    name = method_for(geometry, settings)
+    return f"{METHODS[name].title if name in METHODS else 'the true particles'} (--method {name})"
+
+
 def check(geometry: Geometry, settings: FindSettings) -> None:
     for name in settings.required:
         geometry.planes_called(name)

@@ -66,7 +66,7 @@ class Truth:
 
     @cached_property
     def first_leg_crossings(self) -> Array:
-        """Those before a particle turns round in a stack, or else turns back towards the target."""
+        """Those before a particle turns round in a stack, or else of its first way outward."""
         rows, planes, stack = self.crossings, self.geometry.planes, self.geometry.stack
         normals, time = planes["axes"][self.crossed_planes, 2], rows.numbers("t")
         if stack:
@@ -86,7 +86,8 @@ class Truth:
         out = first_time(~inward)
         if stack:
             return np.array(time < np.maximum(out, first_time(inward)))
-        return np.array(time < first_time((inward | self._after_half_turn()) & (time > out)))
+        end = first_time((inward | self._after_half_turn()) & (time > out))
+        return np.array((time < end) & ((time >= out) | (out == np.inf) | starts))
 
     def _after_half_turn(self) -> Array:
         """Whether each crossing lies behind the particle as it was at the one before."""

@@ -10,9 +10,11 @@ from trackreco.detector.field_kinds import Shape
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.sensors import Kind
 from trackreco.errors import InputError
-from trackreco.finding.settings import FindSettings
-from trackreco.finding.stage import METHODS, method_for
+from trackreco.finding.ckf.passes import make_passes
+from trackreco.finding.stage import method_for, method_in_words
+from trackreco.finding.tpc.rows import find_rows
 from trackreco.fitting import layout
+from trackreco.io.header import Header
 from trackreco.pipeline import stages
 from trackreco.simulation.presets import presets_of
 
@@ -53,7 +55,7 @@ def describe(geometry: Geometry) -> dict[str, str]:
             f"of {100 * total:.3g} % X0"
         )
     try:
-        facts["find"] = METHODS[method_for(geometry, FindSettings())].title
+        facts |= _finding(geometry)
     except InputError as refusal:
         facts["find"] = f"only --method truth: {refusal}"
     if reason := layout.obstacle(geometry):
@@ -64,6 +66,18 @@ def describe(geometry: Geometry) -> dict[str, str]:
             f", with field polynomials good to {100 * error:.2g} %" if error else ""
         )
     return facts | {"presets": ", ".join(presets_of(geometry))}
+
+
+def _finding(geometry: Geometry) -> dict[str, str]:
+    settings = stages.layered("find", Header(geometry), None, ())
+    facts, method = {"find": method_in_words(geometry, settings)}, method_for(geometry, settings)
+    if method == "ckf":
+        texts = [strategy.text for strategy in make_passes(geometry, settings)[-1].strategies]
+        facts["seeds"] = f"in {len(texts[0])} layers: {' '.join(texts)}"
+    if method == "tpc":
+        sizes = Counter(np.bincount(find_rows(geometry)["sector"] + 1)[1:].tolist())
+        facts["sectors"] = ", ".join(f"{count} of {rows} rows" for rows, count in sizes.items())
+    return facts
 
 
 def _field(geometry: Geometry) -> str:

@@ -75,7 +75,7 @@ def transform(job: Job) -> str:
     with _opened(job) as (reader, geometry, settings):
         stage = stages.function_of(job.stage)
         chunks = _on_chunks(lambda events: stage(events, geometry, settings), reader, job)
-        return _write(job, stages.after(reader.header, job.stage, settings), chunks)
+        return _write(job, stages.after(reader.header, job.stage, settings), settings, chunks)
 
 
 def simulate(job: Job, first: int, count: int) -> str:
@@ -92,6 +92,7 @@ def simulate(job: Job, first: int, count: int) -> str:
     return _write(
         job,
         header,
+        settings,
         in_order(lambda chunk: stage(chunk, header.geometry, settings), numbers, job.threads),
     )
 
@@ -106,7 +107,7 @@ def import_hits(job: Job) -> str:
                     stream, name_of(path), header.geometry, settings
                 )
 
-    return _write(job, header, chunks())
+    return _write(job, header, settings, chunks())
 
 
 def evaluate(job: Job) -> dict[str, Any]:
@@ -135,7 +136,7 @@ def _from_nothing(job: Job) -> tuple[Header, Any]:
     return stages.after(header, job.stage, settings), settings
 
 
-def _write(job: Job, header: Header, chunks: Iterable[Events]) -> str:
+def _write(job: Job, header: Header, settings: Any, chunks: Iterable[Events]) -> str:
     counts = Counter[str]()
 
     def counted() -> Iterator[Events]:
@@ -144,7 +145,7 @@ def _write(job: Job, header: Header, chunks: Iterable[Events]) -> str:
             yield without(events, _dropped(events.fields, job.drop))
 
     write_events(job.output, header, counted())
-    return summary.line(job.stage, counts, header)
+    return summary.line(job.stage, counts, header, settings)
 
 
 def _dropped(branches: list[str], patterns: tuple[str, ...]) -> Iterator[str]:

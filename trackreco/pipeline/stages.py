@@ -43,6 +43,14 @@ def model_of(stage: str) -> type[Model]:
 def settings_for(
     stage: str, header: Header, config: Document | None, given: Iterable[Document]
 ) -> Any:
+    """The `layered` settings, checked against the geometry."""
+    settings = layered(stage, header, config, given)
+    if check := getattr(_module_of(stage), "check", None):
+        check(header.geometry, settings)
+    return settings
+
+
+def layered(stage: str, header: Header, config: Document | None, given: Iterable[Document]) -> Any:
     """Weakest first: the geometry's `defaults:`, a config file, and what is given directly."""
     assert header.geometry is not None
     model, values = model_of(stage), dict[str, Any]()
@@ -52,10 +60,7 @@ def settings_for(
         values |= {key: getattr(checked, key) for key in checked.model_fields_set}
     if stage == "fit" and values.get("momentum") is None:
         values["momentum"] = (header.settings_of("find") or {}).get("momentum")
-    settings = model().model_copy(update=values)
-    if check := getattr(_module_of(stage), "check", None):
-        check(header.geometry, settings)
-    return settings
+    return model().model_copy(update=values)
 
 
 def parts_for(stage: str, file: Document) -> list[Document]:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from trackreco.events import MOMENTUM, Collection, Events, owners_of
 from trackreco.fitting.tracks import read_membership
 from trackreco.io.header import Header
 from trackreco.jit import Array
+from trackreco.pipeline import stages
 
 LATEST = 100.0  # ns that a flight can add to a drift time
 _MADE = {
@@ -69,6 +71,10 @@ def _troubles_of_fit(events: Events, geometry: Geometry) -> Iterator[tuple[str, 
     hint = " (wrong hits need --method daf, and drift times the right mass)"
     bad = tracks.numbers("chi2") > 3 * tracks.numbers("ndf") + 30
     yield "with a very bad χ²" + hint * geometry.has(Kind.WIRE), bad
+    for name, what in ("beam", "the beam spot"), ("energy", "a cluster's energy"):
+        if f"{name}_weight" in tracks:
+            free = (tracks.numbers(f"{name}_weight") == 0) & (tracks.integers("status") == 0)
+            yield f"not constrained to {what}", free
     if geometry.has_field:
         vague = tracks.numbers("cov_qop_qop") > (0.3 * tracks.numbers("qop")) ** 2
         yield "with a momentum not measured to 30 %", vague
@@ -84,9 +90,11 @@ def _troubles_of_fit(events: Events, geometry: Geometry) -> Iterator[tuple[str, 
         yield "with hits outside the field map, where the field is zero", touched
 
 
-def line(stage: str, counts: Counter[str], header: Header) -> str:
+def line(stage: str, counts: Counter[str], header: Header, settings: Any) -> str:
     text = f"{stage}: " + ", ".join(f"{number:,} {what}" for what, number in counts.items())
     geometry = header.geometry
+    if stage == "find":
+        text += "; by " + stages.function_of("find", "method_in_words")(geometry, settings)
     guessed = geometry and not (geometry.beam or geometry.target) and geometry.stack
     if stage == "find" and guessed and guessed.ids_fall:
         text += "; tracks are taken to run away from the origin, towards lower ids (set 'beam:')"

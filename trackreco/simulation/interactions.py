@@ -49,6 +49,7 @@ def _excess_ionisation(dice: Record, xi: float, largest: float, beta2: float) ->
 @subroutine
 def deposited(dice: Record, substance: Record, species: Species, qop: float, path: float) -> float:
     """What a sensor collects. The electrons of the hardest collisions leave it."""
+    species = Species(species.mass, species.charge, 0.0)  # soft collisions are alike for all
     xi = material.landau_width(substance, species, qop) * path
     largest, beta2 = material.largest_transfer(species, qop), material.motion(species, qop).beta2
     kept = min(largest, ESCAPING * xi)

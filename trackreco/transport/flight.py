@@ -148,7 +148,7 @@ def fly(
         passed = not leaving and _height(goal, ray) * _height(goal, step.end) <= 0
         leaving = False
         ray, here, left = Ray(step.end.position, step.end.direction, qop), step.last_field, FREE
-        path, turn = path + gone, turn + gone * norm(step.curvature)
+        path, turn = path + gone, turn + abs(gone) * norm(step.curvature)
         slowness = 1 / (SPEED_OF_LIGHT * np.sqrt(material.motion(species, start.qop).beta2))
         time += step.length * slowness
         if gone < length or gone == stride:

@@ -16,7 +16,7 @@ from trackreco.finding.ckf.judging import (
     track_prior,
     worth_of,
 )
-from trackreco.finding.ckf.polishing import coordinates_of, lay_nodes, polish
+from trackreco.finding.ckf.polishing import coordinates_of, lay_nodes, polish, span_of
 from trackreco.finding.search import NONE, Search, reading_of
 from trackreco.fitting.nodes import NO_MEMBER, SOLUTION, Estimate
 from trackreco.fitting.results import cost_of
@@ -26,6 +26,7 @@ from trackreco.particles import Species
 
 FORGETTING = 30.0  # the factor on a covariance, before the same hits are met again
 MOST_ROUNDS = 4
+TIMED_BY = 4  # nodes, whose hits give the time from which a track is followed inward
 STEADY = 1.3  # the factor within which the momentum that set the scattering must be right
 GOLDEN = 25.0  # the score from which a track with few flaws need not wait for rivals
 SIDES_APART = 10.0  # the χ² between the times of its axial and stereo hits
@@ -115,9 +116,11 @@ def _grow(search: Search, garden: Garden, seed: Record, own: Array, hits: Array)
         seed.plane, seed.sense = nodes[0].plane, nodes[0].sense
         species = _scatterer(garden.species, seed)
         root = begin(inward, search.planes, seed.plane, belief, seed.sense)
-        for node in nodes[:3]:
+        store(root.span, span_of(search, nodes))
+        for k, node in enumerate(nodes):
             if node.member != NO_MEMBER:
-                take_time(search, seed.event, node.member, root)
+                if k < TIMED_BY:
+                    take_time(search, seed.event, node.member, root)
                 root.shared += search.grid.taken[node.member] and len(own) == 0
         ending, added = follow(search, seed.event, species, inward, -1.0), 0
         for k in range(ending.node if attempt < MOST_ROUNDS - 1 else 0, 0, -1):
@@ -221,10 +224,11 @@ def grow(
         for hit in before[: len(before) * owned]:
             if hit != NONE:
                 taken[hit] = False
+        claim = grown.score if passes else min(grown.score, GOLDEN)
         for k, hit in enumerate(hits):
             members[count, k] = hit
-            if hit != NONE and grown.score > garden.claim[hit]:
-                garden.claimant[hit], garden.claim[hit] = seed.serial, grown.score
+            if hit != NONE and claim > garden.claim[hit]:
+                garden.claimant[hit], garden.claim[hit] = seed.serial, claim
             if hit != NONE and passes and owned:
                 taken[hit] = True
         count += passes

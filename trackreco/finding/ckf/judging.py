@@ -5,7 +5,8 @@ import numpy as np
 from trackreco.algebra import Matrix, Real, Vector, sandwich, vector
 from trackreco.detector.planes import contains, to_global
 from trackreco.finding.beliefs import mismatch
-from trackreco.finding.search import Search, reading_of
+from trackreco.finding.ckf.polishing import span_of
+from trackreco.finding.search import Search, reading_of, time_of
 from trackreco.fitting.nodes import NO_MEMBER, Estimate
 from trackreco.formula import formula
 from trackreco.jit import Array, Record, kernel, routine
@@ -78,17 +79,17 @@ def is_helix_wanted(cuts: Record, node: Record, branch: Record) -> bool:
 @routine
 def sides_apart(search: Search, is_stereo: Array, nodes: Array) -> float:
     """The χ² between the times of the axial and the stereo hits, which two tracks may have made."""
-    times, flight, sums = search.grid.hits.t, 0.0, ((0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
-    for k, node in enumerate(nodes if len(times) else nodes[:0]):
+    flight, sums = 0.0, ((0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
+    for k, node in enumerate(nodes):
         flight += node.hop.time if k else 0.0
         error = search.planes[node.plane].sigma_t
-        if node.coordinates == 1 and error > 0 and np.isfinite(times[node.member]):
-            sums = _with_time(sums, is_stereo[node.plane], times[node.member], flight, error)
+        if node.coordinates == 1 and error > 0 and not np.isnan(time_of(search, node.member)):
+            sums = _summed(sums, is_stereo[node.plane], time_of(search, node.member), flight, error)
     return float(_between_sides(sums) if sums[0][0] * sums[1][0] > 0 else 0.0)
 
 
 @formula
-def _with_time(sums: Matrix, is_stereo: Real, t: Real, flight: Real, error: Real) -> Matrix:
+def _summed(sums: Matrix, is_stereo: Real, t: Real, flight: Real, error: Real) -> Matrix:
     return sums + np.outer([1 - is_stereo, is_stereo], vector(1.0, t, flight) / error**2)
 
 
@@ -101,8 +102,8 @@ def _between_sides(sums: Matrix) -> Real:
 @routine
 def are_hits_wanted(search: Search, is_stereo: Array, nodes: Array, chi2: float) -> bool:
     """A pixel counts as both axial and stereo. Few strips may lie where the track is not."""
-    cuts, times = search.cuts[0], search.grid.hits.t
-    hits, stereo, axial, astray, earliest, latest = 0, 0, 0, 0, np.inf, -np.inf
+    cuts, (earliest, latest) = search.cuts[0], span_of(search, nodes)
+    hits = stereo = axial = astray = 0
     for node in nodes:
         if node.member != NO_MEMBER:
             if not contains(search.detector.planes[node.plane], node.smoothed[0], node.smoothed[1]):
@@ -110,11 +111,6 @@ def are_hits_wanted(search: Search, is_stereo: Array, nodes: Array, chi2: float)
             hits += 1
             stereo += is_stereo[node.plane] or node.coordinates == 2
             axial += not is_stereo[node.plane]
-            if len(times) and np.isfinite(times[node.member]):
-                earliest, latest = (
-                    min(earliest, times[node.member]),
-                    max(latest, times[node.member]),
-                )
     return bool(
         hits >= max(cuts.min_hits, 4 * astray)
         and stereo >= cuts.min_stereo

@@ -2,11 +2,20 @@
 
 import numpy as np
 
+from trackreco.algebra import Vector
 from trackreco.detector.sensors import Kind
 from trackreco.finding.beliefs import mismatch
 from trackreco.finding.branches import HOLE, TAILS, Trail, noise_in_tail
 from trackreco.finding.grid import columns_near, hits_near
-from trackreco.finding.search import NONE, Search, is_within, reading_of
+from trackreco.finding.search import (
+    NO_TIMES,
+    NONE,
+    Search,
+    is_in_time,
+    is_within,
+    reading_of,
+    with_time,
+)
 from trackreco.fitting.diffuse import add_seen, fit_nodes
 from trackreco.fitting.measurements import predicted_for, read_hit
 from trackreco.fitting.nodes import NO_MEMBER
@@ -51,7 +60,7 @@ def _worst(search: Search, nodes: Array) -> int:
 
 
 @routine
-def _best_free(search: Search, event: int, node: Record) -> int:
+def _best_free(search: Search, event: int, node: Record, span: Vector) -> int:
     grid, cuts, best = search.grid, search.cuts[0], NONE
     patch, limit, seen = grid.patches[event, node.plane], cuts.add_chi2, node.seen
     reach_u = np.sqrt(limit * (seen.covariance[0, 0] + search.widest[node.plane, 0]))
@@ -60,9 +69,18 @@ def _best_free(search: Search, event: int, node: Record) -> int:
         for hit in hits_near(grid, patch, column, seen.state[1], reach_v):
             chi2 = mismatch(seen, *reading_of(search, hit))[0]
             near = is_within(search, hit, load(seen.state), cuts.max_residual)
-            if chi2 < limit and near and not grid.taken[hit]:
+            if chi2 < limit and near and not grid.taken[hit] and is_in_time(search, hit, span):
                 best, limit = hit, chi2
     return int(best)
+
+
+@routine
+def span_of(search: Search, nodes: Array) -> Vector:
+    span = NO_TIMES
+    for node in nodes:
+        if node.member != NO_MEMBER:
+            span = with_time(search, node.member, span)
+    return span
 
 
 @routine
@@ -75,7 +93,7 @@ def coordinates_of(nodes: Array) -> int:
 
 @routine
 def polish(
-    search: Search, event: int, nodes: Array, free: tuple[float, ...], solution: Record
+    search: Search, event: int, nodes: Array, free: Vector, solution: Record
 ) -> tuple[int, int, float]:
     """Returns the range of nodes from the first hit to the last, and the change of score.
 
@@ -93,7 +111,9 @@ def polish(
         ):
             break
         add_seen(own, solution)
-        hit = _best_free(search, event, nodes[dropped]) if first <= dropped < stop else NONE
+        hit = NONE
+        if first <= dropped < stop:
+            hit = _best_free(search, event, nodes[dropped], span_of(search, own))
         if hit != NONE:
             _set_hit(search, hit, nodes[dropped])
             change, dropped = change + HOLE, NONE

@@ -24,7 +24,15 @@ from trackreco.detector.planes import to_global
 from trackreco.finding.beliefs import measured, mismatch, moved, with_position
 from trackreco.finding.ckf.strategies import SEED_COORDINATES
 from trackreco.finding.grid import columns_near, hits_near, hits_of
-from trackreco.finding.search import NONE, Search, is_weak, reading_of
+from trackreco.finding.search import (
+    NO_TIMES,
+    NONE,
+    Search,
+    is_in_time,
+    is_weak,
+    reading_of,
+    with_time,
+)
 from trackreco.fitting.nodes import Estimate
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, int64, kernel, routine, subroutine
@@ -210,14 +218,6 @@ def _may_meet(plane: Record, seed: Record, ray: Ray, strength: Real) -> bool:
 
 
 @routine
-def _in_time(search: Search, seed: Record, hit: int) -> bool:
-    times, limit, apart = search.grid.hits.t, search.cuts[0].max_time_range, False
-    for other in seed.hits[: seed.count if len(times) else 0]:
-        apart |= abs(times[hit] - times[other]) > limit
-    return not apart
-
-
-@routine
 def _push_children(
     search: Search, species: Species, seed: Record, index: int, stack: Array, top: int
 ) -> int:
@@ -230,10 +230,13 @@ def _push_children(
     reach_v = np.sqrt(gate * (seen.covariance[1][1] + search.widest[index, 1]))
     if not (abs(place[1]) < plane.half[1] + reach_v and path > -norm(load(plane.half))):
         return top
+    span = NO_TIMES
+    for hit in seed.hits[: seed.count]:
+        span = with_time(search, hit, span)
     for column in columns_near(patch, place[0], reach_u):
         for hit in hits_near(grid, patch, column, place[1], reach_v):
             search.work[seed.event] -= 1
-            if grid.taken[hit] or is_weak(search, hit) or not _in_time(search, seed, hit):
+            if grid.taken[hit] or is_weak(search, hit) or not is_in_time(search, hit, span):
                 continue
             reading, about = reading_of(search, hit), load(seed.state)
             if mismatch(seen, *reading)[0] + _time_chi2(search, seed.hits[0], hit, path) < gate:

@@ -13,7 +13,7 @@ from trackreco.finding.search import NONE, Search, cuts_of, make_search, widened
 from trackreco.finding.settings import FindSettings
 from trackreco.finding.tpc import merging
 from trackreco.finding.tpc.finishing import TRACK, Bench, finish
-from trackreco.finding.tpc.inward import extend_inward
+from trackreco.finding.tpc.inward import extend_inward, mark_near
 from trackreco.finding.tpc.pieces import PIECE, SHORTEST_PIECE, construct, select
 from trackreco.finding.tpc.rows import FEWEST_ROWS, find_rows
 from trackreco.finding.tpc.tracklets import TRACKLET, find_chains, find_neighbours
@@ -23,6 +23,7 @@ from trackreco.particles import Species
 
 SHORTEST_TRACK = 0.12  # of the rows, unless a setting says otherwise
 MOST_INNER_HITS = 24
+NEAR = 0.7  # of the inner sensors' radius, within which a track must come to be looked for there
 INNER_NODES = 200
 SCATTERS = 1.5  # a factor on the variance, for particles that are slower than pions
 
@@ -99,9 +100,12 @@ def _merged(chamber: Chamber, pieces: Array, parts: Array, shortest: int) -> tup
 
 def _inner_hits(search: Search, species: Species, tracks: Array) -> Array:
     """Each track chooses freely at first. Then those with the best score take their hits first."""
-    if not search.detector.planes["coordinates"].any():
+    sensors, cuts = search.planes[search.detector.planes["coordinates"] > 0], search.cuts[0]
+    if len(sensors) == 0:
         return np.zeros((len(tracks), 0), np.int32)
     measure_density(search.grid, search.detector.planes)
+    radii = np.linalg.norm((sensors["centre"] - cuts.source) @ cuts.frame[:2].T, axis=1)
+    mark_near(search, NEAR * float(np.max(radii + sensors["half"].min(axis=1))), tracks)
     members = np.full((len(tracks), MOST_INNER_HITS), NONE, np.int32)
     scores, order = np.full(len(tracks), -np.inf), np.flatnonzero(tracks["is_open"])
     model = search, species._replace(scatters=SCATTERS), make_trail(INNER_NODES), tracks

@@ -2,13 +2,39 @@
 
 import numpy as np
 
+from trackreco.algebra import Real, Vector, cross, norm, unit, where
+from trackreco.detector.fields import field_at
 from trackreco.finding.beliefs import loosened
 from trackreco.finding.branches import Trail, begin, follow
 from trackreco.finding.search import NONE, Search
-from trackreco.jit import Array, kernel
+from trackreco.formula import formula, load
+from trackreco.jit import Array, Record, kernel
 from trackreco.particles import Species
+from trackreco.transport.states import State, to_ray
+from trackreco.units import CURVATURE
 
 LEAST_SCORE = 2.0
+
+
+@formula
+def _nearest_approach(plane: Record, state: State, b: Vector, source: Vector) -> Real:
+    """Between a track's circle and the source, seen along the field. Without one, 0."""
+    ray, axis = to_ray(plane, state), unit(b + 1e-12)
+    way, direction = ray.position - source, cross(ray.direction, axis)
+    way, across = way - axis * (way @ axis), norm(direction)
+    curvature = CURVATURE * ray.qop * norm(b) / across
+    power = curvature * (way @ way) + 2 * (way @ direction) / across
+    return where(b @ b > 0, abs(power) / (1 + np.sqrt(abs(1 + curvature * power))), 0.0)
+
+
+@kernel
+def mark_near(search: Search, reach: float, tracks: Array) -> None:
+    """A track stays open only if it comes within this reach of the source."""
+    for track in tracks:
+        plane, source = search.planes[track.plane], load(search.cuts[0].source)
+        state = State(load(track.state), search.outward[track.plane])
+        b = field_at(search.detector.magnet, load(plane.centre)).b
+        track.is_open &= _nearest_approach(plane, state, b, source) < reach
 
 
 @kernel

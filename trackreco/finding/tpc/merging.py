@@ -18,7 +18,7 @@ from trackreco.finding.tpc.walking import (
 )
 from trackreco.jit import Array, Record, kernel, routine
 
-LEVER = 70  # hits at a piece's end that give its direction
+LEVER = 50  # hits at a piece's end that give its direction
 TESTED = 16  # hits at the start of the next that must follow
 SEARCHED = 8  # rows inside a sector
 MOST_TRIED = 24
@@ -29,18 +29,19 @@ LINK = np.dtype([("next", "i8"), ("cost", "f8")])
 
 @routine
 def _cost(chamber: Chamber, walker: Record, members: Array) -> float:
-    """The mean of −2 ln L for these hits, or ∞ if they do not follow."""
+    """−2 ln L of these hits, over that of hits on a known track; or ∞ if they do not follow."""
     chi2 = cost = 0.0
     for k, hit in enumerate(members):
         if not move(chamber, walker, chamber.grid.hits.plane[hit], walker):
             return np.inf
         more, size = against(chamber, walker, hit)
+        size /= 4 * np.pi**2 * chamber.planes[walker.plane].sigma.prod() ** 2
         if more < 2 * GATE:
             take(chamber, walker, hit)
         chi2, cost = chi2 + min(more, 2 * GATE), cost + np.log(size)
         if not chi2 < 3 * GATE + 2 * MOST_CHI2 * k:
             return np.inf
-    return (chi2 + cost) / len(members) if chi2 < 2 * MOST_CHI2 * len(members) + GATE else np.inf
+    return chi2 + cost - 2 * len(members) if chi2 < 2 * MOST_CHI2 * len(members) + GATE else np.inf
 
 
 @routine

@@ -10,7 +10,7 @@ from trackreco.formula import store
 from trackreco.jit import Array, kernel, routine
 
 SHORTEST_PIECE = 10
-MOST_CHI2 = 4.0  # for each hit of a piece, of which 2 is expected
+MOST_CHI2 = 4.0  # for each hit of a short piece. A long one is real, but may have a kink.
 FORGETTING = 50.0
 
 PIECE = np.dtype([("event", "i8"), ("length", "i8"), ("chi2", "f8")])
@@ -61,7 +61,7 @@ def construct(
         if 2 * known >= count:
             continue
         count, chi2 = _construct(chamber, tracklet.event, room, own, count)
-        if count >= SHORTEST_PIECE and chi2 < MOST_CHI2:
+        if count >= SHORTEST_PIECE * (1 if chi2 < MOST_CHI2 else 2):
             for hit in own[:count]:
                 claimed[hit] = True
             piece, total = pieces[total], total + 1

@@ -110,13 +110,12 @@ def start_on(chamber: Chamber, members: Array, walker: Record) -> None:
 
 @routine
 def through(chamber: Chamber, walker: Record, hit: int) -> float:
-    """Moves on to a hit, and takes it unless it is far off. Returns its χ², or ∞ if lost."""
+    """Moves on to a hit, and takes it. Returns its χ², or ∞ if lost."""
     plane = chamber.grid.hits.plane[hit]
     if plane != walker.plane and not move(chamber, walker, plane, walker):
         return np.inf
     chi2 = against(chamber, walker, hit)[0]
-    if chi2 < 3 * GATE:
-        take(chamber, walker, hit)
+    take(chamber, walker, hit)
     return float(chi2 if chi2 < np.inf else np.inf)
 
 
