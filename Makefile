@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TRACKRECO := $(BIN)/trackreco
 
-.PHONY: demo test lint bench quality toroids methods extrapolators clean
+.PHONY: demo test lint bench quality toroids finders methods extrapolators clean
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/has-trackreco
@@ -34,6 +34,9 @@ quality: $(VENV)/has-trackreco
 
 toroids: $(VENV)/has-trackreco
 	$(BIN)/python benchmarks/toroids.py
+
+finders: $(VENV)/has-trackreco
+	$(BIN)/python benchmarks/finders.py
 
 methods: $(VENV)/has-trackreco
 	$(BIN)/python benchmarks/methods.py

@@ -1,16 +1,17 @@
-"""Times the cellular automaton beside the track finding of ACTS, and against multiplicity."""
+"""Times two finders beside that of ACTS, and the cellular automaton against multiplicity."""
 
-import copy
+from functools import partial
 
 import numpy as np
 
 import trackreco
-from trackreco.detector.geometry import restore_geometry
 
 from acts_telescope import geometry, run_acts
+from figures import scaled
 from timing import print_ratios, race, seconds
 
 EVENTS, TRACKS, SEED, ROUNDS = 30, 200, 20261222, 5
+METHODS = {"ca": "Cellular automaton", "ckf": "Combinatorial Kalman finder"}
 ACTS_STEPS = (
     "SpacePointMaker",
     "GridTripletSeedingAlgorithm",
@@ -23,11 +24,15 @@ ACTS_STEPS = (
 def against_acts() -> None:
     detector, reference = geometry(), run_acts(EVENTS, TRACKS, SEED, find=True)
     hits, efficiencies = reference.hits(), []
-    for name, found in ("ACTS", reference.found()), ("trackreco", trackreco.find(hits, detector)):
+    ours = {method: partial(trackreco.find, hits, detector, method=method) for method in METHODS}
+    for name, found in {
+        "ACTS": reference.found(),
+        **{m: find() for m, find in ours.items()},
+    }.items():
         figures = trackreco.evaluate(found, detector)["finding"]
         efficiencies.append(figures["efficiency"])
         print(f"{name}: {figures['efficiency']:.2%} found, {figures['ghost_rate']:.2%} ghosts")
-    if efficiencies[1] < efficiencies[0]:
+    if min(efficiencies[1:]) < efficiencies[0]:
         raise SystemExit("trackreco finds fewer tracks, so its time means nothing")
 
     def acts() -> float:
@@ -36,7 +41,7 @@ def against_acts() -> None:
 
     contenders = {
         "ACTS seeding, combinatorial filter and ambiguity resolution": acts,
-        "`trackreco.find`": lambda: seconds(lambda: trackreco.find(hits, detector)),
+        **{METHODS[method]: partial(seconds, find) for method, find in ours.items()},
     }
     print_ratios(race(contenders, ROUNDS), EVENTS * TRACKS)
 
@@ -47,11 +52,8 @@ def against_multiplicity() -> None:
     )
     print("|---:" * 7 + "|")
     for scale, count in (0.05, 400), (0.2, 100), (0.5, 40), (1, 20), (2, 10), (3, 3), (6, 1):
-        stored = copy.deepcopy(trackreco.load_geometry("cbm").stored())
-        for source in stored["yaml"]["presets"]["central"]["sources"]:
-            source["mean"] *= scale
         events = trackreco.simulate(
-            restore_geometry(stored, "cbm"), count, preset="central", seed=SEED
+            scaled("cbm", "central", scale), count, preset="central", seed=SEED
         )
         found = trackreco.find(events)
         taken, figures = (

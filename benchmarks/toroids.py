@@ -5,44 +5,19 @@ import numpy as np
 from scipy.optimize import curve_fit
 
 import trackreco
-from trackreco.detector.hits import plane_indices
 from trackreco.evaluation.honesty import honesty
 from trackreco.evaluation.matching import Matching
-from trackreco.evaluation.tally import CORE
 from trackreco.events import MOMENTUM, PARAMETERS, Collection
 from trackreco.kalman.forms import FORMS
+
+from figures import core, core_pulls, momentum_errors
 
 SEED = 20261221  # used for nothing else, so that nothing is tuned to it
 HADES, TREK = map(trackreco.load_geometry, ("hades", "trek"))
 
 
-def core(values: np.ndarray) -> float:
-    return float(np.diff(np.nanquantile(values, CORE))[0] / 2)
-
-
 def true_tracks(*arguments: object, **settings: object) -> ak.Array:
     return trackreco.find(trackreco.simulate(*arguments, seed=SEED, **settings), method="truth")
-
-
-def momentum_errors(events: ak.Array) -> tuple[np.ndarray, Matching]:
-    """δp/p at the first hit, for each particle that has a good track."""
-    geometry, tracks = events.attrs["trackreco"].geometry, Collection(events, "track")
-    truth = Matching(events, geometry)
-    at, errors = truth.crossings_at(plane_indices(tracks, geometry)), np.full(truth.count, np.nan)
-    ratio = truth.crossings.numbers("qop")[at] / tracks.numbers("qop")
-    errors[truth.particle[at >= 0]] = np.abs(ratio[at >= 0]) - 1
-    return errors, truth
-
-
-def core_pulls(events: ak.Array) -> np.ndarray:
-    """Of hadrons and muons."""
-    geometry, tracks = events.attrs["trackreco"].geometry, Collection(events, "track")
-    truth = Matching(events, geometry)
-    at = truth.crossings_at(plane_indices(tracks, geometry))
-    heavy = (at >= 0) & (np.abs(truth.particles.integers("pdg")[truth.particle]) != 11)
-    errors = np.sqrt(tracks.matrix(f"cov_{name}_{name}" for name in PARAMETERS))
-    pulls = (tracks.matrix(PARAMETERS) - truth.crossings.matrix(PARAMETERS)[at]) / errors
-    return np.array([core(column) for column in pulls[heavy].T])
 
 
 def honest_errors() -> None:

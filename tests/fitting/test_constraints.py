@@ -59,7 +59,10 @@ def test_the_energy_gives_the_weighted_mean(electrons, corrected):
     errors = np.sqrt(column(bound, f"{name}_cov_qop_qop")[used])
     assert np.median(errors * np.sqrt(own + weight)) == pytest.approx(1, abs=0.01)
     assert np.median(np.abs(np.abs(column(bound, f"{name}_qop")[used]) - mean) / errors) < 0.1
-    assert np.array_equal(column(bound, "track_ndf") - column(plain, "track_ndf"), column(bound, "track_energy_weight"))
+    assert np.array_equal(
+        column(bound, "track_ndf") - column(plain, "track_ndf"),
+        column(bound, "track_energy_weight"),
+    )
     assert is_honest(bound, detector)
 
 

@@ -45,6 +45,11 @@ CASES = {
         BOTH,
         {"momentum": 2},
     ),
+    "sensors without material, in a gas": (
+        telescope(8, DIPOLE + "medium: argon\n", sensor="bare"),
+        BOTH,
+        {},
+    ),
     "stereo strips": (
         geometry(
             f"{DIPOLE}planes:\n{planes(6, 'strip')}{planes(6, 'strip', 10, 107, more='angle: 0.1 rad')}"

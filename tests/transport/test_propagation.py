@@ -5,9 +5,14 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from trackreco import Status
+from trackreco.jit import kernel
 from trackreco.particles import by_name
+from trackreco.transport import material
+from trackreco.transport.shortcut import shortcut
+from trackreco.transport.states import State
+from trackreco.units import CURVATURE
 
-from helpers import CURVED, DIPOLE, carry, geometry, plane_surface, surface, telescope
+from helpers import CURVED, DIPOLE, carry, geometry, plane_surface, planes, surface, telescope
 
 ORIGIN = surface((0, 0, 0))
 KAPPA = 0.299792458e-3
@@ -146,6 +151,54 @@ def test_a_medium_scatters_as_one_thick_layer_whatever_the_steps(field, way):
     variance = (0.00136 * (1 + 0.038 * np.log(x0s))) ** 2 * x0s
     expected = variance * np.array([[900**2 / 3, 450 * way], [450 * way, 1]])
     np.testing.assert_allclose(hop.noise[np.ix_([0, 2], [0, 2])], expected, rtol=1e-3)
+
+
+def test_planes_without_material_do_not_part_a_medium():
+    def noise(count):
+        detector = geometry(
+            f"medium: argon\nplanes:\n{planes(count + 1, 'bare', z=0, gap=1000 / count)}"
+        )
+        start, end = plane_surface(detector, 0), plane_surface(detector, count)
+        return np.diag(carry(detector, start, (0, 0, 0.2, 0, 2), end)[1].noise)
+
+    assert noise(100) == pytest.approx(noise(1), rel=0.01)
+
+
+def test_energy_is_lost_along_the_step():
+    """Against the same equations, solved by scipy. Losing it all first bends the track more."""
+    detector = geometry(f"{DIPOLE}medium: water\nplanes:\n{planes(2, 'bare', z=0, gap=150)}")
+    species, water = by_name("proton").species, detector.detector.world[0].medium
+
+    def change(_, state):
+        _, du, qop = state
+        secant = np.hypot(1, du)
+        loss = material.loss_rate(water, species, qop) * material.qop_per_loss(species, qop)
+        return du, -CURVATURE * qop * secant**3, loss * secant
+
+    expected = solve_ivp(change, (0, 150), (0, 0, 1 / 0.65), rtol=1e-9, atol=1e-12).y[:, -1]
+    ends = plane_surface(detector, 0), plane_surface(detector, 1)
+    hop = carry(detector, ends[0], (0, 0, 0, 0, 1 / 0.65), ends[1], "proton")[1]
+    assert expected[2] > 1.25 / 0.65 and hop.parameters[::2] == pytest.approx(expected, rel=5e-4)
+
+
+@kernel
+def short_step(start, state, goal, b):
+    return shortcut(start, state, goal, b)
+
+
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_shortcut_against_the_full_propagation(way):
+    detector, parameters = (
+        geometry(f"{DIPOLE}planes:\n{planes(1, z=900)}"),
+        (1.0, 2.0, 0.3, -0.2, 2.0),
+    )
+    start, goal = surface((0, 0, 0)), surface((0, 0, 60 * way), (0.3, 0.1, 1))
+    step, hop = (
+        short_step(start, State(parameters, 1.0), goal, (0.0, 1.0, 0.0)),
+        carry(detector, start, parameters, goal, way=way)[1],
+    )
+    assert step.parameters == pytest.approx(hop.parameters, abs=1e-5)
+    assert np.array(step.jacobian) == pytest.approx(hop.jacobian, rel=0.03, abs=0.02)
 
 
 def test_only_the_planes_that_are_crossed_count():

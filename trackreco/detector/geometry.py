@@ -20,7 +20,7 @@ from trackreco.detector.materials import find_material, read_materials
 from trackreco.detector.planes import corners, read_planes
 from trackreco.detector.sensors import Kind
 from trackreco.detector.stack import Stack, find_stack
-from trackreco.detector.volumes import VOLUME, read_volumes
+from trackreco.detector.volumes import VOLUME, read_volumes, set_stretches
 from trackreco.documents import Document, parse_yaml, read_yaml
 from trackreco.errors import InputError, unknown
 from trackreco.jit import Array, records
@@ -85,6 +85,8 @@ class Geometry:
         if not planes["coordinates"].any():
             raise document.error("no plane has a sensor", "planes")
         self.volumes, self.planes = read_volumes(document.part("volumes"), materials, planes)
+        if self.medium.density > 0 or len(self.volumes):
+            set_stretches(self.planes, len(self.planes) - len(planes))
         self.magnet, self.field_map = read_field(document.part("field"), fetch_map)
         self._derived: dict[Any, Any] = {}
         if self.beam and self.stack and self.beam_axis @ self.stack.axes[2] < 0.1:

@@ -55,6 +55,7 @@ PLANE = np.dtype(
         ("relation", "i8"),  # between drift time and distance
         ("amp_variance", "f8", 3),  # a polynomial in the amplitude, or zeros if it measures none
         ("corrected", "i8"),
+        ("stretch", "f8"),  # along w, of the unbroken medium around a plane that has no material
     ]
 )
 

@@ -6,17 +6,21 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from trackreco.algebra import Vector, difference, norm
+from trackreco.algebra import Vector, difference, dot, norm
 from trackreco.detector.materials import MATERIAL, Material, find_material
 from trackreco.detector.placement import Placed
 from trackreco.detector.planes import blank_planes, to_local
+from trackreco.detector.sensors import Kind
 from trackreco.documents import Document
+from trackreco.formula import load
 from trackreco.jit import Array, Record, records, routine
 from trackreco.schema import Length, Positive, Triple, key_error
 
 MOST_VOLUMES = 100
 SIDES = 32  # of the prism that stands for a cylinder; its radius is right within 0.3 %
 OVERLAP = 0.02  # mm by which faces overlap, so that no track slips between two
+PAIRS_AT_ONCE = 2_000_000
+LEAST_COSINE = 0.5  # a track at a wider angle to the planes leaves the medium sideways
 
 VOLUME = np.dtype(
     [
@@ -84,6 +88,39 @@ def read_volumes(
         volumes[index] = medium.constants(), volume.centre, radius, *span
         planes = np.concatenate([planes, faces], dtype=planes.dtype)
     return volumes, planes
+
+
+def set_stretches(planes: Array, faces: int) -> None:
+    """A plane without material does not part a medium. Others do, and so do the last `faces`."""
+    parts = (planes["thickness"] * planes["material"]["xi"] > 0) | (
+        np.arange(len(planes))[::-1] < faces
+    )
+    walls, empty = planes[parts], np.flatnonzero(~parts & (planes["kind"] != Kind.ORIGIN))
+    for some in np.array_split(empty, 1 + len(empty) * len(planes) // PAIRS_AT_ONCE):
+        centres, normals = planes["centre"][some], planes["axes"][some, 2]
+        starts = np.einsum("wij,nwj->nwi", walls["axes"], centres[:, None] - walls["centre"])
+        ways = np.einsum("wij,nj->nwi", walls["axes"], normals)
+        with np.errstate(all="ignore"):
+            paths = -starts[..., 2] / ways[..., 2]
+            met = (np.abs(starts + ways * paths[..., None])[..., :2] <= walls["half"]).all(axis=-1)
+        others = normals @ planes["centre"][empty].T - (normals * centres).sum(axis=1)[:, None]
+        for way in -1, 1:
+            wall = np.where(met & (way * paths > 0), way * paths, np.inf).min(
+                axis=1, initial=np.inf
+            )
+            planes["stretch"][some] += np.where(
+                wall < np.inf, wall, (way * others).max(axis=1, initial=0)
+            )
+
+
+@routine
+def whole_path(planes: Array, start: int, end: int, direction: Vector, path: float) -> float:
+    """The path through all of the medium, of which this path between two planes is a part."""
+    for index in start, end:
+        if index >= 0 and planes[index].stretch > 0:
+            cosine = abs(dot(load(planes[index].axes)[2], direction))
+            path = max(path, planes[index].stretch / max(cosine, LEAST_COSINE))
+    return path
 
 
 @routine

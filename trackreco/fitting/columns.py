@@ -68,7 +68,7 @@ def _state_columns(fitted: Fits | States, geometry: Geometry) -> dict[str, Array
 
 
 def _constraint_columns(extras: Extras, hits: Collection) -> dict[str, Array]:
-    (*rises, cluster), columns = extras.constraints, {}
+    (*rises, cluster), columns = extras.constraints, dict[str, Array]()
     for name, rise in zip(("beam", "energy"), rises):
         if name in extras.settings.constrain:
             weight = 1.0 * (rise < extras.settings.constraint_chi2)

@@ -23,7 +23,8 @@ def field_frame(geometry: Geometry) -> Array:
     z = z / np.linalg.norm(z) if z.any() else np.roll(_nearest_axis(geometry.beam_axis), -1)
     beam = _nearest_axis(geometry.beam_axis)
     x = np.cross(beam if abs(beam @ z) < 0.7 else np.roll(np.abs(beam), -1), z)
-    return np.array([x, np.cross(z, x), z]) / [[np.linalg.norm(x)], [np.linalg.norm(x)], [1]]
+    x /= np.linalg.norm(x)
+    return np.array([x, np.cross(z, x), z])
 
 
 def _nearest_axis(direction: Array) -> Array:
@@ -38,13 +39,14 @@ def _axis_frame(geometry: Geometry) -> Array:
 def _perigee(point: Array, direction: Array, qop: Array) -> Array:
     (x, y, z), (tx, ty, tz) = point.T, direction.T
     across = np.hypot(tx, ty)
-    return np.c_[(y * tx - x * ty) / across, z, np.arctan2(ty, tx), np.arctan2(across, tz), qop]
+    d0, phi, theta = (y * tx - x * ty) / across, np.arctan2(ty, tx), np.arctan2(across, tz)
+    return np.column_stack([d0, z, phi, theta, qop])
 
 
 def _kaltest(point: Array, direction: Array, qop: Array) -> Array:
     d0, z0, phi, theta, _ = _perigee(point, direction, qop).T
     phi0 = np.arctan2(-np.cos(phi), np.sin(phi))
-    return np.c_[-d0, phi0, qop / np.sin(theta), z0, 1 / np.tan(theta)]
+    return np.column_stack([-d0, phi0, qop / np.sin(theta), z0, 1 / np.tan(theta)])
 
 
 class Convention(NamedTuple):

@@ -23,6 +23,7 @@ STATION = np.dtype(
         ("z", "f8"),
         ("material", MATERIAL),
         ("new_material", "i8"),  # whether it differs from the last station's
+        ("share", "f8"),  # that the gap before it has of the unbroken medium
         ("field", POLYNOMIAL),
         ("field_before", POLYNOMIAL),
         ("first", "i8"),  # its range of Layout.members
@@ -69,10 +70,19 @@ def stack_layout(geometry: Geometry, extrapolator: str = "runge-kutta") -> Layou
     stations = records(STATION, len(stack.z))
     stations["z"], stations["material"] = stack.z, stack.planes["material"][members[offsets[:-1]]]
     stations["new_material"][1:] = stations["material"][1:] != stations["material"][:-1]
+    stations["share"][1:] = _shares(geometry.stack, stack.z)
     stations["field"], stations["field_before"] = field.at, field.before
     stations["first"], stations["stop"] = offsets[:-1], offsets[1:]
     tables = stations, stack.planes, stack.station_of, members, geometry.detector.world
     return Layout(*tables, EXTRAPOLATORS[extrapolator], constant, field.error)
+
+
+def _shares(stack: Stack, z: Array) -> Array:
+    """For the gaps between these depths, among which are the stack's own."""
+    stretch = np.array([stack.planes["stretch"][members].max() for members in stack.members])
+    whole = np.max([np.diff(stack.z), stretch[:-1], stretch[1:]], axis=0)
+    gap = np.searchsorted(stack.z, (z[:-1] + z[1:]) / 2).clip(1, len(whole)) - 1
+    return np.array(np.diff(z).clip(1e-6) / whole[gap].clip(1e-6))
 
 
 def _upright(geometry: Geometry, stack: Stack) -> Stack:

@@ -256,19 +256,19 @@ def gap_length(walk: Walk, slot: Record) -> tuple[Real, Real]:
 
 
 @formula
-def enter_gap(walk: Walk, rates: Rates, h: Real, path: Real) -> Walk:
-    return leave_gap(walk, rates, -h, path)
+def enter_gap(walk: Walk, rates: Rates, h: Real, path: Real, share: Real) -> Walk:
+    return leave_gap(walk, rates, -h, path, share)
 
 
 @formula
-def leave_gap(walk: Walk, rates: Rates, h: Real, path: Real) -> Walk:
+def leave_gap(walk: Walk, rates: Rates, h: Real, path: Real, share: Real) -> Walk:
     """Half of a gap's medium acts at the Gauss point that is nearer to each of its ends."""
     state, lever = walk.filter.state, h * GAUSS_POINTS[0]
     turn = slope_change(state[2:4], walk.b) * (CURVATURE * lever)
     moved = np.eye(5).astype(object)
     moved[0, 2] = moved[1, 3] = lever
     moved[:4, 4] = vector(turn * (lever / 2), turn)
-    return _through(walk, rates, path / 2, path, moved)
+    return _through(walk, rates, path / 2, path / share, moved)
 
 
 @formula

@@ -152,6 +152,8 @@ def fit_tracks(
     declined = fits.status[chosen] == DECLINED
     if declined.any():
         engine = Engine(geometry, tracks, hypothesis, method or Method())
-        engine.fit(chosen[declined], fits, extras and partial(extras.add, engine, fits=fits))
+        engine.fit(
+            chosen[declined], fits, partial(extras.add, engine, fits=fits) if extras else None
+        )
     complete(geometry.planes, hypothesis.species.charge, chosen, fits)
     return np.where(declined, GENERAL, VECTOR)

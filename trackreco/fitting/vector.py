@@ -132,10 +132,10 @@ def _filter(layout: Layout, hypothesis: Hypothesis, slots: Array, seed: Vector) 
             h, path = stack_filter.gap_length(walk, slot)
             if medium.xi > 0:
                 in_medium = _current(in_medium, walk, medium, species)
-                walk = stack_filter.enter_gap(walk, in_medium, h, path)
+                walk = stack_filter.enter_gap(walk, in_medium, h, path, station.share)
             walk = stack_filter.to_station(walk, slot, b, layout.extrapolator)
             if medium.xi > 0:
-                walk = stack_filter.leave_gap(walk, in_medium, h, path)
+                walk = stack_filter.leave_gap(walk, in_medium, h, path, station.share)
         walk = stack_filter.measure(walk, slot)
         if k < len(layout.stations) - 1:
             if station.new_material:

@@ -24,8 +24,10 @@ def _deflected(direction: Vector, first: Real, second: Real) -> Vector:
 
 
 @subroutine
-def scattered(dice: Record, direction: Vector, variance: float, kicks: int, ideal: bool) -> Vector:
-    """One of several kicks in a plane or gap of this variance. The tail is that of the whole."""
+def scattered(
+    dice: Record, direction: Vector, variance: float, kicks: float, ideal: bool
+) -> Vector:
+    """One of several kicks in a plane or medium of this variance. The tail is that of the whole."""
     width = np.sqrt(variance)
     if not ideal and uniform(dice) < TAIL_SHARE / kicks:
         (x, y), width = on_circle(dice), width * TAIL_START / np.sqrt(uniform(dice))

@@ -8,6 +8,7 @@ from trackreco.algebra import Real, Vector, along, difference, norm, unit
 from trackreco.detector.geometry import Detector
 from trackreco.detector.planes import contains, to_local
 from trackreco.detector.sensors import Kind
+from trackreco.detector.volumes import whole_path
 from trackreco.errors import Status
 from trackreco.formula import append, formula, load, scratch
 from trackreco.jit import Array, Record, int64, kernel, routine, subroutine
@@ -63,6 +64,7 @@ def _to_next_plane(
     if medium.xi == 0 or gap < 1e-3:
         return flight
     pairs = int(gap / KICK_SPACING) + 1
+    whole = whole_path(detector.planes, left, flight.plane, flight.ray.direction, gap)
     share, path, time = gap / (2 * pairs), 0.0, 0.0
     for kick in range(2 * pairs + 1):
         stop = 2 * share * (kick // 2 + GAUSS_POINTS[kick % 2]) if kick < 2 * pairs else limit
@@ -70,11 +72,11 @@ def _to_next_plane(
         ray, path, time = flight.ray, path + flight.path, time + flight.time
         if flight.status != Status.GOOD or flight.plane != NOWHERE or kick == 2 * pairs:
             break
-        variance = material.scattering_variance(medium, species, ray.qop, gap)
+        variance = material.scattering_variance(medium, species, ray.qop, whole)
         straggling = material.straggling_rate(medium, species, ray.qop) * share
-        straggling *= material.core_share(medium, species, ray.qop, gap)
+        straggling *= material.core_share(medium, species, ray.qop, whole)
         qop = straggled(dice, medium, species, ray.qop, share, straggling, ideal)
-        ray = Ray(ray.position, scattered(dice, ray.direction, variance, 2 * pairs, ideal), qop)
+        ray = Ray(ray.position, scattered(dice, ray.direction, variance, whole / share, ideal), qop)
     return Flight(flight.status, flight.plane, ray, flight.b, path, time)
 
 
@@ -117,7 +119,7 @@ def _follow_charged(
                 dice, plane.material, species, slab.loss.qop, slab.path, slab.loss.variance, ideal
             )
             ray = Ray(
-                ray.position, scattered(dice, ray.direction, slab.scattering, int64(1), ideal), qop
+                ray.position, scattered(dice, ray.direction, slab.scattering, 1.0, ideal), qop
             )
     momentum = along((0.0, 0.0, 0.0), ray.direction, kind.charge / ray.qop)
     return decays, Birth(born.kind, born.parent, ray.position, time, momentum), count

@@ -67,7 +67,7 @@ def opacity(species: Species, qop: Real) -> Real:
 
 @formula
 def highland_factor(x0s: Real) -> Real:
-    """What the logarithm does to the variance of a whole plane or gap, of x0s times the opacity."""
+    """What the logarithm does to the variance of a whole plane or medium: x0s times the opacity."""
     return (1 + 0.038 * np.log(maximum(x0s, THINNEST))) ** 2
 
 

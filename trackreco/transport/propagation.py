@@ -6,6 +6,7 @@ import numpy as np
 
 from trackreco.algebra import Matrix, Real, Vector, sandwich, symmetric
 from trackreco.detector.geometry import Detector
+from trackreco.detector.volumes import whole_path
 from trackreco.errors import Status
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Record, routine
@@ -114,10 +115,11 @@ def to_next_surface(
     store(leg, _leg(state.parameters, slab, carried, end, ray, flight.b))
     leg.time = flight.time
     if medium.xi > 0:
+        whole = whole_path(detector.planes, start.plane, end.plane, ray.direction, flight.path)
         log = material.highland_factor(
-            flight.path * medium.inverse_x0 * material.opacity(species, ray.qop)
+            whole * medium.inverse_x0 * material.opacity(species, ray.qop)
         )
-        core = material.core_share(medium, species, ray.qop, flight.path)
+        core = material.core_share(medium, species, ray.qop, whole)
         store(leg.noise, _with_medium(leg, carried, end, ray, flight.b, (log, core)))
     if way < 0 and end.plane >= 0:
         slab = slab_of(detector.planes[end.plane], species, load(leg.parameters), way)

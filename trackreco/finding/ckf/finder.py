@@ -44,7 +44,7 @@ def find_by_following(
     detector = geometry.derived(widened, settings.edge_tolerance)
     search = make_search(geometry, detector, grid, offsets, passes[0].cuts)
     width = 2 * int(np.bincount(layers.crossings["probe"]).max()) + 2
-    trails = (make_trail(2 * width + SPARE_NODES) for _ in range(2))
+    trails = make_trail(2 * width + SPARE_NODES), make_trail(2 * width + SPARE_NODES)
     free, claims = tuple(free_parameters(hypothesis).tolist()), np.zeros((2, len(order)))
     garden = Garden(hypothesis.species, free, layers.is_stereo, *trails, *claims)
     too_dense, parts = np.diff(offsets) > (settings.max_hits or np.inf), []

@@ -72,8 +72,9 @@ def is_helix_wanted(cuts: Record, node: Record, branch: Record) -> bool:
     (x, y, z), (tx, ty, tz) = cuts.frame @ (ray.position - cuts.source), cuts.frame @ ray.direction
     across = np.sqrt(tx**2 + ty**2) + 1e-12
     d0, z0 = (x * ty - y * tx) / across, z - tz * (x * tx + y * ty) / across**2
-    wanted: bool = (abs(d0) < cuts.max_d0) & (abs(z0) < cuts.max_z0)
-    return wanted & (abs(ray.qop) < cuts.max_inverse_pt * across)
+    is_near = (abs(d0) < cuts.max_d0) & (abs(z0) < cuts.max_z0)
+    wanted: bool = is_near & (abs(ray.qop) < cuts.max_inverse_pt * across)
+    return wanted
 
 
 @routine

@@ -39,7 +39,7 @@ class Layers(NamedTuple):
     x0s: float  # of a typical group, with all that lies before it
 
     @property
-    def count(self) -> int:
+    def depth(self) -> int:
         return int(self.group.max() // 2 + 1)
 
 

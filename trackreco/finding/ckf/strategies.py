@@ -33,7 +33,7 @@ class Strategy(NamedTuple):
 def _strategy(layers: Layers, groups: list[int], allowed: Array | None = None) -> Strategy:
     members = [np.flatnonzero(layers.group == group) for group in groups]
     members = [planes if allowed is None else np.intersect1d(planes, allowed) for planes in members]
-    letters = [(2 * k in groups) + 2 * (2 * k + 1 in groups) for k in range(layers.count)]
+    letters = [(2 * k in groups) + 2 * (2 * k + 1 in groups) for k in range(layers.depth)]
     offsets = offsets_of(np.array([len(planes) for planes in members]))
     depth = int(np.sum(np.unique(layers.group[layers.group >= 0]) < groups[0]))
     return Strategy("".join("0ASB"[k] for k in letters), depth, offsets, np.concatenate(members))
@@ -45,10 +45,10 @@ def written(geometry: Geometry, texts: tuple[str, ...]) -> list[Strategy]:
     least = _least_pivot(geometry, WEAKEST[1])
     for text in texts:
         letters, _, name = text.partition("@")
-        if len(letters) != layers.count or set(letters.upper()) - set("0ASB"):
+        if len(letters) != layers.depth or set(letters.upper()) - set("0ASB"):
             raise InputError(
                 f"strategies: '{text}' must have one of 0, A, S and B for each of the "
-                f"{layers.count} layers of '{geometry.name}'"
+                f"{layers.depth} layers of '{geometry.name}'"
             )
         allowed = geometry.planes_called(name) if name else np.arange(len(layers.group))
         groups = []
@@ -83,7 +83,9 @@ def _pivot(geometry: Geometry, probe: Array, met: Array) -> float:
     kept = np.arange(2) < planes["coordinates"][:, None]
     normals, s = normals[kept], np.broadcast_to(s[:, None], kept.shape)[kept][:, None]
     rows, needed = np.c_[normals, normals * s], 4
-    points = probe["position"] + np.linspace(*met["path"][[0, -1]], 5)[:, None] * direction
+    points = (
+        probe["position"] + np.linspace(met["path"][0], met["path"][-1], 5)[:, None] * direction
+    )
     if (
         size := np.linalg.norm(bend := np.cross(direction, geometry.field(points).sum(axis=0)))
     ) > 0:

@@ -16,7 +16,7 @@ from trackreco.finding.tpc.finishing import TRACK, Bench, finish
 from trackreco.finding.tpc.inward import extend_inward, mark_near
 from trackreco.finding.tpc.pieces import PIECE, SHORTEST_PIECE, construct, select
 from trackreco.finding.tpc.rows import FEWEST_ROWS, find_rows
-from trackreco.finding.tpc.tracklets import TRACKLET, find_chains, find_neighbours
+from trackreco.finding.tpc.tracklets import SHORTEST, TRACKLET, find_chains, find_neighbours
 from trackreco.finding.tpc.walking import WALKER, Chamber
 from trackreco.jit import Array, filled, records
 from trackreco.particles import Species
@@ -76,7 +76,8 @@ def _pieces(search: Search, chamber: Chamber, depth: int) -> tuple[Array, Array]
     chains = chains[
         np.lexsort((chains["chi2"], -chains["length"], chains["sector"], chains["event"]))
     ]
-    pieces, members = records(PIECE, len(chains)), np.empty((len(chains) + 1, depth), np.int32)
+    most = int(chains["length"].sum()) // SHORTEST
+    pieces, members = records(PIECE, most), np.empty((most, depth), np.int32)
     total = construct(
         chamber, chains, links, grid.taken.copy(), records(WALKER, 4), pieces, members
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from trackreco.finding.beliefs import loosened
 from trackreco.finding.search import NONE
-from trackreco.finding.tpc.tracklets import mutual
+from trackreco.finding.tpc.tracklets import SHORTEST, mutual
 from trackreco.finding.tpc.walking import GATE, Chamber, extend, start_on, through
 from trackreco.formula import store
 from trackreco.jit import Array, kernel, routine
@@ -25,9 +25,12 @@ def reverse(members: Array) -> None:
 @routine
 def _construct(
     chamber: Chamber, event: int, room: Array, members: Array, count: int
-) -> tuple[int, float]:
-    """From a tracklet that runs inward. It ends running outward. Returns its length and χ²."""
-    walker, chi2 = room[0], 0.0
+) -> tuple[int, float, int]:
+    """From a tracklet that runs inward, to a piece that runs outward.
+
+    Returns its length and its χ², and how many of the tracklet's hits it follows.
+    """
+    walker, chi2, used = room[0], 0.0, count
     start_on(chamber, members[:count], walker)
     for way in range(2):
         for k in range(count):
@@ -36,14 +39,15 @@ def _construct(
                 room[0], count = room[1], k
                 break
             chi2 += min(more, 2 * GATE) * way
-        if count < 3:
-            return 0, 0.0
+        used = used if way else count
+        if count < SHORTEST:
+            return 0, 0.0, used
         fitted, count = count, extend(chamber, event, way, False, room, members, count)[0]
         if way == 0:
             reverse(members[:count])
             room[0] = room[1]
             store(walker, loosened(walker, FORGETTING))
-    return count, chi2 / fitted
+    return count, chi2 / fitted, used
 
 
 @kernel
@@ -51,21 +55,25 @@ def construct(
     chamber: Chamber, tracklets: Array, links: Array, claimed: Array, room: Array, pieces: Array,
     members: Array,
 ) -> int:  # fmt: skip
-    """A tracklet is passed over if the pieces before it have `claimed` half of its hits."""
+    """A tracklet with few hits that are not `claimed` is passed over. One with a kink makes two."""
     total = 0
     for tracklet in tracklets:
-        own, hit, count, known = members[total], tracklet.last, 0, 0
-        while hit != NONE:
-            own[count], count, known = hit, count + 1, known + claimed[hit]
-            hit = mutual(links, hit, 0)
-        if 2 * known >= count:
-            continue
-        count, chi2 = _construct(chamber, tracklet.event, room, own, count)
-        if count >= SHORTEST_PIECE * (1 if chi2 < MOST_CHI2 else 2):
-            for hit in own[:count]:
-                claimed[hit] = True
-            piece, total = pieces[total], total + 1
-            piece.event, piece.length, piece.chi2 = tracklet.event, count, chi2
+        last = tracklet.last
+        while last != NONE and total < len(pieces):
+            own, hit, count, known = members[total], last, 0, 0
+            while hit != NONE:
+                own[count], count, known = hit, count + 1, known + claimed[hit]
+                hit = mutual(links, hit, 0)
+            if count - known < max(count / 2, SHORTEST) and count - known < SHORTEST_PIECE:
+                break
+            count, chi2, used = _construct(chamber, tracklet.event, room, own, count)
+            if count >= SHORTEST_PIECE * (1 if chi2 < MOST_CHI2 else 2):
+                for hit in own[:count]:
+                    claimed[hit] = True
+                piece, total = pieces[total], total + 1
+                piece.event, piece.length, piece.chi2 = tracklet.event, count, chi2
+            for _ in range(max(used, 1)):
+                last = mutual(links, last, 0)
     return total
 
 
