@@ -55,9 +55,9 @@ class Dual:
         return Dual(root, self.gradient * (0.5 / root))
 
 
-def differentiate(function: Callable[[Any], Any], point: Any) -> tuple[Any, Any]:
-    """The vector `function(point)`, and its Jacobian there."""
-    unit = np.eye(len(point)).astype(object)
+def differentiate(function: Callable[[Any], Any], point: Any, inner: Any = None) -> tuple[Any, Any]:
+    """The vector `function(point)`, and its Jacobian there, times an `inner` one if it is given."""
+    unit = (np.eye(len(point)) if inner is None else inner).astype(object)
     outputs = function(np.array([Dual(*pair) for pair in zip(point, unit)]))
     duals = [out if isinstance(out, Dual) else Dual(out, 0 * unit[0]) for out in outputs]
     values = np.array([dual.value for dual in duals])

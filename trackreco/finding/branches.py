@@ -1,7 +1,6 @@
-"""Follows a track through any detector, with a branch for each likely choice of hits.
+"""The branches of a track that is being followed: one for each likely choice of hits.
 
-The best branch leads the way, and the others move as its Jacobian says. A score is the ln of the
-odds that a branch's hits come from one track and not from chance.
+A score is the ln of the odds that a branch's hits come from one track and not from chance.
 """
 
 from typing import NamedTuple
@@ -9,13 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.algebra import Real, vector, where
-from trackreco.detector.geometry import Detector
 from trackreco.detector.planes import outside
-from trackreco.errors import Status
 from trackreco.finding.beliefs import mismatch, moved, with_position
 from trackreco.finding.grid import columns_near, hits_near
 from trackreco.finding.search import (
-    NO_TIMES,
     NONE,
     Search,
     is_in_time,
@@ -27,22 +23,17 @@ from trackreco.finding.search import (
 )
 from trackreco.fitting.nodes import NODE, Estimate, carried_to
 from trackreco.formula import formula, load, scratch, store
-from trackreco.jit import Array, Record, int64, records, routine, subroutine
-from trackreco.particles import Species
-from trackreco.transport.propagation import to_next_surface
-from trackreco.transport.states import NEAREST, NOWHERE, State, Surface, surface_of
+from trackreco.jit import Array, Record, records, routine
 
 MOST_BRANCHES = 6
 MARGIN = 8.0  # in score, by which a branch may trail the best
 HOLE = 3.0  # the cost of crossing a sensor without a hit
-ENDING = 4.0  # that of stopping, decaying or starting before the last sensor
 WEAK = 1.5  # that of a hit with a low amplitude
 MISTIMED = 9.0  # the most that a hit's time can cost
 MOST_MISSED = 4  # coordinates in a row
 TAILS = 1.0, 30.0, 600.0  # factors on the variance of scattering, for hard scatters and radiation
 TAIL_COSTS = 0.0, 4.0, 7.5
 RADIATED = 0.03  # of q/p, for each unit of the square root of such a factor
-HOP_WORK = 100  # in hits that are tried
 
 BRANCH = np.dtype(
     [
@@ -71,14 +62,6 @@ class Trail(NamedTuple):
     counts: Array  # of each node's branches
     chosen: Array  # the branch that is taken at each node
     pending: Array  # the hits that the track must still meet, in order
-
-
-class Ending(NamedTuple):
-    score: float
-    flaws: float
-    timing: float
-    node: int  # its last with a hit, or NONE if it failed
-    reached: int  # the node at the target, or NONE
 
 
 def make_trail(length: int) -> Trail:
@@ -190,108 +173,48 @@ def _with_nearby(
 
 
 @routine
-def _branch_out(search: Search, event: int, trail: Trail, k: int, forced: int, looks: bool) -> None:
-    last, node, child = trail.nodes[k - 1], trail.nodes[k], scratch(BRANCH)
-    trail.counts[k] = 0
+def _without_hit(
+    search: Search, trail: Trail, k: int, parent: int, belief: Estimate, looks: bool, patient: bool
+) -> None:
+    """A hole costs less where the track may have passed beside the sensor."""
+    child = scratch(BRANCH)
+    _start_child(trail, k, parent, child)
+    if looks:
+        plane, covariance = search.planes[trail.nodes[k].plane], belief.covariance
+        error = np.sqrt(max(covariance[0][0], covariance[1][1] * (plane.coordinates - 1)))
+        depth = -outside(plane, belief.state[0], belief.state[1]) / error
+        cost = HOLE * min(max((depth + 1) / 3, 0.0), 1.0)
+        child.score, child.flaws = child.score - cost, child.flaws + cost
+        child.missed += plane.coordinates * (depth > 0)
+    if patient or child.missed <= MOST_MISSED:
+        store(child, belief)
+        _add(trail, k, child)
+
+
+@routine
+def branch_out(
+    search: Search, event: int, trail: Trail, k: int, forced: int, looks: bool, patient: bool
+) -> None:
+    """Makes the branches of a node: with the `forced` hit, or else with any that it `looks` for.
+
+    Unless it is `patient`, a branch ends after a few holes in a row.
+    """
+    trail.counts[k], gate = 0, search.cuts[0].chi2
     for parent in range(trail.counts[k - 1]):
         before = trail.branches[k - 1, parent]
         if before.score < trail.branches[k - 1, 0].score - MARGIN:
             break
         for tail in range(len(TAILS)):
-            belief = _predicted(before, last, node, TAILS[tail])
+            belief = _predicted(before, trail.nodes[k - 1], trail.nodes[k], TAILS[tail])
             if forced != NONE:
                 chi2 = mismatch(belief, *reading_of(search, forced))[0]
-                if chi2 < 3 * search.cuts[0].chi2:
+                if chi2 < 3 * gate:
                     _with_hit(search, event, trail, k, parent, belief, forced, tail, False)
-                if chi2 < search.cuts[0].chi2:
-                    break
-                continue
-            found = looks and _with_nearby(search, event, trail, k, parent, belief, tail)
-            if tail == 0:
-                _start_child(trail, k, parent, child)
-                if looks:
-                    plane, covariance = search.planes[node.plane], belief.covariance
-                    error = np.sqrt(
-                        max(covariance[0][0], covariance[1][1] * (plane.coordinates - 1))
-                    )
-                    depth = -outside(plane, belief.state[0], belief.state[1]) / error
-                    cost = HOLE * min(max((depth + 1) / 3, 0.0), 1.0)
-                    child.score, child.flaws = child.score - cost, child.flaws + cost
-                    child.missed += plane.coordinates * (depth > 0)
-                if child.missed <= MOST_MISSED or trail.pending[0] != NONE:
-                    store(child, belief)
-                    _add(trail, k, child)
-            if found or not looks or parent > 0:
+                is_done = chi2 < gate
+            else:
+                found = looks and _with_nearby(search, event, trail, k, parent, belief, tail)
+                if tail == 0:
+                    _without_hit(search, trail, k, parent, belief, looks, patient)
+                is_done = found or not looks or parent > 0
+            if is_done:
                 break
-
-
-@routine
-def _met(search: Search, pending: Array, plane: int) -> int:
-    """Takes this plane's hit out of those that are pending, or else returns NONE."""
-    met, i = NONE, 0
-    while pending[i] != NONE:
-        if met == NONE and search.grid.hits.plane[pending[i]] == plane:
-            met = pending[i]
-        if met != NONE:
-            pending[i] = pending[i + 1]
-        i += 1
-    return int(met)
-
-
-@routine
-def begin(trail: Trail, planes: Array, plane: int, belief: Estimate, sense: float) -> Record:
-    """Puts one branch on the first node, and returns it."""
-    store(trail.nodes[0], surface_of(planes, plane))
-    root, trail.nodes[0].sense, trail.counts[0] = trail.branches[0, 0], sense, 1
-    store(root, belief)
-    store(root.span, NO_TIMES)
-    root.score = root.flaws = root.timing = root.shared = root.missed = root.tail = 0
-    root.t, root.hit, trail.pending[0] = np.nan, NONE, NONE
-    return root
-
-
-@subroutine
-def follow(search: Search, event: int, species: Species, trail: Trail, way: float) -> Ending:
-    """From `begin`, outward until it turns back, or inward to the target. It fills `chosen`."""
-    detector: Detector = search.detector
-    nodes, cuts = trail.nodes, search.cuts[0]
-    best, branch, reached = -np.inf, 0, int64(NONE)
-    ending, k = NONE, 0
-    while k + 1 < len(nodes) and trail.counts[k]:
-        leader, is_free = trail.branches[k, 0], trail.pending[0] == NONE
-        if is_free and leader.score - ENDING > best:
-            best, ending, branch = leader.score - ENDING, k, 0
-        goal = Surface(load(cuts.source), load(cuts.metric), int64(NEAREST if way < 0 else NOWHERE))
-        if not is_free:
-            goal = surface_of(detector.planes, search.grid.hits.plane[trail.pending[0]])
-        last, node, state = nodes[k], nodes[k + 1], State(load(leader.state), nodes[k].sense)
-        store(last.reference, state.parameters)
-        start = Surface(load(last.centre), load(last.axes), int64(last.plane))
-        status, end = to_next_surface(detector, species, start, state, goal, way, node.hop)
-        search.work[event] -= HOP_WORK
-        if status != Status.GOOD:
-            break
-        store(node, end)
-        node.sense = node.hop.sense
-        if end.plane == NEAREST:
-            _branch_out(search, event, trail, k + 1, int64(NONE), False)
-            reached = k + 1
-            break
-        looks = detector.planes[end.plane].coordinates > 0
-        if looks and is_free and node.sense * search.outward[end.plane] < 0:
-            break
-        for before in range(max(k - 3, 0), k + 1):  # a hit can push a track back through a plane
-            looks &= nodes[before].plane != end.plane
-        k += 1
-        _branch_out(search, event, trail, k, _met(search, trail.pending, end.plane), looks)
-    if trail.counts[k] and trail.pending[0] == NONE and trail.branches[k, 0].score > best:
-        best, ending = trail.branches[k, 0].score, k
-    if ending == NONE:
-        return Ending(best, 0.0, 0.0, int64(NONE), reached)
-    leader, last_hit = trail.branches[ending, 0], 0
-    for i in range(ending, -1, -1):
-        trail.chosen[i] = branch
-        if last_hit == 0 and trail.branches[i, branch].hit != NONE:
-            last_hit = i
-        branch = trail.branches[i, branch].parent
-    return Ending(best, leader.flaws + leader.score - best, leader.timing, last_hit, reached)

@@ -12,7 +12,7 @@ from trackreco.jit import Record
 from trackreco.particles import Species
 from trackreco.transport import material
 from trackreco.transport.states import Ray, drifted, flat, unflat
-from trackreco.transport.stepper import Step, general_jacobian, uniform_jacobian
+from trackreco.transport.stepper import Step, general_jacobian, uniform_step
 
 GAUSS_POINTS = 0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5
 
@@ -35,7 +35,12 @@ def after_drift(jacobian: Matrix, ray: Ray, b: Vector, length: Real) -> Matrix:
 
 @formula
 def after_uniform_step(jacobian: Matrix, ray: Ray, b: Vector, length: Real) -> Matrix:
-    return uniform_jacobian(ray, length, b) @ jacobian
+    """The columns of u and v stay as they are, since such a field is the same everywhere."""
+
+    def end(start: Vector) -> Vector:
+        return flat(uniform_step(unflat(start), length, b))
+
+    return np.c_[jacobian[:, :2], differentiate(end, flat(ray), jacobian[:, 2:])[1]]
 
 
 @formula

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, norm, unit
+from trackreco.algebra import Matrix, Real, Vector, cross, norm, unit
 from trackreco.detector.field_kinds import Magnet, Shape
 from trackreco.detector.fields import FieldValue, distance_outside, field_at
 from trackreco.detector.planes import to_local
@@ -13,6 +13,7 @@ from trackreco.duals import differentiate, variation
 from trackreco.formula import formula
 from trackreco.jit import routine
 from trackreco.transport.states import Ray, bending, flat, unflat
+from trackreco.units import CURVATURE
 
 # Bounds an estimate of a step's error in direction. The estimate is two orders lower than the
 # method, so the true error is near 1e-8 rad, or 1e-6 where the field's gradient jumps.
@@ -58,24 +59,27 @@ def _stages(ray: Ray, h: Real, fields: Matrix) -> Stages:
 
 @formula
 def uniform_step(ray: Ray, h: Real, b: Vector) -> Ray:
-    return _nystrom(ray, h, lambda *_: b).end
-
-
-@formula
-def uniform_jacobian(ray: Ray, h: Real, b: Vector) -> Matrix:
-    """∂end/∂start of a step in a uniform field, 7 × 7."""
-    return _jacobian(ray, h, lambda *_: b)
+    """What the stages come to in a uniform field: a helix, to the fourth order in its angle."""
+    x, t, qop = ray
+    turn, once = qop * (CURVATURE * h), cross(t, b)
+    twice, angle2 = cross(once, b), turn * turn * (b @ b)
+    sine, versine = turn * (1 - angle2 / 6), turn * (0.5 - angle2 / 24)
+    end = x + (t + once * versine + twice * (turn * turn / 6)) * h
+    return Ray(end, t + once * sine + twice * (turn * versine), qop)
 
 
 @formula
 def general_jacobian(ray: Ray, first: FieldValue, step: Step) -> Matrix:
-    """The same in any field. Moving the track moves it through the field's gradient."""
+    """∂end/∂start of a step, 7 × 7. Moving the track moves it through the field's gradient."""
     fields = first, step.middle_field, step.last_field
-    return _jacobian(ray, step.length, lambda i, x: fields[i].b + fields[i].gradient @ variation(x))
 
+    def field(stage: int, x: Vector) -> Vector:
+        return fields[stage].b + fields[stage].gradient @ variation(x)
 
-def _jacobian(ray: Ray, h: Real, field: Callable[[int, Vector], Vector]) -> Matrix:
-    return differentiate(lambda start: flat(_nystrom(unflat(start), h, field).end), flat(ray))[1]
+    def end(start: Vector) -> Vector:
+        return flat(_nystrom(unflat(start), step.length, field).end)
+
+    return differentiate(end, flat(ray))[1]
 
 
 @routine

@@ -12,7 +12,8 @@ from trackreco.finding.ckf.growing import Garden, grow
 from trackreco.finding.ckf.judging import fill_worth
 from trackreco.finding.ckf.layers import find_layers
 from trackreco.finding.ckf.passes import Pass, make_passes, strength_of
-from trackreco.finding.ckf.seeds import SEED, find_seeds
+from trackreco.finding.ckf.seed_fit import SEED
+from trackreco.finding.ckf.seeds import find_seeds
 from trackreco.finding.found import Found, found_from
 from trackreco.finding.grid import make_grid, measure_density
 from trackreco.finding.search import NONE, Search, make_search, widened

@@ -6,20 +6,12 @@ import numpy as np
 
 from trackreco.algebra import Vector
 from trackreco.finding.beliefs import loosened, with_position
-from trackreco.finding.branches import HOLE, Ending, Trail, begin, follow, take_time
-from trackreco.finding.ckf.judging import (
-    ANY_DIRECTION,
-    are_hits_wanted,
-    direction_prior,
-    is_helix_wanted,
-    sides_apart,
-    track_prior,
-    worth_of,
-)
+from trackreco.finding.branches import Trail, take_time
+from trackreco.finding.ckf.judging import GOLDEN, Grown, is_borrowed, judge
 from trackreco.finding.ckf.polishing import coordinates_of, lay_nodes, polish, span_of
 from trackreco.finding.search import NONE, Search, reading_of
+from trackreco.finding.trails import Ending, begin, follow
 from trackreco.fitting.nodes import NO_MEMBER, SOLUTION, Estimate
-from trackreco.fitting.results import cost_of
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Array, Record, kernel, routine
 from trackreco.particles import Species
@@ -28,8 +20,6 @@ FORGETTING = 30.0  # the factor on a covariance, before the same hits are met ag
 MOST_ROUNDS = 4
 TIMED_BY = 4  # nodes, whose hits give the time from which a track is followed inward
 STEADY = 1.3  # the factor within which the momentum that set the scattering must be right
-GOLDEN = 25.0  # the score from which a track with few flaws need not wait for rivals
-SIDES_APART = 10.0  # the χ² between the times of its axial and stereo hits
 
 
 class Garden(NamedTuple):
@@ -49,7 +39,9 @@ def _scatterer(species: Species, seed: Record) -> Species:
 
 
 @routine
-def _follow_outward(search: Search, garden: Garden, seed: Record, hits: Array) -> Ending:
+def _follow_outward(
+    search: Search, garden: Garden, seed: Record, own: Array, hits: Array
+) -> Ending:
     """Through the given hits and beyond."""
     trail, belief = garden.outward, loosened(seed, FORGETTING)
     is_on_it = search.grid.hits.plane[hits[0]] == seed.plane
@@ -59,110 +51,74 @@ def _follow_outward(search: Search, garden: Garden, seed: Record, hits: Array) -
     if is_on_it:
         root.hit = hits[0]
         take_time(search, seed.event, hits[0], root)
-    count = 0
-    for hit in hits[int(is_on_it) :]:
-        if hit == NONE:
-            break
-        trail.pending[count], count = hit, count + 1
-    trail.pending[count] = NONE
+    for k, hit in enumerate(hits):
+        root.shared += hit != NONE and is_borrowed(search, hit, own)
+        if k >= is_on_it:
+            trail.pending[k - is_on_it] = hit
     ending = follow(search, seed.event, _scatterer(garden.species, seed), trail, 1.0)
     lay_nodes(search, trail, ending.node + 1)
     return ending
 
 
 @routine
-def _collect(nodes: Array, hits: Array, count: int) -> None:
+def _follow_inward(
+    search: Search, garden: Garden, seed: Record, own: Array, nodes: Array
+) -> Ending:
+    """From the first of these smoothed nodes."""
+    root = begin(garden.inward, search.planes, seed.plane, loosened(seed, 1.0), seed.sense)
+    store(root.span, span_of(search, nodes))
+    for k, node in enumerate(nodes):
+        if node.member != NO_MEMBER:
+            root.shared += is_borrowed(search, node.member, own)
+            if k < TIMED_BY:
+                take_time(search, seed.event, node.member, root)
+    return follow(search, seed.event, _scatterer(garden.species, seed), garden.inward, -1.0)
+
+
+@routine
+def _collect(inward: Trail, innermost: int, nodes: Array, seed: Record, hits: Array) -> bool:
+    """Lists the hits, and moves the seed to the first. Returns whether any were found inward."""
+    added = 0
+    for k in range(innermost, 0, -1):
+        branch = inward.branches[k, inward.chosen[k]]
+        if branch.hit != NONE and added < len(hits) // 2:
+            if added == 0:
+                store(seed, loosened(branch, 1.0))
+                seed.plane, seed.sense = inward.nodes[k].plane, inward.nodes[k].sense
+            hits[added], added = branch.hit, added + 1
+    count = added
     for node in nodes:
         if node.member != NO_MEMBER and count < len(hits) - 1:
             hits[count], count = node.member, count + 1
     hits[count:] = NONE
-
-
-@routine
-def _own_score(search: Search, nodes: Array, own: Array, seed: Record, rest: float) -> float:
-    """Sets the seed's score, and returns it less that of the hits which it only shares."""
-    seed.score, borrowed = rest, 0.0
-    for node in nodes:
-        if node.member != NO_MEMBER:
-            worth = worth_of(search, node.member)
-            seed.score += worth
-            is_own = not search.grid.taken[node.member]
-            for hit in own:
-                is_own |= hit == node.member
-            borrowed += 0.0 if is_own else max(worth, 1.0)
-    return float(seed.score - borrowed)
+    return added > 0
 
 
 @routine
 def _grow(search: Search, garden: Garden, seed: Record, own: Array, hits: Array) -> bool:
     """Returns whether it passes the cuts. `own` are hits that were taken for it."""
-    solution, cuts, inward, free = scratch(SOLUTION), search.cuts[0], garden.inward, garden.free
+    solution, free = scratch(SOLUTION), garden.free
     seed.score = -np.inf
     for attempt in range(MOST_ROUNDS):
         assumed = _scatterer(garden.species, seed).least_qop
-        onward = _follow_outward(search, garden, seed, hits)
-        start, count = 0, onward.node + 1
-        while start < count and garden.outward.nodes[start].member == NO_MEMBER:
-            start += 1
-        nodes = garden.outward.nodes[start:count]
-        if coordinates_of(nodes) < 4 + free[4] + (cuts.min_hits == 0):
+        onward = _follow_outward(search, garden, seed, own, hits)
+        nodes = garden.outward.nodes[: onward.node + 1]
+        if coordinates_of(nodes) < 4 + free[4] + (search.cuts[0].min_hits == 0):
             return False
         first, stop, change = polish(search, seed.event, nodes, free, solution)
         if first == stop:
             return False
         nodes = nodes[first:stop]
-        belief = Estimate(load(nodes[0].smoothed), load(solution.covariance))
-        store(seed, belief)
+        store(seed, Estimate(load(nodes[0].smoothed), load(solution.covariance)))
         seed.plane, seed.sense = nodes[0].plane, nodes[0].sense
-        species = _scatterer(garden.species, seed)
-        root = begin(inward, search.planes, seed.plane, belief, seed.sense)
-        store(root.span, span_of(search, nodes))
-        for k, node in enumerate(nodes):
-            if node.member != NO_MEMBER:
-                if k < TIMED_BY:
-                    take_time(search, seed.event, node.member, root)
-                root.shared += search.grid.taken[node.member] and len(own) == 0
-        ending, added = follow(search, seed.event, species, inward, -1.0), 0
-        for k in range(ending.node if attempt < MOST_ROUNDS - 1 else 0, 0, -1):
-            branch = inward.branches[k, inward.chosen[k]]
-            if branch.hit != NONE and added < len(hits) // 2:
-                if added == 0:
-                    store(seed, Estimate(load(branch.state), load(branch.covariance)))
-                    seed.plane, seed.sense = inward.nodes[k].plane, inward.nodes[k].sense
-                hits[added], added = branch.hit, added + 1
-        _collect(nodes, hits, added)
-        if added == 0 and 1 / STEADY < species.least_qop / assumed < STEADY:
+        is_steady = 1 / STEADY < _scatterer(garden.species, seed).least_qop / assumed < STEADY
+        back = _follow_inward(search, garden, seed, own, nodes)
+        innermost = back.node if attempt < MOST_ROUNDS - 1 else 0
+        if not _collect(garden.inward, innermost, nodes, seed, hits) and is_steady:
             break
-
-    spare = coordinates_of(nodes) - 4 - free[4]
-    directions, pointing = ANY_DIRECTION, np.inf
-    wanted = min(cuts.max_d0, cuts.max_z0, cuts.max_inverse_pt) == np.inf
-    if ending.reached != NONE and inward.counts[ending.reached]:
-        node, branch = inward.nodes[ending.reached], inward.branches[ending.reached, 0]
-        wanted = is_helix_wanted(cuts, node, branch)
-        if cuts.aims:
-            directions, pointing = direction_prior(cuts, nodes[0], node, branch)
-    flaws = onward.flaws - change - min(ending.score, 0.0)
-    rest = onward.timing - flaws + track_prior(search, nodes[0], free, directions)
-    rest -= cost_of(nodes, solution, free, np.inf) / 2
-    score = _own_score(search, nodes, own, seed, rest)
-    apart = sides_apart(search, garden.is_stereo, nodes)
-    seed.is_golden = score == seed.score and _is_golden(
-        score, flaws, solution.chi2 + 2 * apart, spare
-    )
-    return bool(
-        wanted
-        and score > cuts.min_score
-        and apart < SIDES_APART
-        and (spare > 0 or pointing < cuts.vertex_chi2)
-        and are_hits_wanted(search, garden.is_stereo, nodes, solution.chi2)
-    )
-
-
-@routine
-def _is_golden(score: float, flaws: float, chi2: float, spare: float) -> bool:
-    is_whole = spare >= 5 and flaws < 1 + HOLE * (spare >= 8)
-    return bool(score > GOLDEN and is_whole and chi2 < spare + 3 * np.sqrt(2 * spare))
+    flaws = onward.flaws - change - min(back.score, 0.0)
+    grown = Grown(nodes, own, free, flaws, onward.timing, back.reached)
+    return judge(search, garden.is_stereo, grown, solution, garden.inward, seed)
 
 
 @routine

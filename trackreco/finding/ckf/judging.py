@@ -1,13 +1,17 @@
 """The score of a finished candidate, and the cuts on it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from trackreco.algebra import Matrix, Real, Vector, sandwich, vector
 from trackreco.detector.planes import contains, to_global
 from trackreco.finding.beliefs import mismatch
-from trackreco.finding.ckf.polishing import span_of
-from trackreco.finding.search import Search, reading_of, time_of
+from trackreco.finding.branches import HOLE, Trail
+from trackreco.finding.ckf.polishing import coordinates_of, span_of
+from trackreco.finding.search import NONE, Search, reading_of, time_of
 from trackreco.fitting.nodes import NO_MEMBER, Estimate
+from trackreco.fitting.results import cost_of
 from trackreco.formula import formula
 from trackreco.jit import Array, Record, kernel, routine
 from trackreco.transport.states import State, to_ray
@@ -15,10 +19,29 @@ from trackreco.transport.states import State, to_ray
 TYPICAL_QOP = 2.0
 FROM_TARGET = 0.85, 0.05  # the shares of tracks that come from it, and from five times as far
 ANY_DIRECTION = 0.1  # the density of the others, for each unit of du and dv
+GOLDEN = 25.0  # the score from which a track with few flaws need not wait for rivals
+SIDES_APART = 10.0  # the χ² between the times of its axial and stereo hits
+
+
+class Grown(NamedTuple):
+    nodes: Array  # smoothed, from its first hit to its last
+    own: Array  # hits that were taken for it
+    free: Vector
+    flaws: float
+    timing: float
+    at_target: int  # a node of its way inward, or NONE
 
 
 @routine
-def worth_of(search: Search, hit: int) -> float:
+def is_borrowed(search: Search, hit: int, own: Array) -> bool:
+    borrowed = search.grid.taken[hit]
+    for other in own:
+        borrowed &= other != hit
+    return bool(borrowed)
+
+
+@routine
+def _worth_of(search: Search, hit: int) -> float:
     """The score of a hit that lies just where a track is known to pass."""
     _, (variance_u, variance_v), both = reading_of(search, hit)
     size = 2 * np.pi * variance_u * (2 * np.pi * variance_v if both else 1.0)
@@ -28,7 +51,7 @@ def worth_of(search: Search, hit: int) -> float:
 @kernel
 def fill_worth(search: Search, hits: Array, out: Array) -> None:
     for hit in hits:
-        out[hit] = max(worth_of(search, hit), 1.0)
+        out[hit] = max(_worth_of(search, hit), 1.0)
 
 
 @formula
@@ -46,7 +69,7 @@ def _distance2(cuts: Record, first: Record) -> Real:
 
 
 @routine
-def direction_prior(
+def _direction_prior(
     cuts: Record, first: Record, node: Record, branch: Record
 ) -> tuple[float, float]:
     """The density of tracks in their slopes, and the χ² of pointing to the target."""
@@ -56,7 +79,7 @@ def direction_prior(
 
 
 @routine
-def track_prior(search: Search, first: Record, free: Vector, directions: float) -> float:
+def _track_prior(search: Search, first: Record, free: Vector, directions: float) -> float:
     """The ln of the density of tracks in all their parameters, each times √2π."""
     plane = search.planes[first.plane]
     places = search.grid.density[first.member] / (
@@ -67,7 +90,7 @@ def track_prior(search: Search, first: Record, free: Vector, directions: float) 
 
 
 @formula
-def is_helix_wanted(cuts: Record, node: Record, branch: Record) -> bool:
+def _is_helix_wanted(cuts: Record, node: Record, branch: Record) -> bool:
     ray = to_ray(node, State(branch.state, node.sense))
     (x, y, z), (tx, ty, tz) = cuts.frame @ (ray.position - cuts.source), cuts.frame @ ray.direction
     across = np.sqrt(tx**2 + ty**2) + 1e-12
@@ -78,7 +101,7 @@ def is_helix_wanted(cuts: Record, node: Record, branch: Record) -> bool:
 
 
 @routine
-def sides_apart(search: Search, is_stereo: Array, nodes: Array) -> float:
+def _sides_apart(search: Search, is_stereo: Array, nodes: Array) -> float:
     """The χ² between the times of the axial and the stereo hits, which two tracks may have made."""
     flight, sums = 0.0, ((0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
     for k, node in enumerate(nodes):
@@ -101,7 +124,7 @@ def _between_sides(sums: Matrix) -> Real:
 
 
 @routine
-def are_hits_wanted(search: Search, is_stereo: Array, nodes: Array, chi2: float) -> bool:
+def _are_hits_wanted(search: Search, is_stereo: Array, nodes: Array, chi2: float) -> bool:
     """A pixel counts as both axial and stereo. Few strips may lie where the track is not."""
     cuts, (earliest, latest) = search.cuts[0], span_of(search, nodes)
     hits = stereo = axial = astray = 0
@@ -119,4 +142,42 @@ def are_hits_wanted(search: Search, is_stereo: Array, nodes: Array, chi2: float)
         and chi2 <= cuts.max_chi2_per_hit * hits
         and latest - earliest <= cuts.max_time_range
         and abs(nodes[0].smoothed[4]) * cuts.min_momentum < 1
+    )
+
+
+@routine
+def _is_golden(score: float, flaws: float, chi2: float, spare: float) -> bool:
+    is_whole = spare >= 5 and flaws < 1 + HOLE * (spare >= 8)
+    return bool(score > GOLDEN and is_whole and chi2 < spare + 3 * np.sqrt(2 * spare))
+
+
+@routine
+def judge(
+    search: Search, is_stereo: Array, grown: Grown, solution: Record, inward: Trail, seed: Record
+) -> bool:
+    """Sets the seed's `score` and `is_golden`. The hits that it borrows do not help it to pass."""
+    cuts, nodes, directions, pointing = search.cuts[0], grown.nodes, ANY_DIRECTION, np.inf
+    is_wanted = min(cuts.max_d0, cuts.max_z0, cuts.max_inverse_pt) == np.inf
+    if grown.at_target != NONE:
+        node, branch = inward.nodes[grown.at_target], inward.branches[grown.at_target, 0]
+        is_wanted = _is_helix_wanted(cuts, node, branch)
+        if cuts.aims:
+            directions, pointing = _direction_prior(cuts, nodes[0], node, branch)
+    seed.score = grown.timing - grown.flaws + _track_prior(search, nodes[0], grown.free, directions)
+    seed.score -= cost_of(nodes, solution, grown.free, np.inf) / 2
+    borrowed = 0.0
+    for node in nodes:
+        if node.member != NO_MEMBER:
+            worth = _worth_of(search, node.member)
+            seed.score += worth
+            borrowed += max(worth, 1.0) * is_borrowed(search, node.member, grown.own)
+    spare, apart = coordinates_of(nodes) - 4 - grown.free[4], _sides_apart(search, is_stereo, nodes)
+    misfit = solution.chi2 + 2 * apart
+    seed.is_golden = borrowed == 0 and _is_golden(seed.score, grown.flaws, misfit, spare)
+    return bool(
+        is_wanted
+        and seed.score - borrowed > cuts.min_score
+        and apart < SIDES_APART
+        and (spare > 0 or pointing < cuts.vertex_chi2)
+        and _are_hits_wanted(search, is_stereo, nodes, solution.chi2)
     )

@@ -8,7 +8,7 @@ from trackreco.detector.geometry import Geometry
 from trackreco.events import grouped
 from trackreco.finding.ckf import strategies
 from trackreco.finding.ckf.layers import axis_of, find_layers
-from trackreco.finding.ckf.seeds import SIGMAS
+from trackreco.finding.ckf.seed_fit import SIGMAS
 from trackreco.finding.search import cuts_of
 from trackreco.finding.settings import LEAST_MOMENTUM, FindSettings
 from trackreco.jit import Array

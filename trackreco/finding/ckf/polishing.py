@@ -101,6 +101,10 @@ def polish(
     """
     first, stop, change, dropped = 0, len(nodes), 0.0, NONE
     for attempt in range(MOST_CHANGES + 1):
+        while nodes[first].member == NO_MEMBER:
+            first += 1
+        while nodes[stop - 1].member == NO_MEMBER:
+            stop -= 1
         own = nodes[first:stop]
         fit_nodes(own, free, solution)
         if not is_determined(solution, LEAST_MARGIN):
@@ -123,8 +127,4 @@ def polish(
             break
         dropped, change = first + worst, change - HOLE
         _set_hit(search, int64(NONE), nodes[dropped])
-        while nodes[first].member == NO_MEMBER:
-            first += 1
-        while nodes[stop - 1].member == NO_MEMBER:
-            stop -= 1
     return first, stop, change

@@ -5,8 +5,9 @@ import numpy as np
 from trackreco.algebra import Real, Vector, cross, norm, unit, where
 from trackreco.detector.fields import field_at
 from trackreco.finding.beliefs import loosened
-from trackreco.finding.branches import Trail, begin, follow
+from trackreco.finding.branches import Trail
 from trackreco.finding.search import NONE, Search
+from trackreco.finding.trails import begin, follow
 from trackreco.formula import formula, load
 from trackreco.jit import Array, Record, kernel
 from trackreco.particles import Species
