@@ -80,6 +80,45 @@ def test_other_detectors_need_no_settings(name):
     assert finding["ghost_rate"] < 0.01 and finding["clone_rate"] < 0.005
 
 
+@pytest.mark.parametrize("first", [-125, 0])
+@pytest.mark.parametrize(
+    "slopes", [(0, 0, 0, 1.7, 0, 0), (1, -1) * 3, (1.7,) * 6, (1, -1, 1)], ids=str
+)
+def test_a_beam_along_z_crosses_all_of_a_telescope_however_it_leans(first, slopes):
+    """The hits are those of straight lines, made here."""
+    z, lean = first + 50.0 * np.arange(len(slopes)), np.array(slopes)
+    layout = "".join(
+        planes(1, "pix", k, z[k], size=40, more=f"u: [1, 0, {s}]") for k, s in enumerate(slopes)
+    )
+    x, y, tx, ty = np.random.default_rng(35).normal(0, [[2], [2], [1e-3], [1e-3]], (4, 60))[
+        ..., None
+    ]
+    across = (x + tx * z) / (1 - tx * lean)
+    u, v = across * np.hypot(1, lean), y + ty * (z + across * lean)
+    hits = {
+        "hit_plane": np.tile(np.arange(len(z)), (20, 3)),
+        "hit_u": u.reshape(20, -1),
+        "hit_v": v.reshape(20, -1),
+    }
+    events = ak.Array({"event": np.arange(20), **{k: ak.from_regular(v) for k, v in hits.items()}})
+    fitted = trackreco.fit(trackreco.find(events, geometry(f"planes:\n{layout}"), momentum=4))
+    assert fitted.track_nhits.tolist() == [[len(z)] * 3] * 20
+    assert ak.all(fitted.track_pz > 3.99) and ak.all(fitted.track_chi2 < 0.01)
+
+
+def test_a_barrel_without_a_target_takes_collisions_all_along_it():
+    long = geometry(f"{SOLENOID}target: {{sigma: [0.1, 0.1, 40]}}\nplanes:\n{barrel(length=6)}")
+    events = trackreco.simulate(long, 100, preset="collision", seed=36)
+    found = trackreco.find(events, geometry(f"{SOLENOID}planes:\n{barrel(length=6)}"))
+    assert trackreco.evaluate(found)["finding"]["efficiency"] > 0.99
+
+
+def test_times_and_amplitudes_are_not_needed(single):
+    assert efficiency(ak.without_field(ak.without_field(single, "hit_t"), "hit_amp")) > 0.98
+    with pytest.raises(InputError, match="no hits on 'ecal'"):
+        trackreco.find(single, required="ecal")
+
+
 def test_a_beam_through_crossed_strips_that_touch():
     layout = f"planes:\n{planes(4, 'strip', size=50)}{planes(4, 'strip', 10, size=50, more='angle: 90 deg')}"
     assert efficiency(trackreco.simulate(geometry(layout), 300), momentum=1) > 0.99

@@ -204,3 +204,12 @@ def test_the_compiled_kernel_holds_vector_instructions(monkeypatch):
     single = re.findall(r"(?:mul|fn?madd\d+|fn?msub\d+)ss\s|f(?:mul|madd)\s+s\d", assembly)
     assert len(packed) > 1000
     assert len(packed) > 10 * len(single)
+
+
+@pytest.mark.parametrize("offset", [-0.05, -0.001, 0.001, 0.05])
+def test_planes_that_cut_each_other_may_be_crossed_in_either_order(offset):
+    leaning = planes(1, first=9, z=300, more="u: [1, 0, 0.5]")
+    detector = geometry(f"{DIPOLE}planes:\n{planes(5)}{leaning}")
+    u = np.full(6, offset) * (1, 1, 1, np.hypot(1, 0.5), 1, 1)
+    fitted = trackreco.fit(one_track([0, 1, 2, 9, 3, 4], u), detector, engine="general")
+    assert fitted.track_status[0, 0] == 0 and fitted.track_chi2[0, 0] < 1e-3

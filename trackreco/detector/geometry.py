@@ -19,7 +19,7 @@ from trackreco.detector.maps import FieldMap, read_map, restore_map
 from trackreco.detector.materials import find_material, read_materials
 from trackreco.detector.planes import corners, read_planes
 from trackreco.detector.sensors import Kind
-from trackreco.detector.stack import Stack, find_stack
+from trackreco.detector.stack import Stack, find_line, find_stack
 from trackreco.detector.volumes import VOLUME, read_volumes, set_stretches
 from trackreco.documents import Document, parse_yaml, read_yaml
 from trackreco.errors import InputError, unknown
@@ -114,16 +114,34 @@ class Geometry:
         return find_stack(self.planes, target, np.array(self.beam, float) if self.beam else None)
 
     @cached_property
+    def course(self) -> Array | None:
+        """Without a target: the direction in which particles arrive, at a stack or a telescope."""
+        if self.target or self.has(Kind.ORIGIN):
+            return None
+        beam = np.array(self.beam, float) if self.beam else None
+        if not (stack := self.stack):
+            return find_line(self.planes, beam)
+        ends = (stack.members[k] for k in np.flatnonzero(stack.coordinates)[[0, -1]])
+        first, last = (self.planes["centre"][members].mean(axis=0) for members in ends)
+        way = last - first if beam is None else beam
+        return np.array(way / np.linalg.norm(way))
+
+    @cached_property
     def beam_axis(self) -> Array:
-        """The `beam`, or the axis of a stack, or z."""
-        axis = np.array(self.beam or (self.stack.axes[2] if self.stack else (0, 0, 1)), float)
+        """The `beam`, or the axis of a stack or a telescope, or z."""
+        own = self.stack.axes[2] if self.stack else self.course
+        axis = np.array(self.beam or ((0, 0, 1) if own is None else own), float)
         return np.array(axis / np.linalg.norm(axis))
 
     @cached_property
     def source(self) -> Array:
-        """Where particles come from: the target, or the origin, or a point before a stack."""
-        if self.target or (stack := self.stack) is None:
+        """Where particles come from: the target, or the origin, or a point before the planes."""
+        if self.course is None:
             return np.array(self.target.centre if self.target else (0, 0, 0), float)
+        if (stack := self.stack) is None:
+            depths = self.planes["centre"] @ self.course
+            first, last = self.planes["centre"][[depths.argmin(), depths.argmax()]]
+            return np.array(np.zeros(3) if depths.min() > 1e-6 else first - (last - first) / 2)
         if stack.to_local(np.zeros(3))[2] < stack.z[0] - 1e-6:
             return np.zeros(3)
         first, last = (stack.planes["centre"][stack.members[k]].mean(axis=0) for k in (0, -1))

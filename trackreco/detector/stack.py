@@ -10,6 +10,7 @@ from trackreco.detector.planes import corners
 from trackreco.detector.sensors import Kind
 from trackreco.jit import Array, Record
 
+IN_LINE = 0.75  # the share of a telescope's sensors that its axis crosses
 LEAST_COSINE = 0.75  # between a plane's normal and the axis
 STATION_DEPTH = 0.02  # the planes of a station differ in z by less than this share of the stack
 MOST_OVERLAP = 0.3  # and cover no more than this share of each other
@@ -69,6 +70,20 @@ def find_stack(planes: Array, target: Array | None, beam: Array | None) -> Stack
     local = planes.copy()
     local["centre"], local["axes"] = (planes["centre"] - centre) @ axes.T, planes["axes"] @ axes.T
     return Stack(centre, axes, local, _stations(local))
+
+
+def find_line(planes: Array, beam: Array | None) -> Array | None:
+    """The direction in which particles cross a telescope, if its sensors stand in one line."""
+    sensors = planes[planes["coordinates"] > 0]
+    ways = sensors["centre"].mean(axis=0) - sensors["centre"]
+    axis = np.linalg.eigh(ways.T @ ways)[1][:, -1] if beam is None else beam / np.linalg.norm(beam)
+    start, along = np.einsum("nij,nj->ni", sensors["axes"], ways), sensors["axes"] @ axis
+    with np.errstate(all="ignore"):
+        spots = (start - along * start[:, 2:] / along[:, 2:])[:, :2]
+    is_crossed = (np.abs(spots) <= sensors["half"]).all(axis=1)
+    if is_crossed.mean() < IN_LINE or np.ptp(ways @ axis) < 1e-6:
+        return None
+    return np.array(axis * _direction(sensors, axis, None, beam))
 
 
 def _direction(sensors: Array, axis: Array, target: Array | None, beam: Array | None) -> float:

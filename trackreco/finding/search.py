@@ -85,7 +85,8 @@ def widened(geometry: Geometry, tolerance: float | None, skipped: Array | None =
 
 
 def outward_of(geometry: Geometry) -> Array:
-    away = geometry.stack.axes[2] if geometry.stack else geometry.planes["centre"] - geometry.source
+    away = geometry.stack.axes[2] if geometry.stack else geometry.course
+    away = geometry.planes["centre"] - geometry.source if away is None else away
     return np.array(np.sign((geometry.planes["axes"][:, 2] * away).sum(axis=1).round(6)))
 
 

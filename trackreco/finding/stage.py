@@ -30,6 +30,7 @@ from trackreco.finding.truth import true_tracks
 from trackreco.fitting.truth import Truth
 from trackreco.jit import Array
 
+FACING = 0.85  # the cosine between the beam and the planes' normal
 PLANES_PER_HIT = 20  # in each event, so many planes take about the memory of one hit
 
 
@@ -49,8 +50,12 @@ def _automaton(geometry: Geometry, settings: FindSettings, hits: Hits, offsets: 
     return Found(event, counts, members[members >= 0], origins, too_dense)
 
 
-def _has_only_points(geometry: Geometry, settings: FindSettings) -> bool:
-    return not (geometry.has(Kind.STRIP) or settings.wants_ckf)
+def _suits_automaton(geometry: Geometry, settings: FindSettings) -> bool:
+    """It leaves strips out, and takes tracks to run near the normal of the planes."""
+    if not (stack := geometry.stack) or geometry.has(Kind.STRIP) or settings.wants_ckf:
+        return False
+    way = np.array(geometry.beam or stack.centre - geometry.source, float)
+    return bool(way @ stack.axes[2] > FACING * np.linalg.norm(way))
 
 
 # `auto` takes the first that suits and has no obstacle, or else the first that has none.
@@ -58,7 +63,7 @@ METHODS = {
     "segments": Finder(
         "the search for segments", drift_chambers.obstacle, drift_chambers.find_in_chambers, 4000
     ),
-    "ca": Finder("the cellular automaton", obstacle, _automaton, 50_000, _has_only_points),
+    "ca": Finder("the cellular automaton", obstacle, _automaton, 50_000, _suits_automaton),
     "tpc": Finder("the TPC tracker", tpc.obstacle, tpc.find_in_sectors, 200_000),
     "combinations": Finder(
         "fitting all combinations",
@@ -91,7 +96,9 @@ def method_in_words(geometry: Geometry, settings: FindSettings) -> str:
 
 def check(geometry: Geometry, settings: FindSettings) -> None:
     for name in settings.required:
-        geometry.planes_called(name)
+        measures = geometry.planes["coordinates"][geometry.planes_called(name)].any()
+        if not measures and settings.method != "truth":
+            raise InputError(f"required: a track has no hits on '{name}', so none can be asked for")
     if (method := method_for(geometry, settings)) == "ckf":
         geometry.derived(make_passes, settings)
     if method != "ca":

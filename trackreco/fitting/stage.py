@@ -85,7 +85,8 @@ def fit(events: Events, geometry: Geometry, settings: FitSettings) -> Events:
     method = _method(settings, _told_sides(events, geometry, membership, settings))
     clusters = None
     if "energy" in settings.constrain:
-        rows.require("amp")
+        if "amp" not in rows:
+            raise InputError("an energy constraint needs the clusters' energies, in hit_amp")
         clusters = clusters_of(geometry, hits, rows.event, membership.event_offsets)
     outcomes = [
         _outcome(geometry, tracks, settings, method._replace(scans=rank == 0), groups, clusters)

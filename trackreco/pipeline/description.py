@@ -51,7 +51,7 @@ def describe(geometry: Geometry) -> dict[str, str]:
         total = sum(x0s[members].max() for members in stack.members)
         total += np.ptp(stack.z) * geometry.detector.world["medium"]["inverse_x0"][0]
         facts["stack"] = (
-            f"{len(stack.z)} stations, crossed along {_triple(stack.axes[2])}, "
+            f"{len(stack.z)} stations, crossed along {_triple(geometry.beam_axis)}, "
             f"of {100 * total:.3g} % X0"
         )
     try:

@@ -40,7 +40,7 @@ def counts_of(stage: str, events: Events, geometry: Geometry) -> Counter[str]:
         )
     if stage == "fit":
         troubles = dict(_troubles_of_fit(events, geometry))
-    counts.update({what: int(np.sum(which)) for what, which in troubles.items() if np.any(which)})
+    counts.update({what: int(np.sum(which)) for what, which in troubles.items()})
     return counts
 
 
@@ -91,10 +91,14 @@ def _troubles_of_fit(events: Events, geometry: Geometry) -> Iterator[tuple[str, 
 
 
 def line(stage: str, counts: Counter[str], header: Header, settings: Any) -> str:
-    text = f"{stage}: " + ", ".join(f"{number:,} {what}" for what, number in counts.items())
+    always = "events", *_MADE[stage].values()
+    parts = [f"{number:,} {what}" for what, number in counts.items() if number or what in always]
+    text = f"{stage}: {', '.join(parts)}"
     geometry = header.geometry
     if stage == "find":
         text += "; by " + stages.function_of("find", "method_in_words")(geometry, settings)
+        if settings.min_seed_amp and counts["events"] and not counts["tracks"]:
+            text += f", whose seeds need a hit_amp of {min(settings.min_seed_amp):g} GeV"
     guessed = geometry and not (geometry.beam or geometry.target) and geometry.stack
     if stage == "find" and guessed and guessed.ids_fall:
         text += "; tracks are taken to run away from the origin, towards lower ids (set 'beam:')"

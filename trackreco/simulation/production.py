@@ -6,7 +6,7 @@ import numpy as np
 
 from trackreco.algebra import Real, Vector, along, axes_normal_to, difference, dot, norm, unit
 from trackreco.detector.planes import contains, to_global
-from trackreco.formula import append, formula
+from trackreco.formula import append, formula, load
 from trackreco.jit import Array, Record, int64, routine
 from trackreco.simulation.dice import (
     choice,
@@ -108,6 +108,8 @@ def collide(dice: Record, recipe: Recipe, planes: Array, mc: Array, count: int) 
                 )
             elif source.recoil > 0:
                 momentum = difference(dot((0.0, 0.0, source.recoil), conditions.beam_axes), spent)
+                if dot(momentum, load(conditions.beam_axes)[2]) <= 0:
+                    continue
             elif source.momentum[0] == 0:
                 momentum = 0.0, 0.0, 0.0
             else:

@@ -38,6 +38,8 @@ from trackreco.units import SPEED_OF_LIGHT
 LAST_DRIFT = 0.3  # mm; the last bit to a surface needs no Runge-Kutta step
 LAST_DRIFT_X0 = 1e-5  # nor does its medium count, so it is shorter in a dense one
 PEEK = 1e-5  # mm; a ray that starts on the face of a volume is then in or out
+JUST_BEHIND = 1.0  # mm; where two planes meet, a track may cross them in either order
+ROUNDING = 1e-6  # mm
 BLURRING_PATH = 10.0  # mm
 MOST_TURN = 2 * np.pi
 MOST_STEPS = 20_000
@@ -53,8 +55,10 @@ class Flight(NamedTuple):
 
 
 @routine
-def _path_to(goal: Surface, ray: Ray, b: Vector, sense: float, leaving: bool, close: bool) -> float:
-    """About how far ahead the goal is. It can be behind only if it is known to be `close`."""
+def _path_to(
+    goal: Surface, ray: Ray, b: Vector, sense: float, leaving: bool, behind: float
+) -> float:
+    """About how far ahead the goal is. It may be up to so far `behind`."""
     if goal.plane == NOWHERE:
         return np.inf
     if goal.plane == NEAREST:
@@ -62,7 +66,7 @@ def _path_to(goal: Surface, ray: Ray, b: Vector, sense: float, leaving: bool, cl
         depth = dot(difference(goal.centre, ray.position), normal)
         return float(sense * depth / dot(ray.direction, normal))
     near, far = crossings(goal, ray, bending(ray.direction, ray.qop, b))
-    if not leaving and (near * sense > -1e-6 or (close and np.isfinite(near))):
+    if not leaving and near * sense > -behind:
         return float(near * sense)
     return float(far * sense) if far * sense > 0 else np.inf
 
@@ -108,7 +112,7 @@ def fly(
     here = field_at(magnet, ray.position)
     path = time = turn = 0.0
     stride, wanted, leaving = world.radius / 2, goal, left >= 0 and left == goal.plane
-    ahead = _path_to(goal, ray, here.b, sense, leaving, False)
+    ahead = _path_to(goal, ray, here.b, sense, leaving, JUST_BEHIND)
     status = Status.LOOPING
     for _ in range(MOST_STEPS):
         room = abs(limit) - path
@@ -130,7 +134,7 @@ def fly(
             plane = first_crossing(detector, start, step.curvature, reach, left, goal.plane)
             if plane != FREE:
                 goal, leaving = surface_of(detector.planes, plane), False
-                ahead = min(_path_to(goal, ray, here.b, sense, False, False), gone)
+                ahead = min(_path_to(goal, ray, here.b, sense, False, ROUNDING), gone)
                 continue
         qop = ray.qop
         if medium.xi > 0:
@@ -156,10 +160,12 @@ def fly(
         if rate > 0 and material.is_stopped(species, qop):
             status = Status.STOPPED
             break
-        ahead = _path_to(goal, ray, here.b, sense, False, passed or gone < 0)
+        ahead = _path_to(
+            goal, ray, here.b, sense, False, np.inf if passed or gone < 0 else ROUNDING
+        )
         if ahead == np.inf and goal.plane != wanted.plane:  # it only grazed the plane in its way
             goal = wanted
-            ahead = _path_to(goal, ray, here.b, sense, False, False)
+            ahead = _path_to(goal, ray, here.b, sense, False, ROUNDING)
         if abs(ahead) <= last_drift:
             if carried is not None:
                 store(carried.jacobian, after_drift(carried.jacobian, ray, here.b, ahead * sense))

@@ -46,12 +46,13 @@ def find_by_following(
     search = make_search(geometry, detector, grid, offsets, passes[0].cuts)
     width = 2 * int(np.bincount(layers.crossings["probe"]).max()) + 2
     trails = make_trail(2 * width + SPARE_NODES), make_trail(2 * width + SPARE_NODES)
-    free, claims = tuple(free_parameters(hypothesis).tolist()), np.zeros((2, len(order)))
+    free = tuple(free_parameters(hypothesis).tolist())
+    claims = np.zeros(len(order), np.int64), np.zeros(len(order)), np.zeros(len(order), bool)
     garden = Garden(hypothesis.species, free, layers.is_stereo, *trails, *claims)
     too_dense, parts = np.diff(offsets) > (settings.max_hits or np.inf), []
     for one in passes:
         search.work[:] = settings.max_work * ~too_dense
-        garden.claimant[:], garden.claim[:] = NONE, 0
+        garden.claimant[:], garden.claim[:], garden.is_golden[:] = NONE, 0, False
         measure_density(grid, geometry.planes)
         search, garden = search._replace(cuts=one.cuts), garden._replace(species=one.species)
         parts += _one_pass(geometry, search, garden, one, hypothesis.stated_qop, width)

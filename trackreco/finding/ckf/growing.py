@@ -29,7 +29,8 @@ class Garden(NamedTuple):
     outward: Trail
     inward: Trail
     claimant: Array  # for each hit, the best candidate so far in this pass that has it
-    claim: Array  # and its score
+    claim: Array  # its score
+    is_golden: Array  # and whether it is
 
 
 @formula
@@ -123,15 +124,19 @@ def _grow(search: Search, garden: Garden, seed: Record, own: Array, hits: Array)
 
 @routine
 def _is_known(search: Search, garden: Garden, hits: Array) -> bool:
-    """Whether a track has one of a seed's hits, or a candidate all, or a strong one all but one."""
-    known = False
-    for hit in hits[:2]:
-        claimant, others = garden.claimant[hit], 0
+    """Whether a seed has nothing new to offer, after the tracks and candidates so far."""
+    known, planes, claimant = False, search.grid.hits.plane, garden.claimant
+    for hit in hits:
+        if hit == NONE:
+            break
+        others = 0
         for other in hits:
-            if other != NONE:
-                known |= search.grid.taken[other]
-                others += garden.claimant[other] != claimant
-        known |= claimant != NONE and others <= (garden.claim[hit] > GOLDEN)
+            if other != NONE and claimant[other] != claimant[hit]:
+                # It may pair one side of a golden candidate with another side, but not split one.
+                same_side = garden.is_stereo[planes[hit]] == garden.is_stereo[planes[other]]
+                known, others = known or (same_side and garden.is_golden[hit]), others + 1
+        is_variant = claimant[hit] != NONE and others <= (garden.claim[hit] > GOLDEN)
+        known |= search.grid.taken[hit] or is_variant
     return known
 
 
@@ -185,6 +190,7 @@ def grow(
             members[count, k] = hit
             if hit != NONE and claim > garden.claim[hit]:
                 garden.claimant[hit], garden.claim[hit] = seed.serial, claim
+                garden.is_golden[hit] = passes and grown.is_golden
             if hit != NONE and passes and owned:
                 taken[hit] = True
         count += passes

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, sandwich, vector
+from trackreco.algebra import Matrix, Real, Vector, dot, sandwich, vector
 from trackreco.detector.planes import contains, to_global
 from trackreco.finding.beliefs import mismatch
 from trackreco.finding.branches import HOLE, Trail
@@ -12,13 +12,14 @@ from trackreco.finding.ckf.polishing import coordinates_of, span_of
 from trackreco.finding.search import NONE, Search, reading_of, time_of
 from trackreco.fitting.nodes import NO_MEMBER, Estimate
 from trackreco.fitting.results import cost_of
-from trackreco.formula import formula
+from trackreco.formula import formula, load
 from trackreco.jit import Array, Record, kernel, routine
 from trackreco.transport.states import State, to_ray
 
 TYPICAL_QOP = 2.0
 FROM_TARGET = 0.85, 0.05  # the shares of tracks that come from it, and from five times as far
 ANY_DIRECTION = 0.1  # the density of the others, for each unit of du and dv
+DIVERGENCES = 0.002, 0.02, 0.2  # rad
 GOLDEN = 25.0  # the score from which a track with few flaws need not wait for rivals
 SIDES_APART = 10.0  # the χ² between the times of its axial and stereo hits
 
@@ -76,6 +77,18 @@ def _direction_prior(
     chi2, size = _pointing(cuts, node, branch, 1.0)
     near = FROM_TARGET[0] * np.exp(-chi2 / 2) + FROM_TARGET[1] * np.exp(-chi2 / 50) / 25
     return ANY_DIRECTION + near * _distance2(cuts, first) / np.sqrt(size), chi2
+
+
+@routine
+def _beam_prior(cuts: Record, first: Record, solution: Record) -> float:
+    """The same without a target. Nothing says how parallel the beam is."""
+    direction = to_ray(first, State(load(first.smoothed), first.sense)).direction
+    angle2, density = 2 * (1 - dot(direction, load(cuts.axis))), ANY_DIRECTION
+    secant2 = 1 + first.smoothed[2] ** 2 + first.smoothed[3] ** 2
+    for divergence in DIVERGENCES:
+        variance = divergence**2 + solution.covariance[2, 2] + solution.covariance[3, 3]
+        density += np.exp(-angle2 / (2 * variance)) / (2 * np.pi * variance * secant2**1.5) / 4
+    return float(density)
 
 
 @routine
@@ -158,6 +171,8 @@ def judge(
     """Sets the seed's `score` and `is_golden`. The hits that it borrows do not help it to pass."""
     cuts, nodes, directions, pointing = search.cuts[0], grown.nodes, ANY_DIRECTION, np.inf
     is_wanted = min(cuts.max_d0, cuts.max_z0, cuts.max_inverse_pt) == np.inf
+    if not cuts.aims:
+        directions = _beam_prior(cuts, nodes[0], solution)
     if grown.at_target != NONE:
         node, branch = inward.nodes[grown.at_target], inward.branches[grown.at_target, 0]
         is_wanted = _is_helix_wanted(cuts, node, branch)

@@ -43,16 +43,6 @@ class Layers(NamedTuple):
         return int(self.group.max() // 2 + 1)
 
 
-def axis_of(geometry: Geometry) -> Array | None:
-    """The direction in which particles arrive, in a stack that has no target."""
-    if geometry.target or not (stack := geometry.stack):
-        return None
-    sensors = np.flatnonzero(stack.coordinates)[[0, -1]]
-    first, last = (geometry.planes["centre"][stack.members[k]].mean(axis=0) for k in sensors)
-    axis = np.array(geometry.beam or last - first, float)
-    return np.array(axis / np.linalg.norm(axis))
-
-
 @kernel
 def _cast(detector: Detector, probes: Array, reach: float, out: Array) -> int:
     count, straight = 0, (0.0, 0.0, 0.0)
@@ -77,7 +67,7 @@ def _probes(geometry: Geometry, sensors: Array, reach: float) -> Array:
     steps = (np.arange(side) + 0.5) * 2 / side - 1
     spots, planes = np.dstack(np.meshgrid(steps, steps)).reshape(-1, 2), geometry.planes[sensors]
     points = planes["centre"][:, None] + (spots * planes["half"][:, None]) @ planes["axes"][:, :2]
-    points, axis = points.reshape(-1, 3), axis_of(geometry)
+    points, axis = points.reshape(-1, 3), geometry.course
     probes = records(PROBE, len(points))
     probes["position"] = geometry.source if axis is None else points - axis * reach / 2
     ways = points - probes["position"]

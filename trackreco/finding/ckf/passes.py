@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
+from trackreco.detector.planes import corners
 from trackreco.events import grouped
 from trackreco.finding.ckf import strategies
-from trackreco.finding.ckf.layers import axis_of, find_layers
+from trackreco.finding.ckf.layers import find_layers
 from trackreco.finding.ckf.seed_fit import SIGMAS
 from trackreco.finding.search import cuts_of
 from trackreco.finding.settings import LEAST_MOMENTUM, FindSettings
@@ -15,7 +16,7 @@ from trackreco.jit import Array
 from trackreco.particles import Species
 from trackreco.units import CURVATURE
 
-UNKNOWN_TARGET = 0.1, 0.5  # its size across and along the beam, over the nearest sensor's distance
+UNKNOWN_TARGET = 0.1, 0.5  # its size, over the radius and the half length of the innermost layer
 
 
 class _Level(NamedTuple):
@@ -44,7 +45,7 @@ def make_passes(geometry: Geometry, settings: FindSettings) -> list[Pass]:
     chosen = geometry.derived(strategies.derived)
     if settings.strategies:
         chosen = strategies.written(geometry, settings.strategies)
-    species, axis = settings.assumed(geometry).species, axis_of(geometry)
+    species, axis = settings.assumed(geometry).species, geometry.course
     lowest = settings.momentum and settings.momentum / 2
     lowest = settings.min_momentum or lowest or _lowest_momentum(geometry)
     passes = []
@@ -71,8 +72,12 @@ def make_passes(geometry: Geometry, settings: FindSettings) -> list[Pass]:
 def _target_spread(geometry: Geometry) -> Array:
     if geometry.target:
         return np.array(geometry.target_errors.T @ geometry.target_errors)
-    across, along = np.array(UNKNOWN_TARGET) * geometry.derived(find_layers).crossings["path"].min()
-    return np.array(across**2 * np.eye(3) + along**2 * np.outer(*[geometry.beam_axis] * 2))
+    inner = geometry.planes[np.isin(geometry.derived(find_layers).group, (0, 1))]
+    normals, points = inner["axes"][:, 2], corners(inner).reshape(-1, 3) - geometry.source
+    axis = np.linalg.eigh(normals.T @ normals)[1][:, 0]
+    across = UNKNOWN_TARGET[0] * geometry.derived(find_layers).crossings["path"].min()
+    along = UNKNOWN_TARGET[1] * np.abs(points @ axis).max()
+    return np.array(across**2 * np.eye(3) + along**2 * np.outer(axis, axis))
 
 
 def strength_of(geometry: Geometry) -> float:
@@ -90,6 +95,6 @@ def _lowest_momentum(geometry: Geometry) -> float:
     first = offsets[met["probe"]]
     enough = np.flatnonzero(total - np.append(0, total)[first] > geometry.parameters)
     enough = enough[np.unique(met["probe"][enough], return_index=True)[1]]
-    start = 0 if axis_of(geometry) is None else met["path"][first[enough]]
+    start = 0 if geometry.course is None else met["path"][first[enough]]
     length = np.median(met["path"][enough] - start) if len(enough) else 0.0
     return float(max(0.75 * geometry.derived(strength_of) * length, LEAST_MOMENTUM))
