@@ -198,7 +198,7 @@ def test_a_shortcut_against_the_full_propagation(way):
         carry(detector, start, parameters, goal, way=way)[1],
     )
     assert step.parameters == pytest.approx(hop.parameters, abs=1e-5)
-    assert np.array(step.jacobian) == pytest.approx(hop.jacobian, rel=0.03, abs=0.02)
+    assert np.array(step.jacobian) == pytest.approx(hop.jacobian, rel=1e-4, abs=1e-5)
 
 
 def test_only_the_planes_that_are_crossed_count():

@@ -16,7 +16,6 @@ from trackreco.transport import material
 from trackreco.transport.flight import medium_ahead
 from trackreco.transport.propagation import Hop, propagate
 from trackreco.transport.states import Ray, State, Surface, to_ray
-from trackreco.units import SPEED_OF_LIGHT
 
 MOST_ATTEMPTS = 30
 MOST_FALSE_STARTS = 6
@@ -73,7 +72,7 @@ def _time_from(source: Vector, node: Record, species: Species) -> Real:
     chord = ray.position - source
     length = np.sqrt(chord @ chord)
     path = length + (length - abs(chord @ ray.direction)) / 3
-    return path / (SPEED_OF_LIGHT * np.sqrt(material.motion(species, ray.qop).beta2))
+    return path * material.slowness(species, ray.qop)
 
 
 @routine

@@ -33,7 +33,6 @@ from trackreco.transport.states import (
     surface_of,
 )
 from trackreco.transport.stepper import TOLERANCE, take_step
-from trackreco.units import SPEED_OF_LIGHT
 
 LAST_DRIFT = 0.3  # mm; the last bit to a surface needs no Runge-Kutta step
 LAST_DRIFT_X0 = 1e-5  # nor does its medium count, so it is shorter in a dense one
@@ -153,7 +152,7 @@ def fly(
         leaving = False
         ray, here, left = Ray(step.end.position, step.end.direction, qop), step.last_field, FREE
         path, turn = path + gone, turn + abs(gone) * norm(step.curvature)
-        slowness = 1 / (SPEED_OF_LIGHT * np.sqrt(material.motion(species, start.qop).beta2))
+        slowness = material.slowness(species, start.qop)
         time += step.length * slowness
         if gone < length or gone == stride:
             stride = min(step.next_length, world.radius / 2)

@@ -8,7 +8,7 @@ from trackreco.algebra import Real, maximum, minimum, sign, where
 from trackreco.formula import formula
 from trackreco.jit import Record, routine
 from trackreco.particles import Species
-from trackreco.units import ELECTRON_MASS
+from trackreco.units import ELECTRON_MASS, SPEED_OF_LIGHT
 
 HIGHLAND = 0.0136  # GeV
 RADIATION_VARIANCE = 2 - np.log2(3)  # of E'/E for each radiation length (Bethe-Heitler)
@@ -42,6 +42,13 @@ def motion(species: Species, qop: Real) -> Motion:
     momentum = species.charge / minimum(maximum(abs(qop), LEAST_QOP), species.most_qop)
     energy = np.sqrt(momentum**2 + species.mass**2)
     return Motion(momentum, energy, momentum**2 / (energy + species.mass), (momentum / energy) ** 2)
+
+
+@formula
+def slowness(species: Species, qop: Real) -> Real:
+    """In ns for each mm."""
+    m = motion(species, qop)
+    return m.energy / (m.momentum * SPEED_OF_LIGHT)
 
 
 @formula

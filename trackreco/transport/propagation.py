@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, sandwich, symmetric
+from trackreco.algebra import Matrix, Real, Vector, dot, sandwich, symmetric
+from trackreco.detector.field_kinds import Shape
 from trackreco.detector.geometry import Detector
 from trackreco.detector.volumes import whole_path
 from trackreco.errors import Status
@@ -14,13 +15,17 @@ from trackreco.particles import Species
 from trackreco.transport import material
 from trackreco.transport.carried import CARRIED
 from trackreco.transport.flight import fly, medium_ahead
+from trackreco.transport.navigation import SLACK, crossings, first_crossing
+from trackreco.transport.shortcut import Shortcut, shortcut
 from trackreco.transport.slabs import Slab, after_slab, no_slab, slab_matrices, slab_of
 from trackreco.transport.states import (
+    FREE,
     NEAREST,
     Ray,
     State,
     Surface,
     arrival,
+    bending,
     departure,
     facing,
     surface_of,
@@ -28,8 +33,10 @@ from trackreco.transport.states import (
     to_ray,
     to_state,
 )
+from trackreco.units import CURVATURE
 
 MOST_PLANES_CROSSED = 1000
+SMALL_TURN = 0.06  # rad; one step is then as exact as those of a flight
 
 # The result of a propagation: a change δ of the start changes `parameters` by jacobian·δ, and
 # material adds `noise` to their covariance.
@@ -85,19 +92,35 @@ def _no_noise() -> Matrix:
     return np.zeros((7, 7))
 
 
+@formula
+def _short_leg(parameters: Vector, slab: Slab, step: Shortcut) -> Hop:
+    slowing, noise = slab_matrices(parameters, slab)
+    return Hop(step.parameters, step.sense, step.jacobian @ slowing, sandwich(step.jacobian, noise))
+
+
 @routine
-def to_next_surface(
-    detector: Detector, species: Species, start: Surface, state: State, goal: Surface, way: float,
-    leg: Record,
+def _is_clear(detector: Detector, start: Surface, ray: Ray, goal: Surface, way: float) -> bool:
+    """Whether one step takes a ray to a plane, through a uniform field and nothing else."""
+    header, world = detector.magnet.header[0], detector.world
+    if header.shape != Shape.UNIFORM or len(world) > 1 or world[0].medium.xi > 0:
+        return False
+    if goal.plane < 0 or goal.plane == start.plane:
+        return False
+    curvature = bending(ray.direction, ray.qop, load(header.b))
+    path, normal = crossings(goal, ray, curvature)[0], goal.axes[2]
+    turn2 = dot(load(header.b), load(header.b)) * (CURVATURE * ray.qop * path) ** 2
+    if not (path * way > 0 and turn2 < (SMALL_TURN * dot(ray.direction, normal)) ** 2):
+        return False
+    reach = path + way * SLACK
+    return first_crossing(detector, ray, curvature, reach, start.plane, goal.plane) == FREE
+
+
+@routine
+def _flown(
+    detector: Detector, species: Species, start: Surface, state: State, slab: Slab, goal: Surface,
+    way: float, leg: Record,
 ) -> tuple[Status, Surface]:  # fmt: skip
-    """One leg of a propagation, up to the goal or to the first plane in the way."""
-    carried = scratch(CARRIED)
-    slab = no_slab(state.parameters[4])
-    if way > 0 and start.plane >= 0:
-        slab = slab_of(detector.planes[start.plane], species, state.parameters, way)
-        if slab.path > 0 and material.is_stopped(species, slab.loss.qop):
-            return Status.STOPPED, start
-    leaving = State(after_slab(state.parameters, slab), state.sense)
+    carried, leaving = scratch(CARRIED), State(after_slab(state.parameters, slab), state.sense)
     store(carried.jacobian, departure(start, leaving))
     ray = to_ray(start, leaving)
     medium = medium_ahead(detector, ray, way)
@@ -121,10 +144,32 @@ def to_next_surface(
         )
         core = material.core_share(medium, species, ray.qop, whole)
         store(leg.noise, _with_medium(leg, carried, end, ray, flight.b, (log, core)))
-    if way < 0 and end.plane >= 0:
+    return Status.GOOD, end
+
+
+@routine
+def to_next_surface(
+    detector: Detector, species: Species, start: Surface, state: State, goal: Surface, way: float,
+    leg: Record,
+) -> tuple[Status, Surface]:  # fmt: skip
+    """One leg of a propagation, up to the goal or to the first plane in the way."""
+    slab = no_slab(state.parameters[4])
+    if way > 0 and start.plane >= 0:
+        slab = slab_of(detector.planes[start.plane], species, state.parameters, way)
+        if slab.path > 0 and material.is_stopped(species, slab.loss.qop):
+            return Status.STOPPED, start
+    leaving = State(after_slab(state.parameters, slab), state.sense)
+    status, end = Status.GOOD, goal
+    if _is_clear(detector, start, to_ray(start, leaving), goal, way):
+        step = shortcut(start, leaving, goal, load(detector.magnet.header[0].b))
+        store(leg, _short_leg(state.parameters, slab, step))
+        leg.time = step.path * material.slowness(species, slab.loss.qop)
+    else:
+        status, end = _flown(detector, species, start, state, slab, goal, way, leg)
+    if status == Status.GOOD and way < 0 and end.plane >= 0:
         slab = slab_of(detector.planes[end.plane], species, load(leg.parameters), way)
         store(leg, _then_slab(leg, slab))
-    return Status.GOOD, end
+    return status, end
 
 
 @routine

@@ -1,10 +1,10 @@
-"""One step from plane to plane in a constant field, blind to all between. Finders take it."""
+"""One step from plane to plane in a constant field, blind to all that lies between."""
 
 from typing import NamedTuple
 
 from trackreco.algebra import Matrix, Real, Vector
 from trackreco.formula import formula
-from trackreco.transport.carried import after_drift
+from trackreco.transport.carried import after_uniform_step
 from trackreco.transport.navigation import crossings
 from trackreco.transport.states import (
     State,
@@ -22,7 +22,7 @@ from trackreco.transport.stepper import uniform_step
 class Shortcut(NamedTuple):
     parameters: Vector  # NaN if the track turns away
     sense: Real
-    jacobian: Matrix  # to first order in the angle by which the track turns
+    jacobian: Matrix
     path: Real  # negative if the goal is behind
 
 
@@ -33,5 +33,5 @@ def shortcut(start: Surface, state: State, goal: Surface, b: Vector) -> Shortcut
     end = uniform_step(ray, path, b)
     rest = (goal.centre - end.position) @ normal / (end.direction @ normal)
     end, path = drifted(end, b, rest), path + rest
-    jacobian = arrival(goal, end, b) @ after_drift(departure(start, state), ray, b, path)
+    jacobian = arrival(goal, end, b) @ after_uniform_step(departure(start, state), ray, b, path)
     return Shortcut(*to_state(goal, end), jacobian, path)
