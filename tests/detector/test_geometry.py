@@ -140,3 +140,10 @@ planes:
     assert mixed.medium.density / mixed.medium.x0 == pytest.approx(0.7 * x0s[0] + 0.3 * x0s[1])
     assert 1 / mixed.planes["material"]["inverse_x0"][0] == pytest.approx(93.7, rel=0.02)
     assert mixed.planes["material"]["excitation"][0] == pytest.approx(173e-9, rel=0.02)
+
+
+def test_copies_may_grow():
+    entry = "planes:\n- {id: 0, sensor: pix, centre: [0, 0, 0], size: [10, 20], repeat: {count: 3, shift: [0, 0, 5], grow: [%s, 0]}}"
+    assert geometry(entry % 4).planes["half"].tolist() == [[5, 10], [7, 10], [9, 10]]
+    with pytest.raises(InputError, match="leaves nothing of the last copy"):
+        geometry(entry % -5)

@@ -80,7 +80,7 @@ def test_other_detectors_need_no_settings(name):
     assert finding["ghost_rate"] < 0.01 and finding["clone_rate"] < 0.005
 
 
-@pytest.mark.parametrize("first", [-125, 0])
+@pytest.mark.parametrize("first", [-75, 0])
 @pytest.mark.parametrize(
     "slopes", [(0, 0, 0, 1.7, 0, 0), (1, -1) * 3, (1.7,) * 6, (1, -1, 1)], ids=str
 )
@@ -188,6 +188,28 @@ def test_each_cut_acts(single, setting):
 
 def test_a_cut_may_differ_between_the_passes(single):
     assert efficiency(single[:60], min_hits=[15, 6]) > 0.98
+
+
+def test_five_strips_make_a_track_only_if_they_point_at_the_target(single):
+    sensor = single.hit_plane // 100 * 100 + single.hit_plane % 10 // 2 * 2
+    five = with_hits(single, (sensor < 300) | (sensor == 302))
+    few = {"min_stereo": 3, "min_score": -50, "strategies": "BBS0000"}
+    assert mean_hits(five, min_hits=5, vertex_chi2=14, **few) == 5
+    counts = [
+        ak.sum(ak.num(trackreco.find(five, min_hits=hits, vertex_chi2=cut, **few).track_nhits))
+        for hits, cut in ((5, 14), (5, 0.01), (6, 14))
+    ]
+    assert counts[0] > 0.95 * len(five) and counts[1] < 0.1 * len(five) and counts[2] == 0
+
+
+def test_similar_seeds_are_skipped_on_request():
+    """Two tracks start from one hit. With a wide limit, only the better seed is followed."""
+    detector, z = telescope(4, DIPOLE + TARGET), 100.0 * np.arange(1, 5)
+    u = np.concatenate([0.05 * z, 0.05 * z[1:] + 0.002 * (z[1:] - 100)])
+    hits = {"hit_plane": [[*range(4), *range(1, 4)]], "hit_u": [u], "hit_v": [0 * u]}
+    events, options = ak.Array({"event": [0], **hits}), {"strategies": "AAA0", "passes": 1}
+    found = [trackreco.find(events, detector, seed_similarity=x, **options) for x in (0, 1e9)]
+    assert [len(each.track_nhits[0]) for each in found] == [2, 1]
 
 
 def with_change(events, name, plane, change):

@@ -1,10 +1,13 @@
 """The tracker for time projection chambers."""
 
+import copy
+
 import awkward as ak
 import numpy as np
 import pytest
 
 import trackreco
+from trackreco.detector.geometry import restore_geometry
 from trackreco.detector.hits import plane_indices
 from trackreco.evaluation.matching import Matching
 from trackreco.events import owners_of
@@ -40,6 +43,21 @@ def test_tracks_cross_sectors_and_the_central_plane_and_reach_the_silicon():
     own = truth.makers[truth.tracks.members] == truth.particle[owners]
     in_silicon = truth.first_leg_hits & (column(found, "hit_plane") < 1000)
     assert own[ids < 1000].sum() > 0.98 * in_silicon.sum() and own[ids < 1000].mean() > 0.99
+
+
+def test_a_crowded_sector_loses_few_tracks():
+    """1,500 tracks within ten degrees of polar angle are as dense as 14,000 in all."""
+    stored = copy.deepcopy(ALICE.stored())
+    stored["yaml"]["presets"]["pbpb"]["sources"] = {
+        "particles": "pi",
+        "count": 1500,
+        "momentum": [0.2, 2],
+        "angle": ["75 deg", "85 deg"],
+    }
+    events = trackreco.simulate(restore_geometry(stored, "alice"), 1, preset="pbpb", seed=45)
+    finding = trackreco.evaluate(trackreco.find(events))["finding"]
+    assert finding["sets"]["primary"]["efficiency"] > 0.985
+    assert finding["ghost_rate"] < 0.01 and finding["clone_rate"] < 0.03
 
 
 def turned(ids, sectors):

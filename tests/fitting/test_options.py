@@ -106,3 +106,11 @@ def test_segment_points_lose_little():
 def test_options_that_cannot_work_are_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         trackreco.fit(true_tracks(telescope(), 1), **options)
+
+
+def test_a_plain_fit_is_the_same_alone_and_in_batches():
+    """Asking for a state takes the engine through batches. Some of these tracks need the scan."""
+    events = trackreco.find(trackreco.simulate("trek", 6000, preset="kaons", seed=9))
+    alone, batched = (trackreco.fit(events, at=at) for at in ([], "target"))
+    assert np.array_equal(column(alone, "track_status"), column(batched, "track_status"))
+    assert np.nanmax(np.abs(sigmas_apart(alone, batched))) < 1e-6

@@ -36,9 +36,10 @@ CUTS = np.dtype(
         ("source", "f8", 3),
         ("metric", "f8", (3, 3)),
         ("frame", "f8", (3, 3)),  # in which helices are cut
+        ("target", "f8", (3, 3)),  # the covariance of where tracks start, if they have a target
         # What seeds expect
         ("largest_qop", "f8"),
-        ("target", "f8", (3, 3)),  # the covariance of where tracks start, if they have a target
+        ("window", "f8", (3, 3)),  # the target, widened to the limits on the helix
         ("aims", "i8"),
         ("astray", "f8"),  # rad by which they may point past it, or else differ from the `axis`
         ("axis", "f8", 3),

@@ -62,7 +62,7 @@ class CombinatorialSettings(Model):
     max_chi2_per_hit: ByPass[Positive[float]] | None = None
     min_stereo: ByPass[NotNegative[int]] = (0,)
     min_axial: ByPass[NotNegative[int]] = (0,)
-    vertex_chi2: ByPass[Positive[float]] = (2,)
+    vertex_chi2: ByPass[Positive[float]] = (6,)
     """The most, between the target and a track that has no coordinate to spare."""
     min_score: ByPass[float] | None = None
     """The ln of the odds that the hits are a track and not chance."""

@@ -30,10 +30,13 @@ class Extras:
     constraints: Array  # a row for each of CONSTRAINTS, and a column for each track
     kinks: Array  # a row for each of KINKS, and a column for each member
 
+    @property
+    def are_wanted(self) -> bool:
+        settings = self.settings
+        return bool(self.states or settings.kinks or settings.constrain or settings.second_order)
+
     def add(self, engine: Engine, batch: Batch, fits: Fits) -> None:
         settings, geometry = self.settings, engine.geometry
-        if not (self.states or self.kinks.size or settings.constrain or settings.second_order):
-            return
         batch = batch._replace(runs=batch.runs[batch.runs["status"] == Status.GOOD])
         if len(batch.runs) == 0:
             return

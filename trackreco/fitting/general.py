@@ -10,26 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.detector.chambers import find_chambers
-from trackreco.detector.geometry import Detector, Geometry
+from trackreco.detector.geometry import Geometry
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
 from trackreco.events import offsets_of, owners_of, spans_of
 from trackreco.fitting.annealing import NO_ANNEALING, Schedule, weigh
 from trackreco.fitting.diffuse import solve_diffuse
-from trackreco.fitting.measurements import count_rivals, read_hit, read_origin
 from trackreco.fitting.nodes import NODE, RUN, RUNNING, Batch
+from trackreco.fitting.plain import fit_plainly
+from trackreco.fitting.preparation import Start, prepare
 from trackreco.fitting.reference import advance, linearise
 from trackreco.fitting.results import write_results
-from trackreco.fitting.seeding import seed
 from trackreco.fitting.segments import condense
 from trackreco.fitting.sides import beam_for
-from trackreco.fitting.tables import Fits, Hypothesis, Tracks, free_parameters
-from trackreco.formula import load, store
-from trackreco.jit import Array, Record, kernel, records, routine
+from trackreco.fitting.tables import DECLINED, Fits, Hypothesis, Tracks, free_parameters
+from trackreco.jit import Array, records
 
 BATCH = 1500  # nodes that are worked on at once; with fewer, the calls from Python would show
-MOST_WEIGHINGS = 4
-FEWEST_TO_ANNEAL = 3  # degrees of freedom; with fewer, nothing tells which hit is the wrong one
 SCAN = np.outer([1, -1], 2 ** np.arange(-3, 2.1, 0.5)).ravel()  # factors on the seed's q/p
 
 
@@ -46,56 +43,10 @@ class Method(NamedTuple):
     sides: Array = np.zeros(0, np.int8)
     """If told: for each member −1 or 1, or 0 for a hit of another particle."""
 
-
-class _Start(NamedTuple):
-    stated_qop: float
-    anneals: bool
-    sides: Array
-    factors: Array  # on the seed's q/p, for each run
-
-
-@routine
-def _read_hits(detector: Detector, tracks: Tracks, sides: Array, run: Record, nodes: Array) -> int:
-    """Returns how many coordinates they measure."""
-    stop = tracks.offsets[run.track + 1]
-    skip, coordinates = len(nodes) - (stop - tracks.offsets[run.track]), 0
-    for k in range(skip, len(nodes)):
-        node, member = nodes[k], stop - len(nodes) + k
-        read_hit(detector, tracks.hits, tracks.members[member], member, node)
-        node.same = k > skip and node.plane == nodes[k - 1].plane
-        coordinates += node.coordinates
-        run.has_wires |= node.kind == Kind.WIRE
-        if len(sides) and node.kind == Kind.WIRE:
-            store(node.shares, (1.0 * (sides[member] < 0), 1.0 * (sides[member] > 0)))
-    if skip:
-        onward = nodes[min(2, len(nodes) - 1)]
-        read_origin(detector, tracks.hits, tracks.origins[run.track], nodes[0], onward)
-    return int(coordinates + skip)
-
-
-@kernel
-def _prepare(detector: Detector, tracks: Tracks, start: _Start, batch: Batch) -> None:
-    for run, factor in zip(batch.runs, start.factors):
-        nodes = batch.nodes[run.first : run.stop]
-        ndf = _read_hits(detector, tracks, start.sides, run, nodes) - 4 - batch.free[4]
-        has_rivals = len(nodes) > 0 and count_rivals(nodes)
-        if ndf < 0:
-            run.status = Status.TOO_FEW_HITS.value
-            continue
-        run.anneals = start.anneals and (ndf >= FEWEST_TO_ANNEAL or has_rivals)
-        if (run.anneals or has_rivals or run.has_wires) and len(start.sides) == 0:
-            run.coarse, run.weighings = 1, MOST_WEIGHINGS
-        seed(
-            detector,
-            nodes,
-            start.stated_qop,
-            factor,
-            batch.free,
-            start.anneals and not run.has_wires,
-        )
-        for node in nodes:
-            store(node.fallback, load(node.reference))
-            node.fallback[4] *= 1 - batch.free[4]
+    @property
+    def is_plain(self) -> bool:
+        changes = self.backward or self.most_passes or self.segments or self.schedule.cut < np.inf
+        return self.solve is solve_diffuse and self.smoothing and not changes
 
 
 class Engine:
@@ -111,12 +62,23 @@ class Engine:
             self.lengths += (tracks.origins >= 0) & (self.lengths > 0)
         longest = self.lengths.max(initial=0)
         self._space, self._beam = records(NODE, BATCH + longest), beam_for(longest)
+        self._start = Start(hypothesis.stated_qop, method.schedule.cut < np.inf, method.sides)
 
     def fit(self, chosen: Array, fits: Fits, then: Callable[[Batch], None] | None = None) -> None:
         """Fits the `chosen` tracks into `fits`, each with a status. `then` sees each batch."""
+        if self.method.is_plain and then is None and not self.geometry.has(Kind.WIRE):
+            chosen = self._fit_plainly(chosen, fits)
         self._fit_all(chosen, fits, then, scans=False)
         if self.method.scans and self.free[4]:
             self._fit_all(chosen[fits.status[chosen] > Status.TOO_FEW_HITS], fits, then, scans=True)
+
+    def _fit_plainly(self, chosen: Array, fits: Fits) -> Array:
+        """Returns the tracks whose hits compete, which it leaves."""
+        scan = SCAN[: len(SCAN) * bool(self.method.scans and self.free[4])]
+        model = self.geometry.detector, self.hypothesis.species, self.tracks, self._start
+        room = Batch(records(RUN, 2), self._space, self.free)
+        fit_plainly(*model, self.lengths, chosen, scan, room, fits)
+        return np.array(chosen[fits.status[chosen] == DECLINED])
 
     def _fit_all(
         self, chosen: Array, fits: Fits, then: Callable[[Batch], None] | None, scans: bool
@@ -135,9 +97,9 @@ class Engine:
         runs["track"], runs["first"], runs["stop"] = chosen, offsets[:-1], offsets[1:]
         runs["status"], runs["way"] = RUNNING, -1 if self.method.backward else 1
         batch = Batch(runs, self._space[: offsets[-1]], self.free)
-        anneals, factors = self.method.schedule.cut < np.inf, np.ones(len(runs)) * factors
-        start = _Start(self.hypothesis.stated_qop, anneals, self.method.sides, factors)
-        _prepare(self.geometry.detector, self.tracks, start, batch)
+        prepare(
+            self.geometry.detector, self.tracks, self._start, np.ones(len(runs)) * factors, batch
+        )
         if self.method.backward:
             mirrored = (offsets[:-1] + offsets[1:] - 1)[owners_of(offsets)] - np.arange(offsets[-1])
             batch.nodes[:] = batch.nodes[mirrored]

@@ -108,27 +108,32 @@ def _wary(species: Species, run: Record) -> Species:
     )
 
 
+@routine
+def linearise_run(
+    detector: Detector, species: Species, source: Vector, run: Record, nodes: Array
+) -> None:
+    """Fills the hops between the nodes, and reads each wire for the track as it is now."""
+    run.fault = _follow(detector, _wary(species, run), nodes, run.way).value
+    for node in nodes[: len(nodes) * (run.has_energy | run.has_bias)]:
+        if node.kind == Kind.CALORIMETER:
+            measure_energy(node, species)
+        if run.has_bias and not node.same:
+            store(node.hop.parameters, along(node.hop.parameters, node.bias, 1.0))
+    if run.fault or not run.has_wires:
+        return
+    earliest = nodes[0 if run.way > 0 else -1]
+    start = _time_from(source, earliest, species) - earliest.time
+    for node in nodes:
+        node.time += start
+        if node.kind == Kind.WIRE:
+            measure_wire(detector, node, run.coarse != 0)
+
+
 @kernel
 def linearise(detector: Detector, species: Species, source: Vector, batch: Batch) -> None:
-    """Fills the hops between the nodes, and reads each wire for the track as it is now."""
     for run in batch.runs:
-        if run.status != RUNNING:
-            continue
-        nodes = batch.nodes[run.first : run.stop]
-        run.fault = _follow(detector, _wary(species, run), nodes, run.way).value
-        for node in nodes[: len(nodes) * (run.has_energy | run.has_bias)]:
-            if node.kind == Kind.CALORIMETER:
-                measure_energy(node, species)
-            if run.has_bias and not node.same:
-                store(node.hop.parameters, along(node.hop.parameters, node.bias, 1.0))
-        if run.fault or not run.has_wires:
-            continue
-        earliest = nodes[0 if run.way > 0 else -1]
-        start = _time_from(source, earliest, species) - earliest.time
-        for node in nodes:
-            node.time += start
-            if node.kind == Kind.WIRE:
-                measure_wire(detector, node, run.coarse != 0)
+        if run.status == RUNNING:
+            linearise_run(detector, species, source, run, batch.nodes[run.first : run.stop])
 
 
 @formula
@@ -199,28 +204,27 @@ def _between(start: Vector, end: Vector, share: Real) -> Vector:
     return start + (end - start) * share
 
 
+@routine
+def advance_run(species: Species, most_passes: int, run: Record, nodes: Array) -> None:
+    """The smoothed track is the next reference. One that cannot be followed is backed off from."""
+    run.status = _verdict(nodes, run, species, most_passes)
+    share = 1.0 if run.solved < DAMPED_FROM else 0.5
+    for k, node in enumerate(nodes[: len(nodes) * (run.status == RUNNING)]):
+        if run.fault:
+            store(node.reference, _between(node.fallback, node.reference, 0.5))
+            continue
+        store(node.fallback, load(node.reference))
+        store(node.reference, _between(node.reference, node.smoothed, share))
+        if k > 0:
+            node.sense = nodes[k - 1].sense if node.same else node.hop.sense
+
+
 @kernel
 def advance(species: Species, most_passes: int, batch: Batch) -> int:
-    """Each smoothed track is the next reference. One that cannot be followed is backed off from.
-
-    Returns how many runs go on.
-    """
+    """Returns how many runs go on."""
     running = 0
     for run in batch.runs:
-        if run.status != RUNNING:
-            continue
-        nodes = batch.nodes[run.first : run.stop]
-        run.status = _verdict(nodes, run, species, most_passes)
-        if run.status != RUNNING:
-            continue
-        running += 1
-        share = 1.0 if run.solved < DAMPED_FROM else 0.5
-        for k, node in enumerate(nodes):
-            if run.fault:
-                store(node.reference, _between(node.fallback, node.reference, 0.5))
-                continue
-            store(node.fallback, load(node.reference))
-            store(node.reference, _between(node.reference, node.smoothed, share))
-            if k > 0:
-                node.sense = nodes[k - 1].sense if node.same else node.hop.sense
+        if run.status == RUNNING:
+            advance_run(species, most_passes, run, batch.nodes[run.first : run.stop])
+            running += run.status == RUNNING
     return running

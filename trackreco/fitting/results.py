@@ -95,40 +95,47 @@ def _reported(nodes: Array, way: float, smoothing: bool) -> int:
     return k
 
 
+@routine
+def write_run(
+    run: Record, nodes: Array, free: Vector, smoothing: bool, cut: float, fits: Fits
+) -> None:
+    """What the run's solver did not leave in its nodes comes from the diffuse filter."""
+    track, measured = run.track, float(run.points)
+    for node in nodes:
+        if node.kind != Kind.WIRE or run.points == 0:
+            measured += node.shares[0] + node.shares[1]
+    fits.status[track], fits.ndf[track] = run.status, np.rint(measured) - 4 - free[4]
+    if run.status != Status.GOOD.value:
+        return
+    if fits.shares.size:
+        _write_shares(nodes, track, fits)
+    if fits.ndf[track] < 0:
+        fits.status[track] = run.status = Status.TOO_FEW_HITS.value
+        return
+    if cut < np.inf and _share_rejected(nodes) >= MOST_REJECTED:
+        fits.status[track] = run.status = Status.TOO_MANY_OUTLIERS.value
+        return
+    k = _reported(nodes, run.way, smoothing)
+    node, solution, chi2 = nodes[k], run.solution, run.solution.chi2
+    state, covariance = State(load(node.smoothed), node.sense), load(solution.covariance)
+    if k > 0 and run.solver == CLASSIC:
+        covariance = load(node.errors)
+    if run.solver != DIFFUSE and (fits.residuals.size or fits.cost.size or k > 0):
+        fit_nodes(nodes, free, solution)
+    if k > 0 and run.solver != CLASSIC:
+        add_errors(nodes, solution)
+        covariance = load(node.errors)
+    for row, value in enumerate(engine_numbers(state, covariance, chi2)):
+        fits.numbers[row, track] = value
+    fits.plane[track] = node.plane
+    if fits.residuals.size:
+        add_seen(nodes, solution)
+        _write_residuals(nodes, fits.residuals)
+    if fits.cost.size:
+        fits.cost[track] = cost_of(nodes, solution, free, cut) + run.chi2_of_segments
+
+
 @kernel
 def write_results(batch: Batch, smoothing: bool, cut: float, fits: Fits) -> None:
-    """What a run's solver did not leave in its nodes comes from the diffuse filter."""
     for run in batch.runs:
-        nodes, track, measured = batch.nodes[run.first : run.stop], run.track, float(run.points)
-        for node in nodes:
-            if node.kind != Kind.WIRE or run.points == 0:
-                measured += node.shares[0] + node.shares[1]
-        fits.status[track], fits.ndf[track] = run.status, np.rint(measured) - 4 - batch.free[4]
-        if run.status != Status.GOOD.value:
-            continue
-        if fits.shares.size:
-            _write_shares(nodes, track, fits)
-        if fits.ndf[track] < 0:
-            fits.status[track] = run.status = Status.TOO_FEW_HITS.value
-            continue
-        if cut < np.inf and _share_rejected(nodes) >= MOST_REJECTED:
-            fits.status[track] = run.status = Status.TOO_MANY_OUTLIERS.value
-            continue
-        k = _reported(nodes, run.way, smoothing)
-        node, solution, chi2 = nodes[k], run.solution, run.solution.chi2
-        state, covariance = State(load(node.smoothed), node.sense), load(solution.covariance)
-        if k > 0 and run.solver == CLASSIC:
-            covariance = load(node.errors)
-        if run.solver != DIFFUSE and (fits.residuals.size or fits.cost.size or k > 0):
-            fit_nodes(nodes, batch.free, solution)
-        if k > 0 and run.solver != CLASSIC:
-            add_errors(nodes, solution)
-            covariance = load(node.errors)
-        for row, value in enumerate(engine_numbers(state, covariance, chi2)):
-            fits.numbers[row, track] = value
-        fits.plane[track] = node.plane
-        if fits.residuals.size:
-            add_seen(nodes, solution)
-            _write_residuals(nodes, fits.residuals)
-        if fits.cost.size:
-            fits.cost[track] = cost_of(nodes, solution, batch.free, cut) + run.chi2_of_segments
+        write_run(run, batch.nodes[run.first : run.stop], batch.free, smoothing, cut, fits)

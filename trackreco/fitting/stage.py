@@ -153,8 +153,7 @@ def fit_tracks(
     declined = fits.status[chosen] == DECLINED
     if declined.any():
         engine = Engine(geometry, tracks, hypothesis, method or Method())
-        engine.fit(
-            chosen[declined], fits, partial(extras.add, engine, fits=fits) if extras else None
-        )
+        then = partial(extras.add, engine, fits=fits) if extras and extras.are_wanted else None
+        engine.fit(chosen[declined], fits, then)
     complete(geometry.planes, hypothesis.species.charge, chosen, fits)
     return np.where(declined, GENERAL, VECTOR)

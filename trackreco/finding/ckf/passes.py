@@ -61,7 +61,8 @@ def make_passes(geometry: Geometry, settings: FindSettings) -> list[Pass]:
             window = np.array([one.max_d0, one.max_d0, one.max_z0]) / SIGMAS
             one.astray = 0.0 if np.isfinite(window).all() else level.astray
             window = np.where(window < np.inf, window, 0)[:, None] * one.frame
-            one.target = window.T @ window + _target_spread(geometry)
+            one.target = _target_spread(geometry)
+            one.window = one.target + window.T @ window
         else:
             one.axis, one.astray = axis, level.spread * np.tan(settings.max_angle) / SIGMAS
         some = chosen[: settings.first_strategies] if number == 0 else chosen

@@ -134,7 +134,7 @@ def _target_reading(plane: Record, cuts: Record, state: Vector, path: Real) -> V
     """The variances of where a track from the target meets a parallel plane through it."""
     shifts = plane.axes[:2] - np.outer(state[2:4], plane.axes[2])
     stray = (cuts.astray * path) ** 2 * (1 + state[2:4] ** 2)
-    return np.diag(shifts @ cuts.target @ shifts.T) + stray + 1e-6
+    return np.diag(shifts @ cuts.window @ shifts.T) + stray + 1e-6
 
 
 @routine
