@@ -146,7 +146,8 @@ def without_settings() -> None:
     for name in "barrel", "tilted":
         geometry = trackreco.load_geometry(Path(__file__).with_name(f"{name}.yaml"))
         events = trackreco.simulate(geometry, 1000, preset="collision", seed=SEED)
-        report(name, trackreco.find(events, method="ckf"))
+        for method in "ckf", "auto":
+            report(f"{name}, {method}", trackreco.find(events, method=method))
 
 
 if __name__ == "__main__":

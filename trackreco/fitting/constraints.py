@@ -91,8 +91,10 @@ def _nearest_clusters(
         faces.numbers[NUMBERS.index(name), track]
         for name in ("u", "v", "cov_u_u", "cov_v_u", "cov_v_v")
     )
-    errors = np.c_[hits.sigma_u[hit], hits.sigma_v[hit]] if len(hits.sigma_v) else None
-    variances = (planes["sigma"][hits.plane[hit]] if errors is None else errors) ** 2
+    variances = planes["sigma"][hits.plane[hit]] ** 2
+    for axis, errors in enumerate((hits.sigma_u, hits.sigma_v)):
+        if len(errors):
+            variances[:, axis] = errors[hit] ** 2
     du, dv, (uu, vv) = hits.u[hit] - u, hits.v[hit] - v, (uu, vv) + variances.T + hits.misalignment
     chi2 = (vv * du**2 - 2 * uv * du * dv + uu * dv**2) / (uu * vv - uv**2)
     near = np.flatnonzero((chi2 < cut) & (faces.plane[track] == hits.plane[hit]))

@@ -14,7 +14,7 @@ from trackreco.particles import Species
 from trackreco.transport.states import State, to_ray
 from trackreco.units import CURVATURE
 
-LEAST_SCORE = 2.0
+LEAST_SCORE = 0.0  # even odds
 
 
 @formula
