@@ -85,7 +85,7 @@ def test_settings_override_each_other_in_order(folder):
     assert [settings[key] for key in ("max_work", "chi2_cut", "min_hits", "alignment_error")] == [
         7,
         6,
-        7,
+        [7],
         0.003,
     ]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from trackreco.algebra import Real, Vector, along, difference, norm, unit
 from trackreco.detector.geometry import Detector
-from trackreco.detector.planes import contains, to_local
+from trackreco.detector.planes import contains, outside, to_local
 from trackreco.detector.sensors import Kind
 from trackreco.detector.volumes import whole_path
 from trackreco.errors import Status
@@ -27,6 +27,7 @@ from trackreco.units import SPEED_OF_LIGHT
 
 MOST_CROSSINGS = 2000
 KICK_SPACING = 100.0  # mm of medium for each pair of random kicks
+BESIDE = 1.0  # mm; a flight that grazes a plane can end this far outside it, and more
 CONVERSION_LENGTH = 9 / 7  # radiation lengths
 LEAST_PHOTON = 0.01  # GeV; softer ones convert far less, and here not at all
 
@@ -109,7 +110,8 @@ def _follow_charged(
             amp = material.motion(species, first_qop if plane.corrected else ray.qop).kinetic
         elif plane.amp_variance[0] > 0:
             amp = deposited(dice, plane.material, species, ray.qop, slab.path)
-        if plane.kind != Kind.PASSIVE:
+        beside = outside(plane, state.parameters[0], state.parameters[1]) > BESIDE
+        if plane.kind != Kind.PASSIVE and not beside:
             crossing = Crossing(born.parent, left, state.parameters, state.sense, time, amp)
             count = append(mchits, count, crossing)
         if plane.kind == Kind.CALORIMETER or material.is_stopped(species, slab.loss.qop):
