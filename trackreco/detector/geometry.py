@@ -157,6 +157,10 @@ class Geometry:
         variances, ways = np.linalg.eigh(np.diag(target.sigma) ** 2 + axes.T * cylinder**2 @ axes)
         return np.array(np.sqrt(variances.clip(0))[:, None] * ways.T)
 
+    @property
+    def target_covariance(self) -> Array:
+        return np.array(self.target_errors.T @ self.target_errors)
+
     def planes_called(self, name: str) -> Array:
         """The indices of the planes with this name or sensor, or of the plane with this id."""
         if name in self.named:

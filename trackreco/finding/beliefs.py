@@ -4,7 +4,8 @@ import numpy as np
 
 from trackreco.algebra import Matrix, Real, Vector
 from trackreco.fitting.nodes import Estimate
-from trackreco.formula import formula
+from trackreco.formula import formula, load
+from trackreco.jit import Array, routine
 from trackreco.kalman import filter as kalman
 
 
@@ -45,3 +46,13 @@ def mismatch(belief: Estimate, place: Vector, variances: Vector, both: Real) -> 
     rest, variance = dv - du * uv / uu, belief.covariance[1, 1] + variances[1] - uv**2 / uu
     size = 2 * np.pi * uu * (2 * np.pi * variance * both + (1 - both))
     return du**2 / uu + both * rest**2 / variance, size
+
+
+@routine
+def window(belief: Estimate, widest: Array, gate: float) -> tuple[float, float]:
+    """How far in u and v a hit can be, with a χ² up to the gate and variances up to the widest."""
+    covariance = load(belief.covariance)
+    return (
+        np.sqrt(gate * (covariance[0][0] + widest[0])),
+        np.sqrt(gate * (covariance[1][1] + widest[1])),
+    )

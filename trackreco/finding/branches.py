@@ -9,7 +9,7 @@ import numpy as np
 
 from trackreco.algebra import Real, vector, where
 from trackreco.detector.planes import outside
-from trackreco.finding.beliefs import mismatch, moved, with_position
+from trackreco.finding.beliefs import mismatch, moved, window, with_position
 from trackreco.finding.grid import columns_near, hits_near
 from trackreco.finding.search import (
     NONE,
@@ -153,8 +153,7 @@ def _with_nearby(
     gate = cuts.chi2 + 2 * (plane.coordinates - 1)
     before = trail.branches[k - 1, parent]
     may_share = before.shared < cuts.max_shared and tail == 0
-    reach_u = np.sqrt(gate * (belief.covariance[0][0] + search.widest[index, 0]))
-    reach_v = np.sqrt(gate * (belief.covariance[1][1] + search.widest[index, 1]))
+    reach_u, reach_v = window(belief, search.widest[index], gate)
     for weak in range(2 if cuts.min_seed_amp > 0 else 1):
         for column in columns_near(patch, belief.state[0], reach_u):
             for hit in hits_near(grid, patch, column, belief.state[1], reach_v):

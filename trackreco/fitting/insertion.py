@@ -19,7 +19,7 @@ SMALL_TARGET = 1.0  # mm; below this size, its shape does not count
 
 def target_metric(geometry: Geometry) -> Array:
     """Distances from the target count in units of its size, so a long one is nearly a line."""
-    spread = geometry.target_errors.T @ geometry.target_errors + SMALL_TARGET**2 * np.eye(3)
+    spread = geometry.target_covariance + SMALL_TARGET**2 * np.eye(3)
     return np.array(np.linalg.cholesky(np.linalg.inv(spread)).T)
 
 

@@ -56,10 +56,10 @@ def fill_worth(search: Search, hits: Array, out: Array) -> None:
 
 
 @formula
-def _pointing(cuts: Record, node: Record, branch: Record, factor: Real) -> tuple[Real, Real]:
+def _pointing(cuts: Record, node: Record, branch: Record) -> tuple[Real, Real]:
     """The χ² between a track on its node at the target and the target, and the size of that."""
     shifts = node.axes[:2] - np.outer(branch.state[2:4], node.axes[2])
-    spread = (branch.covariance[:2, :2] + sandwich(shifts, cuts.target)) * factor
+    spread = branch.covariance[:2, :2] + sandwich(shifts, cuts.target)
     return mismatch(Estimate(branch.state[:2], spread), np.zeros(2), np.full(2, 1e-6), 1.0)
 
 
@@ -74,7 +74,7 @@ def _direction_prior(
     cuts: Record, first: Record, node: Record, branch: Record
 ) -> tuple[float, float]:
     """The density of tracks in their slopes, and the χ² of pointing to the target."""
-    chi2, size = _pointing(cuts, node, branch, 1.0)
+    chi2, size = _pointing(cuts, node, branch)
     near = FROM_TARGET[0] * np.exp(-chi2 / 2) + FROM_TARGET[1] * np.exp(-chi2 / 50) / 25
     return ANY_DIRECTION + near * _distance2(cuts, first) / np.sqrt(size), chi2
 

@@ -107,8 +107,8 @@ def _ranks(geometry: Geometry, sensors: Array, met: Array, each: int) -> Array:
     own = np.flatnonzero(met["plane"] == sensors[met["probe"] // each])
     before = own[:, None] - np.arange(1, LOOK_BACK + 1)
     valid = before >= grouped(met["probe"], probes)[met["probe"][own], None]
-    probe, later = met["probe"][own][np.nonzero(valid)[0]], met["plane"][before[valid]]
-    hidden, hiding = sensors[probe // each], later
+    probe, hiding = met["probe"][own][np.nonzero(valid)[0]], met["plane"][before[valid]]
+    hidden = sensors[probe // each]
     _, pair, times = np.unique(hidden * len(rank) + hiding, return_inverse=True, return_counts=True)
     inside = np.bincount(met["plane"][own], minlength=len(rank))
     distance = np.linalg.norm(geometry.planes["centre"] - geometry.source, axis=1)
@@ -126,10 +126,10 @@ def _ranks(geometry: Geometry, sensors: Array, met: Array, each: int) -> Array:
 
 def _paired(planes: Array, rank: Array, met: Array, gaps: Array) -> Array:
     """The layer of each rank. Two make one if their strips cross, and they stand close together."""
-    a, b = planes[np.roll(met["plane"], 1)], planes[met["plane"]]
-    crossed = np.abs((a["axes"][:, 0] * b["axes"][:, 0]).sum(axis=1)) < np.cos(SKEWED)
+    u, is_strip = planes["axes"][met["plane"], 0], planes["coordinates"][met["plane"]] == 1
+    crossed = np.abs((np.roll(u, 1, axis=0) * u).sum(axis=1)) < np.cos(SKEWED)
     close = gaps < 0.4 * np.minimum(np.roll(gaps, 1), np.roll(gaps, -1))
-    votes = np.where(crossed & close & (a["coordinates"] == 1) & (b["coordinates"] == 1), 1, -1)
+    votes = np.where(crossed & close & np.roll(is_strip, 1) & is_strip, 1, -1)
     follows = (np.diff(rank[met["plane"]], prepend=0) == 1) & (gaps < np.inf)
     joins = np.bincount(rank[met["plane"]], votes * follows, rank.max() + 1) > 0
     for k in range(1, len(joins)):

@@ -72,7 +72,7 @@ def make_passes(geometry: Geometry, settings: FindSettings) -> list[Pass]:
 
 def _target_spread(geometry: Geometry) -> Array:
     if geometry.target:
-        return np.array(geometry.target_errors.T @ geometry.target_errors)
+        return geometry.target_covariance
     inner = geometry.planes[np.isin(geometry.derived(find_layers).group, (0, 1))]
     normals, points = inner["axes"][:, 2], corners(inner).reshape(-1, 3) - geometry.source
     axis = np.linalg.eigh(normals.T @ normals)[1][:, 0]

@@ -1,10 +1,8 @@
 """Smooths a followed track, drops the hits that do not fit, and adds those that do."""
 
-import numpy as np
-
 from trackreco.algebra import Vector
 from trackreco.detector.sensors import Kind
-from trackreco.finding.beliefs import mismatch
+from trackreco.finding.beliefs import mismatch, window
 from trackreco.finding.branches import HOLE, TAILS, Trail, noise_in_tail
 from trackreco.finding.grid import columns_near, hits_near
 from trackreco.finding.search import (
@@ -63,8 +61,7 @@ def _worst(search: Search, nodes: Array) -> int:
 def _best_free(search: Search, event: int, node: Record, span: Vector) -> int:
     grid, cuts, best = search.grid, search.cuts[0], NONE
     patch, limit, seen = grid.patches[event, node.plane], cuts.add_chi2, node.seen
-    reach_u = np.sqrt(limit * (seen.covariance[0, 0] + search.widest[node.plane, 0]))
-    reach_v = np.sqrt(limit * (seen.covariance[1, 1] + search.widest[node.plane, 1]))
+    reach_u, reach_v = window(seen, search.widest[node.plane], limit)
     for column in columns_near(patch, seen.state[0], reach_u):
         for hit in hits_near(grid, patch, column, seen.state[1], reach_v):
             chi2 = mismatch(seen, *reading_of(search, hit))[0]

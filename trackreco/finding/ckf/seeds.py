@@ -10,7 +10,7 @@ from trackreco.algebra import (
 )
 from trackreco.detector.field_kinds import Shape
 from trackreco.detector.fields import field_at
-from trackreco.finding.beliefs import mismatch, moved
+from trackreco.finding.beliefs import mismatch, moved, window
 from trackreco.finding.ckf.seed_fit import (
     fit_seed,
     on_plane,
@@ -66,8 +66,7 @@ def _push_children(
     goal, patch = surface_like(plane, load(plane.centre)), grid.patches[seed.event, index]
     place, rows, blur, path = step_to(search, species, seed, goal, 1.0)
     seen, gate = on_plane(seed, place, rows, blur), search.cuts[0].chi2
-    reach_u = np.sqrt(gate * (seen.covariance[0][0] + search.widest[index, 0]))
-    reach_v = np.sqrt(gate * (seen.covariance[1][1] + search.widest[index, 1]))
+    reach_u, reach_v = window(seen, search.widest[index], gate)
     if not (abs(place[1]) < plane.half[1] + reach_v and path > -norm(load(plane.half))):
         return top
     span = NO_TIMES

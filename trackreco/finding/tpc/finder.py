@@ -45,7 +45,7 @@ def find_in_sectors(
 ) -> Found:
     rows, (species, stated_qop) = geometry.derived(find_rows), settings.assumed(geometry)
     (grid, order), cuts = make_grid(geometry.planes, hits, offsets), cuts_of(geometry, settings, 0)
-    cuts["target"], cuts["max_shared"] = geometry.target_errors.T @ geometry.target_errors, 0
+    cuts["target"], cuts["max_shared"] = geometry.target_covariance, 0
     detector = geometry.derived(_without_rows, settings.edge_tolerance)
     search = make_search(geometry, detector, grid, offsets, cuts)
     search.work[:] = settings.max_work * (np.diff(offsets) <= (settings.max_hits or np.inf))

@@ -67,7 +67,9 @@ def _besides(planes: Array, sectors: Array) -> Array:
     halves = planes["axes"][:, :2] * planes["half"][..., None]
     edges = planes["centre"][:, None, None] + halves[:, :, None] * [[-1], [1]]
     beside, reach = np.full((len(planes), 2, 2), NONE), CLOSE * planes["half"].min(axis=1)
-    for sector in np.unique(sectors)[: len(planes) * (np.ptp(sectors) > 0)]:
+    if np.ptp(sectors) == 0:
+        return beside
+    for sector in np.unique(sectors):
         own, others = sectors == sector, np.flatnonzero(sectors != sector)
         tree = KDTree(edges[others].reshape(-1, 3), balanced_tree=False, compact_nodes=False)
         distances, near = tree.query(edges[own])

@@ -9,7 +9,7 @@ from trackreco.detector.field_kinds import Magnet
 from trackreco.detector.fields import field_at
 from trackreco.detector.hits import variances
 from trackreco.detector.planes import outside, to_global
-from trackreco.finding.beliefs import mismatch, moved, with_position
+from trackreco.finding.beliefs import mismatch, moved, window, with_position
 from trackreco.finding.grid import Grid, columns_near, hits_near
 from trackreco.finding.search import NONE
 from trackreco.fitting.nodes import Estimate
@@ -121,11 +121,7 @@ def through(chamber: Chamber, walker: Record, hit: int) -> float:
 
 @routine
 def reach_of(chamber: Chamber, walker: Record) -> tuple[float, float]:
-    widest = chamber.widest[walker.plane]
-    return (
-        np.sqrt(GATE * (walker.covariance[0, 0] + widest[0])),
-        np.sqrt(GATE * (walker.covariance[1, 1] + widest[1])),
-    )
+    return window(walker, chamber.widest[walker.plane], GATE)
 
 
 @routine
