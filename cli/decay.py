@@ -14,15 +14,20 @@ from . import options
     "--decay",
     multiple=True,
     metavar="TEXT",
-    help="A two-body decay. Its conjugate is included.",
+    help="A decay or a chain. Its conjugate is included.",
 )
+@click.option("--constrain", metavar="NAMES", help="mass, production, or both with a comma.")
+@options.switch("--identified", "A track serves only as the particle that it was fitted as.")
+@options.switch("--covariance", "Write the covariances.")
 @options.output
 @options.common
 def command(**given: Any) -> None:
     """Finds decays among the fitted tracks.
 
     \b
-    Example:
+    Examples:
       trackreco decay vertices.root -d 'K0S -> pi+ pi-' -o decays.root
+      trackreco decay vertices.root -d 'Xi- -> (Lambda -> p pi-) pi-' -o decays.root
+      trackreco decay vertices.root -d 'X[100 MeV] -> e+ e-' -o decays.root
     """
     options.transform("decay", given)

@@ -10,11 +10,14 @@ from rich.table import Table
 # For each quantity: its label, and the factor to the unit that the label names.
 SHOWN = {
     **{name: (f"{name} [um]", 1e3) for name in ("u", "v", "x", "y", "z")},
+    **{f"{name}0": (f"{name} made [um]", 1e3) for name in ("x", "y", "z")},
     **{name: (f"{name} [mrad]", 1e3) for name in ("du", "dv")},
     "qop": ("q/p [1/TeV]", 1e3),
     "dp_over_p": ("dp/p [%]", 100),
     "mass": ("mass [MeV]", 1e3),
-    "length": ("length [mm]", 1),
+    "p": ("p [MeV]", 1e3),
+    "length": ("length [um]", 1e3),
+    "ctau": ("ctau [um]", 1e3),
 }
 SPREAD = "bias", "core", "rms", "pull mean", "pull core", "pull rms"
 
@@ -70,7 +73,8 @@ def _fit(section: dict[str, Any]) -> Iterator[Any]:
         failures += f", {section['wrong_charge']:,} of the wrong charge"
     median, mean = (_number(section[key]) for key in ("median_chi2_over_ndf", "chi2_over_ndf"))
     yield f"Fit: {_percent(section['success'])} good{failures}, {_percent(section['kept'])} kept"
-    yield f"  chi2/ndf has the median {median} and, with its tails, the mean {mean}"
+    if section["chi2_over_ndf"] is not None:
+        yield f"  chi2/ndf has the median {median} and, with its tails, the mean {mean}"
     if (hits := section["hits"])["rejected"]:
         yield f"  {_percent(hits['rejected'])} of the hits rejected"
     if hits["right_side"] is not None:
@@ -96,20 +100,25 @@ def _residuals(section: dict[str, Any]) -> Iterator[Any]:
 
 def _vertex(section: dict[str, Any]) -> Iterator[Any]:
     yield (
-        f"Primary vertices: {section['found']:,}, "
-        f"with {_number(section['mean_tracks'], form='.1f')} tracks "
-        f"on average; chi2/ndf {_number(section['chi2_over_ndf'])}"
+        f"Primary vertices: {section['vertices']:,} in {section['found']:,} events. The main one has "
+        f"{_number(section['mean_tracks'], form='.1f')} tracks "
+        f"on average, and chi2/ndf {_number(section['chi2_over_ndf'])}"
     )
+    if section["findable"] is not None:
+        yield (
+            f"  {_percent(section['efficiency'])} of {section['findable']:,} collisions found; "
+            f"{section['misplaced']:,} misplaced and {section['extra']:,} extra vertices"
+        )
     if "resolution" in section:
         yield _table(("position", *SPREAD), _spreads(section))
 
 
 def _decays(section: dict[str, Any]) -> Iterator[Any]:
-    if not section:
-        yield "Decays: no candidates"
     for name, one in section.items():
         matched = "" if one["matched"] is None else f", {one['matched']:,} of them true"
         yield f"{name}: {one['candidates']:,} candidates{matched}"
+        if one["findable"]:
+            yield f"  {_percent(one['efficiency'])} of {one['findable']:,} findable decays found"
         if peak := one["peak"]:
             yield (
                 f"  peak at {1e3 * peak['mass']:.2f} +- {1e3 * peak['mass_err']:.2f} MeV "
@@ -117,9 +126,9 @@ def _decays(section: dict[str, Any]) -> Iterator[Any]:
                 f"  signal {peak['signal']:.0f} and "
                 f"background {peak['background']:.0f} within 3 widths"
             )
-        else:
+        elif one["known_mass"]:
             yield "  no significant peak at its mass"
-        if "resolution" in one:
+        if one["matched"]:
             yield _table(("true decays", *SPREAD), _spreads(one))
 
 

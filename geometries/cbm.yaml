@@ -47,18 +47,32 @@ presets:
     description: like a central Au+Au collision at 25 A GeV
     <<: &response {efficiency: 99.5 %, noise: 0.01}     # the noise is chosen
     sources: &collision                                 # yields and spectra are chosen
-      - {particles: pi, mean: 700, thermal: {temperature: 0.145, rapidity: 1.85, width: 1.0}}
-      - {particles: p, mean: 160, thermal: {temperature: 0.24, rapidity: 2.0, width: 0.9}}
-      - {particles: K+, mean: 42, thermal: &kaons {temperature: 0.21, rapidity: 2.0, width: 0.8}}
-      - {particles: K-, mean: 14, thermal: *kaons}
-      - {particles: K0S, mean: 32, thermal: *kaons}
-      - {particles: Lambda, mean: 38, thermal: &hyperons {temperature: 0.25, rapidity: 2.0, width: 0.7}}
-      - {particles: [Sigma+, Sigma-], mean: 20, thermal: *hyperons}
+      - &pi {particles: pi, mean: 700, thermal: {temperature: 0.145, rapidity: 1.85, width: 1.0}}
+      - &p {particles: p, mean: 160, thermal: {temperature: 0.24, rapidity: 2.0, width: 0.9}}
+      - &kplus {particles: K+, mean: 42, thermal: &kaons {temperature: 0.21, rapidity: 2.0, width: 0.8}}
+      - &kminus {particles: K-, mean: 14, thermal: *kaons}
+      - &k0s {particles: K0S, mean: 32, thermal: *kaons}
+      - &lambda {particles: Lambda, mean: 38,
+                 thermal: &hyperons {temperature: 0.25, rapidity: 2.0, width: 0.7}}
+      - &sigma {particles: [Sigma+, Sigma-], mean: 20, thermal: *hyperons}
   minbias:
     description: like Au+Au collisions of any centrality
     <<: *response
     centrality_power: 3.67
     sources: *collision
+  d0:
+    description: a central collision, and one D0 that decays to K- pi+
+    <<: *response
+    sources: [*pi, *p, *kplus, *kminus, *k0s, *lambda, *sigma,
+              {particles: D0, count: 1, decay: D0 -> K- pi+,
+               thermal: {temperature: 0.2, rapidity: 2.0, width: 0.5}}]
+  cascades:
+    description: a collision of any centrality, one Xi- and one Omega-
+    <<: *response
+    centrality_power: 3.67
+    sources: [*pi, *p, *kplus, *kminus, *k0s, *lambda, *sigma,
+              {particles: Xi-, count: 1, thermal: *hyperons},
+              {particles: Omega-, count: 1, thermal: *hyperons}]
 
 defaults:
   evaluate: {min_stations: 4, min_momentum: 0.1, reference_momentum: 1}

@@ -119,4 +119,5 @@ defaults:
     min_seed_amp: 35 keV                # these two are chosen
     min_score: 10
   fit: {particle: e, at: [target, ecal]}
+  decay: {origin: target}               # the tracks of an event come from many collisions
   evaluate: {min_stations: 10}

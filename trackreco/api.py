@@ -57,7 +57,7 @@ def fit(events: Events, geometry: GeometryLike | None = None, **settings: Any) -
 
 
 def vertex(events: Events, geometry: GeometryLike | None = None, **settings: Any) -> Events:
-    """Fits each event's primary vertex."""
+    """Finds and fits each event's primary vertices."""
     return _run("vertex", events, geometry, settings)
 
 
@@ -71,9 +71,7 @@ def evaluate(
 ) -> dict[str, Any]:
     """The figures that `trackreco evaluate --json` writes."""
     header, chosen = _prepared("evaluate", _header(events, geometry), settings)
-    tally = stages.function_of("evaluate")(
-        events, header.geometry, chosen, runner.fit_settings(header)
-    )
+    tally = stages.work_of("evaluate", header, chosen)(events)
     figures: dict[str, Any] = stages.function_of("evaluate", "figures")(tally)
     return figures
 
@@ -100,7 +98,7 @@ def _run(
     stage: str, events: Events, geometry: GeometryLike | None, settings: dict[str, Any]
 ) -> Events:
     header, chosen = _prepared(stage, _header(events, geometry), settings)
-    return _carrying(stages.function_of(stage)(events, header.geometry, chosen), header)
+    return _carrying(stages.work_of(stage, header, chosen)(events), header)
 
 
 def _carrying(events: Events, header: Header) -> Events:

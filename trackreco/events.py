@@ -15,7 +15,8 @@ Table: TypeAlias = tuple[Array, Mapping[str, Array]]  # offsets, and flat column
 
 COLLECTIONS = (
     *("hit", "mc", "mchit"),
-    *("track", "trackhit", "state", "vertex", "vertextrack", "decay", "daughter"),
+    *("track", "trackhit", "state", "vertex", "vertextrack"),
+    *("decay", "daughter", "decayhit", "decaycov"),
 )
 PARAMETERS = ("u", "v", "du", "dv", "qop")
 POSITION = ("x", "y", "z")
@@ -26,6 +27,10 @@ _MADE_BY = {"hit": "simulate' or 'import", "track": "fit", "trackhit": "find", "
 def covariance_columns(names: tuple[str, ...]) -> tuple[str, ...]:
     """The lower triangle, row by row."""
     return tuple(f"cov_{a}_{b}" for i, a in enumerate(names) for b in names[: i + 1])
+
+
+def covariance_terms(names: tuple[str, ...], matrices: Array) -> dict[str, Array]:
+    return dict(zip(covariance_columns(names), matrices[:, *np.tril_indices(len(names))].T))
 
 
 def collection_of(branch: str) -> str | None:

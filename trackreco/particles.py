@@ -1,8 +1,8 @@
-"""Particles by name, and decays written as text. The data are those of the `particle` package."""
+"""Particles by name. The data are those of the `particle` package."""
 
 import math
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Annotated, Any, NamedTuple
 
@@ -21,7 +21,12 @@ SHORT_NAMES = {
     **{"triton": 1000010030, "He3": 1000020030, "alpha": 1000020040},
     **{"Lambda": 3122, "Lambdabar": -3122, "Xi-": 3312, "Xi+": -3312},
     **{"Omega-": 3334, "Omega+": -3334, "D0": 421, "D0bar": -421, "J/psi": 443, "phi": 333},
+    **{"Lambda0": 3122, "K_S0": 310, "rho0": 113, "K*0": 313, "K*0bar": -313, "K*+": 323},
+    **{"K*-": -323, "D*+": 413, "D*-": -413, "Ds+": 431, "Ds-": -431, "B0bar": -511, "Bs0": 531},
+    **{"Lambda_c+": 4122, "Lambda_c-": -4122, "Xi_c+": 4232, "Xi_c0": 4132, "Omega_c0": 4332},
 }
+HBAR_C = 1.973269804e-13  # GeV mm
+PROMPT = 1e-3  # mm of cτ, below which a particle decays where it was made
 _LOADING = threading.Lock()
 _FIRST_NUCLEUS = 1_000_000_000
 
@@ -48,6 +53,7 @@ class Particle:
     mass: float
     charge: float
     ctau: float
+    daughters: tuple["Particle", ...] = ()  # in a decay that was written out
 
     @property
     def species(self) -> Species:
@@ -55,17 +61,29 @@ class Particle:
 
     @property
     def conjugate(self) -> "Particle":
-        return by_id(int(_table().from_pdgid(self.pdg).invert().pdgid))
-
-
-@dataclass(frozen=True)
-class Decay:
-    mother: Particle
-    daughters: tuple[Particle, ...]
+        daughters = tuple(daughter.conjugate for daughter in self.daughters)
+        try:
+            other = by_id(int(_table().from_pdgid(self.pdg).invert().pdgid))
+        except (ValueError, RuntimeError):  # one that the user has named
+            other = replace(self, pdg=-self.pdg, charge=-self.charge)
+        return replace(other, mass=self.mass, ctau=self.ctau, daughters=daughters)
 
     @property
-    def conjugate(self) -> "Decay":
-        return Decay(self.mother.conjugate, tuple(d.conjugate for d in self.daughters))
+    def converts(self) -> bool:
+        return self.mass == 0 and bool(self.daughters)
+
+    @property
+    def is_prompt(self) -> bool:
+        return self.ctau < PROMPT
+
+    @property
+    def width(self) -> float:
+        return HBAR_C / self.ctau if self.ctau else 0.0
+
+    @property
+    def leaves(self) -> tuple["Particle", ...]:
+        """What is left when all its decays are over."""
+        return tuple(leaf for d in self.daughters for leaf in d.leaves) or (self,)
 
 
 def _table() -> Any:
@@ -106,19 +124,6 @@ def by_name(name: str) -> Particle:
     raise InputError(unknown("particle", name, SHORT_NAMES))
 
 
-def parse_decay(text: str) -> Decay:
-    """Reads a two-body decay such as `K0S -> pi+ pi-`, and checks that it can happen."""
-    sides = [side.split() for side in text.replace("→", "->").split("->")]
-    if [len(side) for side in sides] != [1, 2]:
-        raise InputError(f"'{text}' is not a two-body decay such as 'K0S -> pi+ pi-'")
-    mother, daughters = by_name(sides[0][0]), tuple(map(by_name, sides[1]))
-    if mother.charge != sum(daughter.charge for daughter in daughters):
-        raise InputError(f"'{text}' does not conserve charge")
-    if 0 < mother.mass <= sum(daughter.mass for daughter in daughters):
-        raise InputError(f"in '{text}', the daughters are heavier than {mother.name}")
-    return Decay(mother, daughters)
-
-
 def _checked_name(name: str) -> str:
     by_name(name)
     return name
@@ -130,11 +135,5 @@ def _checked_charged(name: str) -> str:
     return name
 
 
-def _checked_decay(text: str) -> str:
-    parse_decay(text)
-    return text
-
-
 ParticleName = Annotated[str, AfterValidator(_checked_name)]
 ChargedName = Annotated[str, AfterValidator(_checked_charged)]
-DecayText = Annotated[str, AfterValidator(_checked_decay)]

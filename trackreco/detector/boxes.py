@@ -19,10 +19,12 @@ def box_tree(planes: Array, skipped: Array | None = None) -> Array:
     """It is built a level at a time. Each box is halved across the widest spread of its planes."""
     members = np.flatnonzero(planes["kind"] != Kind.ORIGIN)
     members = members if skipped is None else members[~skipped[members]]
+    if len(members) == 0:
+        return np.zeros(0, BOX)
     points, normals = corners(planes), planes["axes"][:, 2]
     normals = normals * np.where(normals @ (0.31, 0.17, 0.93) < 0, -1, 1)[:, None]
     places = np.c_[planes["centre"], normals * TURNING * np.median(planes["half"])]
-    boxes = np.zeros(max(2 * len(members) - 1, 0), BOX)
+    boxes = np.zeros(2 * len(members) - 1, BOX)
     index, sizes = np.zeros(1, int), np.array([len(members)])
     while len(members):
         first, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)

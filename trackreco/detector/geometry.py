@@ -27,6 +27,7 @@ from trackreco.jit import Array, records
 from trackreco.schema import Length, Model, NotNegative, Triple, key_error
 
 T = TypeVar("T")
+OPEN_WORLD = 5000.0  # mm; how far tracks are followed where no sensor says where it ends
 
 
 class Detector(NamedTuple):
@@ -57,7 +58,7 @@ class _Sections(Model):
     beam: Triple[float] | None = None
     materials: dict[str, Any] | None = None
     sensors: dict[str, Any] | None = None
-    planes: list[Any]
+    planes: list[Any] | None = None
     volumes: list[Any] | None = None
     presets: dict[str, Any] | None = None
     defaults: dict[str, Any] | None = None
@@ -82,8 +83,8 @@ class Geometry:
         planes, self.named, self.relations = read_planes(
             document.part("planes"), document.part("sensors"), materials
         )
-        if not planes["coordinates"].any():
-            raise document.error("no plane has a sensor", "planes")
+        if not planes["coordinates"].any() and sections.field is None:
+            raise document.error("there must be a plane with a sensor, or a field", "planes")
         self.volumes, self.planes = read_volumes(document.part("volumes"), materials, planes)
         if self.medium.density > 0 or len(self.volumes):
             set_stretches(self.planes, len(self.planes) - len(planes))
@@ -98,6 +99,11 @@ class Geometry:
     def field(self, points: Any) -> Array:
         """The magnetic field in tesla, at points of shape (..., 3)."""
         return field_values(self.magnet, np.asarray(points, float))
+
+    def require_sensors(self) -> None:
+        if not self.planes["coordinates"].any():
+            cause = "no plane has a sensor, so this geometry serves only for imported tracks"
+            raise self.document.error(cause, "planes")
 
     @property
     def has_field(self) -> bool:
@@ -116,7 +122,7 @@ class Geometry:
     @cached_property
     def course(self) -> Array | None:
         """Without a target: the direction in which particles arrive, at a stack or a telescope."""
-        if self.target or self.has(Kind.ORIGIN):
+        if self.target or self.has(Kind.ORIGIN) or not self.planes["coordinates"].any():
             return None
         beam = np.array(self.beam, float) if self.beam else None
         if not (stack := self.stack):
@@ -188,6 +194,8 @@ class Geometry:
         world["medium"] = self.medium.constants()
         world["centre"] = (points.min(axis=0) + points.max(axis=0)) / 2
         world["radius"] = 0.6 * np.linalg.norm(np.ptp(points, axis=0))
+        if not self.planes["coordinates"].any():
+            world["radius"] = max(world["radius"][0], OPEN_WORLD)
         world = np.concatenate([world, self.volumes], dtype=world.dtype)
         return Detector(self.planes, box_tree(self.planes), world, self.magnet, self.relations)
 

@@ -44,8 +44,8 @@ def variances(hits: Hits, planes: Array, hit: int) -> tuple[float, float]:
 def plane_indices(rows: Collection, geometry: Geometry, skip: Array | None = None) -> Array:
     """The `plane` column as indices into the geometry's planes. Rows to `skip` may lack one."""
     wanted, (ids, indices) = rows.integers("plane"), geometry.derived(_sensor_ids)
-    if ids[-1] < LARGEST_TABLE:
-        table = np.full(ids[-1] + 3, NO_SENSOR, np.int32)
+    if ids.max(initial=0) < LARGEST_TABLE:
+        table = np.full(ids.max(initial=0) + 3, NO_SENSOR, np.int32)
         table[ids + 1] = indices
         found = table.take(wanted + 1, mode="clip")
     else:

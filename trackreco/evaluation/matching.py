@@ -3,13 +3,22 @@
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
-from trackreco.events import Events, owners_of
+from trackreco.evaluation.settings import EvaluateSettings
+from trackreco.events import MOMENTUM, Collection, Events, owners_of
 from trackreco.fitting.tracks import read_membership
 from trackreco.fitting.truth import Truth, majority
 from trackreco.jit import Array
 
 PURITY = 7, 10  # a track matches the particle that made this share of its hits
 MOST_GENERATIONS = 8
+
+
+def ancestors(particles: Collection) -> Array:
+    """For each particle, the primary that it descends from."""
+    ancestor, parent = np.arange(len(particles)), particles.links("parent", particles, True)
+    for _ in range(MOST_GENERATIONS):
+        ancestor = np.where(parent[ancestor] >= 0, parent[ancestor], ancestor)
+    return ancestor
 
 
 class Matching(Truth):
@@ -27,6 +36,7 @@ class Matching(Truth):
         self.own_hits = np.bincount(owners[own], minlength=len(pure))
         """How many hits of its particle's first leg each track holds."""
         self.first_leg = (self.particle >= 0) & (2 * self.own_hits >= best.hits)
+        self._findable: dict[EvaluateSettings, Array] = {}
 
     def stations(self, names: tuple[str, ...] = ()) -> Array:
         """How many each particle crossed, of those with these names or of all."""
@@ -41,11 +51,20 @@ class Matching(Truth):
 
     def in_time(self) -> Array:
         """Whether each particle descends from the collision at t = 0."""
-        ancestor = np.arange(self.count)
-        parent = self.particles.links("parent", self.particles, optional=True)
-        for _ in range(MOST_GENERATIONS):
-            ancestor = np.where(parent[ancestor] >= 0, parent[ancestor], ancestor)
-        return np.array(self.particles.numbers("t")[ancestor] == 0)
+        return np.array(self.particles.numbers("t")[ancestors(self.particles)] == 0)
+
+    def findable(self, settings: EvaluateSettings) -> Array:
+        if settings not in self._findable:
+            findable = self.stations(settings.stations) >= settings.stations_needed(self.geometry)
+            findable &= self.crossed_all(settings.required)
+            if "px" in self.particles:
+                momenta = self.particles.matrix(MOMENTUM)
+                findable &= np.linalg.norm(momenta, axis=1) > settings.min_momentum
+                if settings.min_pt:
+                    across = np.cross(momenta, self.geometry.beam_axis)
+                    findable &= np.linalg.norm(across, axis=1) > settings.min_pt
+            self._findable[settings] = findable
+        return self._findable[settings]
 
     def found(self) -> Array:
         """Whether a matching track holds half of each particle's hits."""

@@ -14,9 +14,13 @@ FEWEST_ENTRIES = 10
 LEAST_GAIN = 9.0  # in −2 ln L over the background alone; with less, there is no peak
 
 
-def fit_peak(offsets: Array, counts: Array, error: float) -> dict[str, Any] | None:
-    """From how often candidates lie at each offset from the known mass. None without a peak."""
-    seen, edges = np.histogram(offsets / error, BINS, (-WINDOW, WINDOW), weights=counts)
+def fit_peak(offsets: Array, counts: Array, error: float, window: float) -> dict[str, Any] | None:
+    """From how often candidates lie at each offset from the known mass. None without a peak.
+
+    There are none beyond the `window`.
+    """
+    reach = min(WINDOW, window / error)
+    seen, edges = np.histogram(offsets / error, BINS, (-reach, reach), weights=counts)
     if (total := seen.sum()) < FEWEST_ENTRIES:
         return None
     rising = (np.arange(BINS) + 0.5) / BINS

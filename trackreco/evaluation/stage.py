@@ -2,24 +2,31 @@
 
 from typing import Any
 
+from trackreco.decays.settings import DecaySettings
 from trackreco.detector.geometry import Geometry
-from trackreco.evaluation import states, tracks, vertices
+from trackreco.evaluation import decays, states, tracks, vertices
 from trackreco.evaluation.hits import tally_residuals, tally_weights
 from trackreco.evaluation.matching import Matching
 from trackreco.evaluation.settings import EvaluateSettings
 from trackreco.evaluation.tally import Tally
 from trackreco.events import Collection, Events
+from trackreco.fitting.again import STATE_ALONE
 from trackreco.fitting.settings import FitSettings
 from trackreco.fitting.stage import fit
 
 FOR_RESIDUALS = {
     **{"engine": "general", "extrapolator": "runge-kutta", "measurements": "wires"},
-    **{"residuals": True, "at": (), "unbiased": False, "helix": (), "kinks": False},
+    **STATE_ALONE,
+    "residuals": True,
 }
 
 
 def evaluate(
-    events: Events, geometry: Geometry, settings: EvaluateSettings, fitted_with: FitSettings | None
+    events: Events,
+    geometry: Geometry,
+    settings: EvaluateSettings,
+    fitted_with: FitSettings | None,
+    sought: DecaySettings | None,
 ) -> Tally:
     """Residuals that the events lack come from a refit with the settings of their fit."""
     tally = Tally()
@@ -43,9 +50,9 @@ def evaluate(
     if (rows := Collection(events, "state")).columns and found.columns:
         states.tally_states(tally, rows, geometry, truth, fitted_with.at if fitted_with else ())
     if (rows := Collection(events, "vertex")).columns:
-        vertices.tally_vertices(tally, rows)
+        vertices.tally_vertices(tally, rows, truth, settings)
     if (rows := Collection(events, "decay")).columns:
-        vertices.tally_decays(tally, rows, truth)
+        decays.tally_decays(tally, rows, truth, settings, sought)
     return tally
 
 
@@ -59,7 +66,7 @@ def figures(tally: Tally) -> dict[str, Any]:
             sorted(t.summaries("residuals").items(), key=lambda item: int(item[0]))
         ),
         "vertex": vertices.vertex_figures,
-        "decays": vertices.decay_figures,
+        "decays": decays.decay_figures,
     }
     totals = {name: tally.counts[name] for name in ("events", "hits", "tracks")}
     return totals | {

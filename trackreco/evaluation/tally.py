@@ -62,6 +62,7 @@ class Tally:
         self.counts: Counter[Any] = Counter()
         self.distributions: dict[tuple[Any, ...], Distribution] = {}
         self.sections: set[str] = set()
+        self.facts: dict[Any, Any] = {}  # which are the same for every chunk
 
     def count(self, key: Any, number: Any) -> None:
         """Adds a number, or counts what is true in an array."""
@@ -82,6 +83,7 @@ class Tally:
     def add(self, other: "Tally") -> None:
         self.counts.update(other.counts)
         self.sections |= other.sections
+        self.facts |= other.facts
         for key, distribution in other.distributions.items():
             self.fill(*key, values=distribution)
 

@@ -21,15 +21,9 @@ SETS = "all", "reference", "extra", "primary", "secondary", "fast_secondary", "s
 
 def tally_finding(tally: Tally, truth: Matching, settings: EvaluateSettings) -> None:
     tally.sections.add("finding")
-    findable = truth.stations(settings.stations) >= settings.stations_needed(truth.geometry)
-    findable &= truth.crossed_all(settings.required)
-    sets = {}
+    findable, sets = truth.findable(settings), {}
     if "px" in truth.particles:
         momentum = np.linalg.norm(truth.particles.matrix(MOMENTUM), axis=1)
-        findable &= momentum > settings.min_momentum
-        if settings.min_pt:
-            across = np.cross(truth.particles.matrix(MOMENTUM), truth.geometry.beam_axis)
-            findable &= np.linalg.norm(across, axis=1) > settings.min_pt
         sets["reference"] = momentum > settings.reference_momentum
         sets["extra"] = ~sets["reference"]
         if "parent" in truth.particles:

@@ -1,103 +1,80 @@
-"""Figures of primary vertices and of decays."""
+"""Figures of primary vertices."""
 
 from typing import Any
 
 import numpy as np
 
-from trackreco.errors import Status
-from trackreco.evaluation.matching import Matching
-from trackreco.evaluation.peaks import fit_peak
+from trackreco.evaluation.matching import Matching, ancestors
+from trackreco.evaluation.settings import EvaluateSettings
 from trackreco.evaluation.tally import Tally
 from trackreco.events import POSITION, Collection
 from trackreco.jit import Array
-from trackreco.particles import by_id
+
+MISPLACED = 5.0  # σ in any coordinate
+FEWEST_TRACKS = 2  # findable primaries, of a findable collision
 
 
-def tally_vertices(tally: Tally, vertices: Collection) -> None:
+def tally_vertices(
+    tally: Tally, vertices: Collection, truth: Matching | None, settings: EvaluateSettings
+) -> None:
     tally.sections.add("vertex")
     exists, particles = np.diff(vertices.offsets) > 0, Collection(vertices.events, "mc")
     main = vertices.offsets[:-1][exists]
-    tally.count("vertices", exists)
+    tally.count("main_vertices", exists)
+    tally.count("vertices", len(vertices))
     for column in "ntracks", "chi2", "ndf":
         tally.count(("vertex", column), vertices.numbers(column)[main])
-    if "x" not in particles or "parent" not in particles:
+    if not {*POSITION, "parent"} <= set(particles.columns):
         return
-    primaries = np.flatnonzero(particles.integers("parent") < 0)
-    events, first = np.unique(particles.event[primaries], return_index=True)
-    true, main = primaries[first[exists[events]]], vertices.offsets[events[exists[events]]]
-    for name in POSITION:
-        residuals = vertices.numbers(name)[main] - particles.numbers(name)[true]
-        tally.compare(
-            "vertex",
-            name,
-            residuals=residuals,
-            errors=np.sqrt(vertices.numbers(f"cov_{name}_{name}")[main]),
-        )
+    collision, links = _collisions(particles), Collection(vertices.events, "vertextrack")
+    if truth and links.columns:
+        source = _sources(vertices, links, np.append(collision, -1)[truth.particle])
+    else:  # all that can be said is that the main vertex should be the first collision
+        source, has_one = np.full(len(vertices), -1), exists & (np.diff(particles.offsets) > 0)
+        source[vertices.offsets[:-1][has_one]] = collision[particles.offsets[:-1][has_one]]
+    true, rows = np.unique(source, return_index=True)
+    true, rows = true[true >= 0], rows[true >= 0]
+    residuals = vertices.matrix(POSITION)[rows] - particles.matrix(POSITION)[true]
+    errors = np.sqrt(vertices.matrix(f"cov_{name}_{name}" for name in POSITION)[rows])
+    for k, name in enumerate(POSITION):
+        tally.compare("vertex", name, residuals=residuals[:, k], errors=errors[:, k])
+    if truth and links.columns:
+        seen = truth.findable(settings) & (particles.integers("parent") < 0)
+        findable = np.bincount(collision[seen], minlength=len(particles)) >= FEWEST_TRACKS
+        is_placed = (np.abs(residuals) < MISPLACED * errors).all(axis=1)
+        tally.count(("vertex", "findable"), findable)
+        tally.count(("vertex", "placed"), findable[true] & is_placed)
+        tally.count(("vertex", "misplaced"), ~is_placed)
+        tally.count(("vertex", "extra"), len(vertices) - len(rows))
+
+
+def _collisions(particles: Collection) -> Array:
+    """For each particle, the first primary of its collision. Primaries of one start at one point."""
+    starts = np.c_[particles.event, particles.matrix(POSITION)][ancestors(particles)]
+    _, first, inverse = np.unique(starts, axis=0, return_index=True, return_inverse=True)
+    return np.array(ancestors(particles)[first][inverse.ravel()])
+
+
+def _sources(vertices: Collection, links: Collection, collision: Array) -> Array:
+    """For each vertex, the collision that most of its tracks descend from, or −1."""
+    owner, of_link = (
+        links.links("vertex", vertices),
+        collision[links.links("track", Collection(links.events, "track"))],
+    )
+    pairs, inverse = np.unique(np.c_[owner, of_link][of_link >= 0], axis=0, return_inverse=True)
+    weights = np.bincount(inverse.ravel(), links.numbers("weight")[of_link >= 0], len(pairs))
+    source, order = np.full(len(vertices), -1), np.argsort(weights, kind="stable")
+    source[pairs[order, 0]] = pairs[order, 1]  # the last to be written is the heaviest
+    return source
 
 
 def vertex_figures(tally: Tally) -> dict[str, Any]:
     return {
-        "found": tally.counts["vertices"],
-        "mean_tracks": tally.ratio(("vertex", "ntracks"), "vertices"),
+        "found": tally.counts["main_vertices"],
+        "vertices": tally.counts["vertices"],
+        "mean_tracks": tally.ratio(("vertex", "ntracks"), "main_vertices"),
         "chi2_over_ndf": tally.ratio(("vertex", "chi2"), ("vertex", "ndf")),
+        "efficiency": tally.ratio(("vertex", "placed"), ("vertex", "findable")),
+        **{name: tally.counts.get(("vertex", name)) for name in ("findable", "misplaced", "extra")},
         **tally.summaries("vertex"),
     }
-
-
-def tally_decays(tally: Tally, decays: Collection, truth: Matching | None) -> None:
-    """A particle and its antiparticle count together."""
-    tally.sections.add("decays")
-    pdg, good = np.abs(decays.integers("pdg")), decays.integers("status") == Status.GOOD
-    mass, mass_err = decays.numbers("mass"), decays.numbers("mass_err")
-    flown = _true_lengths(decays, truth) if truth and "parent" in truth.particles else None
-    for code in np.unique(pdg).tolist():
-        chosen, offsets = good & (pdg == code), mass - by_id(code).mass
-        tally.fill("offset", code, values=offsets[chosen])
-        tally.fill("mass_err", code, values=mass_err[chosen])
-        if flown is not None:
-            chosen &= np.isfinite(flown)
-            tally.count(("matched", code), chosen)
-            tally.compare("decay", code, "mass", residuals=offsets[chosen], errors=mass_err[chosen])
-            residuals, errors = decays.numbers("length") - flown, decays.numbers("length_err")
-            tally.compare(
-                "decay", code, "length", residuals=residuals[chosen], errors=errors[chosen]
-            )
-
-
-def _true_lengths(decays: Collection, truth: Matching) -> Array:
-    """NaN unless the daughters' particles all come from one mother of the right kind."""
-    daughters, particles = Collection(decays.events, "daughter"), truth.particles
-    owner = daughters.links("decay", decays)
-    particle = np.append(truth.particle, -1)[
-        daughters.links("track", Collection(decays.events, "track"), True)
-    ]
-    parent = np.append(particles.links("parent", particles, optional=True), -1)[particle]
-    mother, child = np.full((2, len(decays)), -1)
-    mother[owner], child[owner] = parent, particle
-    mother[owner[parent != mother[owner]]] = -1
-    true = (mother >= 0) & (
-        np.append(particles.integers("pdg"), 0)[mother] == decays.integers("pdg")
-    )
-    lengths, positions = np.full(len(decays), np.nan), particles.matrix(POSITION)
-    lengths[true] = np.linalg.norm(positions[child[true]] - positions[mother[true]], axis=1)
-    return lengths
-
-
-def decay_figures(tally: Tally) -> dict[str, Any]:
-    figures = {}
-    for code in sorted(key[1] for key in tally.distributions if key[0] == "offset"):
-        particle, offsets, errors = (
-            by_id(code),
-            *(tally.distributions[name, code] for name in ("offset", "mass_err")),
-        )
-        peak = (
-            fit_peak(offsets.values, offsets.counts, errors.quantile(0.5)) if len(errors) else None
-        )
-        figures[particle.name] = {
-            "candidates": len(offsets),
-            "matched": tally.counts.get(("matched", code)),
-            "known_mass": particle.mass,
-            "peak": peak and {"mass": particle.mass + peak["offset"], **peak},
-            **tally.summaries("decay", code),
-        }
-    return figures

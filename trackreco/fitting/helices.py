@@ -17,7 +17,7 @@ STEP = 1e-3  # σ, of the differences that carry the errors over
 def field_frame(geometry: Geometry) -> Array:
     """Johnson's equation 9. Its rows are x, y and z, with z along the field at the target."""
     z = geometry.field(geometry.source)
-    if not z.any():
+    if not z.any() and len(geometry.planes):
         between = np.linspace(geometry.source, geometry.planes["centre"].mean(axis=0), 20)
         z = geometry.field(between).sum(axis=0)
     z = z / np.linalg.norm(z) if z.any() else np.roll(_nearest_axis(geometry.beam_axis), -1)
@@ -41,6 +41,25 @@ def _perigee(point: Array, direction: Array, qop: Array) -> Array:
     across = np.hypot(tx, ty)
     d0, phi, theta = (y * tx - x * ty) / across, np.arctan2(ty, tx), np.arctan2(across, tz)
     return np.column_stack([d0, z, phi, theta, qop])
+
+
+def from_perigee(
+    geometry: Geometry, reference: Array, parameters: Array, charge: Array
+) -> tuple[Array, Array]:
+    """Positions and momenta, six numbers for each track, and their derivatives."""
+    (d0, z0, phi, theta, qop), (x, y, z) = parameters.T[..., None], _axis_frame(geometry)
+    onward, left = np.cos(phi) * x + np.sin(phi) * y, np.cos(phi) * y - np.sin(phi) * x
+    size, none = charge[:, None] / np.abs(qop), np.zeros_like(left)
+    momentum = size * (np.sin(theta) * onward + np.cos(theta) * z)
+    derivatives = [
+        (left, none),
+        (z + none, none),
+        (-d0 * onward, size * np.sin(theta) * left),
+        (none, size * (np.cos(theta) * onward - np.sin(theta) * z)),
+        (none, -momentum / qop),
+    ]
+    values = np.hstack([reference + d0 * left + z0 * z, momentum])
+    return values, np.stack([np.hstack(pair) for pair in derivatives], axis=-1)
 
 
 def _kaltest(point: Array, direction: Array, qop: Array) -> Array:

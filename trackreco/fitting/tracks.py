@@ -4,22 +4,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix
+from trackreco.algebra import Matrix, maximum, unit
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits, plane_indices
 from trackreco.detector.sensors import Kind
 from trackreco.errors import InputError, Status
-from trackreco.events import PARAMETERS, Collection, Events, grouped, offsets_of
-from trackreco.formula import formula
-from trackreco.jit import Array, Record, records
+from trackreco.events import MOMENTUM, PARAMETERS, POSITION, Collection, Events, grouped, offsets_of
+from trackreco.formula import formula, load
+from trackreco.jit import Array, Record, records, routine
 from trackreco.particles import Species, by_id
+from trackreco.transport.states import (
+    FREE,
+    Ray,
+    State,
+    Surface,
+    surface_of,
+    surface_through,
+    to_ray,
+)
 
 FITTED = np.dtype(
     [
         ("parameters", "f8", 5),
         ("sense", "f8"),
         ("covariance", "f8", (5, 5)),
-        ("plane", "i8"),
+        ("plane", "i8"),  # or FREE, for the plane through `centre` that is normal to `normal`
+        ("centre", "f8", 3),
+        ("normal", "f8", 3),
         ("species", "f8", len(Species._fields)),
         ("good", "?"),
     ],
@@ -79,7 +90,12 @@ def read_fitted(tracks: Collection, geometry: Geometry) -> Array:
         )
     fitted = records(FITTED, len(tracks))
     fitted["good"] = good = tracks.integers("status") == Status.GOOD
-    fitted["plane"] = plane_indices(tracks, geometry, skip=~good)
+    free = good & (tracks.integers("plane") == FREE)
+    fitted["plane"] = plane_indices(tracks, geometry, skip=~good | free)
+    if free.any():
+        for column in (*POSITION, *MOMENTUM):
+            tracks.check(np.isfinite(tracks.numbers(column)) | ~free, column, "is not finite")
+        fitted["centre"], fitted["normal"] = tracks.matrix(POSITION), tracks.matrix(MOMENTUM)
     for column in PARAMETERS:
         tracks.check(np.isfinite(tracks.numbers(column)) | ~good, column, "is not finite")
     fitted["parameters"], fitted["sense"] = tracks.matrix(PARAMETERS), tracks.numbers("dir")
@@ -88,10 +104,22 @@ def read_fitted(tracks: Collection, geometry: Geometry) -> Array:
         fitted["species"][pdg == code] = by_id(int(code)).species
     variance: Matrix = fitted["covariance"][:, 4, 4]
     variance[np.isinf(variance)] = 0
-    fitted["species"][:, Species._fields.index("least_qop")] = np.sqrt(np.fmax(variance, 0))
     return fitted
 
 
 @formula
 def species_of(track: Record) -> Species:
-    return Species(*track.species)
+    """Material takes its q/p to be no less than the error of that."""
+    return Species(*track.species)._replace(least_qop=np.sqrt(maximum(track.covariance[4, 4], 0.0)))
+
+
+@routine
+def start_of(planes: Array, track: Record) -> Surface:
+    if track.plane == FREE:
+        return surface_through(load(track.centre), unit(track.normal), FREE)
+    return surface_of(planes, track.plane)
+
+
+@routine
+def first_ray(planes: Array, track: Record) -> Ray:
+    return to_ray(start_of(planes, track), State(load(track.parameters), track.sense))

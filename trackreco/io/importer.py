@@ -1,96 +1,88 @@
-"""Turns hits from a table of text, or from any flat or jagged tree, into events."""
+"""Turns hits or tracks from a table of text, or from any flat or jagged tree, into events."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import IO, Self
+import re
+from collections.abc import Callable, Iterator
+from typing import IO
 
 import awkward as ak
 import numpy as np
-from pydantic import model_validator
 
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import read_hits
 from trackreco.errors import InputError, unknown
 from trackreco.events import Collection, Events, collection_of, new_events, offsets_of, spans_of
+from trackreco.fitting.columns import optional_branches
+from trackreco.fitting.tables import NUMBERS
+from trackreco.io.foreign_tracks import own_columns
+from trackreco.io.layouts import ImportSettings, squashed
 from trackreco.io.reader import leaf_type
-from trackreco.io.tables import plain, read_table
+from trackreco.io.tables import read_table
 from trackreco.io.trees import CHUNK_BYTES, Tree, is_root, open_root, tree_names
 from trackreco.jit import Array
-from trackreco.schema import Model, key_error
-from trackreco.units import unit_factor
 
-WHOLE = "event", "plane", "mc"
-DIMENSIONS = {
-    "u": "length",
-    "v": "length",
-    "drift": "length",
-    "sigma_u": "length",
-    "sigma_v": "length",
-    "t": "time",
+# Columns that mean something to us, and that an input's own must not pass for
+RESERVED = {
+    "hit": {"mchit"},
+    "track": {
+        *(
+            *NUMBERS,
+            "status",
+            "plane",
+            "q",
+            "nhits",
+            "engine",
+            "origin",
+            "origin_weight",
+            "cluster",
+        ),
+        *("t", "t_err", "beta", "beta_err", "collision"),
+        *(name.removeprefix("track_") for name in optional_branches()),
+    },
 }
-TARGETS = *WHOLE, *DIMENSIONS, "amp"
-
-
-class ImportSettings(Model):
-    column: dict[str, str] = {}  # noqa: RUF012
-    """For a column of ours, the input's. By default, that of the same name."""
-    unit: dict[str, str] = {}  # noqa: RUF012
-    """For a column of ours, its unit in the input. The key `length` covers all lengths."""
-    tree: str | None = None
-    """Needed if a ROOT file has several."""
-
-    @model_validator(mode="after")
-    def _known(self) -> Self:
-        for name in self.column.keys() - TARGETS:
-            raise key_error("column", unknown("column", name, TARGETS))
-        for name, unit in self.unit.items():
-            if name != "length" and name not in DIMENSIONS:
-                raise key_error(
-                    "unit", unknown("column with a unit", name, [*DIMENSIONS, "length"])
-                )
-            unit_factor(unit, DIMENSIONS.get(name, name))
-        return self
-
-    def factor(self, target: str, written: dict[str, str]) -> float:
-        """The most specific unit wins, and an error is in the unit of its coordinate.
-
-        `written` has the units that the input names, by our columns.
-        """
-        names = target, target.removeprefix("sigma_")
-        units = [
-            *(given.get(name) for name in names for given in (self.unit, written)),
-            self.unit.get(DIMENSIONS[target]),
-        ]
-        return next((unit_factor(unit, DIMENSIONS[target]) for unit in units if unit), 1.0)
+_LIKE_EVENT = re.compile(r"i?(ev|evt|event|entry)(id|no|nr|num|number|index)?")
 
 
 class _Rows(Collection):
-    """Hits that know the place in the input that they came from."""
+    """Rows that know the place in the input that they came from."""
 
-    def __init__(self, events: Events, place: Callable[[int], str]) -> None:
-        super().__init__(events, "hit")
+    def __init__(self, name: str, columns: dict[str, Array], place: Callable[[int], str]) -> None:
+        offsets = np.array([0, len(next(iter(columns.values())))])
+        super().__init__(new_events(np.zeros(1), **{name: (offsets, columns)}), name)
         self.place = place
 
     def error(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.place(row)}: {cause.replace('hit_', '', 1)}")
+        return InputError(f"{self.place(row)}: {cause.replace(f'{self.name}_', '', 1)}")
 
 
-def import_hits(
+def check(geometry: Geometry, settings: ImportSettings) -> None:
+    for name in settings.column.keys() - settings.layout.targets:
+        raise InputError(f"column: {unknown('column', name, settings.layout.targets)}")
+    if settings.tracks is None:
+        for key in filter(settings.model_fields_set.__contains__, ("errors", "reference")):
+            raise InputError(f"'{key}' is about tracks; add --tracks cartesian or --tracks perigee")
+        geometry.require_sensors()
+
+
+def import_file(
     stream: IO[bytes], source: str, geometry: Geometry, settings: ImportSettings
 ) -> Iterator[Events]:
-    """Other columns of numbers are kept, as columns of `hit`."""
+    """Other columns of numbers are kept, as columns of `hit` or `track`."""
+    layout = settings.layout
     needed = ["plane", "u", *(["v"] if (geometry.planes["coordinates"] == 2).all() else [])]
+    if settings.tracks:
+        needed = [*layout.measures, *(["q"] if "q" in layout.others else [])]
     if not is_root(stream):
-        landmarks = (
-            [plain(settings.column["plane"])]
-            if "plane" in settings.column
-            else ["plane", "hit_plane"]
+        landmarks = settings.headings(layout.landmark)
+        table = read_table(
+            stream, source, layout.landmark, lambda name: squashed(name) in landmarks
         )
-        table = read_table(stream, source, landmarks)
-        chosen = _choose([*table.columns, *table.faults], ["event", *needed], settings, source)
+        chosen = _for_rows([*table.columns, *table.faults], needed, settings, source)
         for name in filter(table.faults.__contains__, chosen.values()):
             raise InputError(table.faults[name])
         columns = _renamed(table.columns, chosen, settings, table.units, source)
-        yield from _from_rows(columns, geometry, lambda row: f"{source}, line {table.lines[row]}")
+        yield from _from_rows(
+            columns, geometry, settings, lambda row: f"{source}, line {table.lines[row]}"
+        )
         return
     file = open_root(stream, source)
     if settings.tree is None and len(tree_names(file)) != 1:
@@ -100,8 +92,8 @@ def import_hits(
     tree = Tree(file, settings.tree or tree_names(file)[0], source)
     empty = tree.read(0, 0)
     numeric = [name for name in empty.fields if leaf_type(empty[name]) is not None]
-    chosen = _choose(numeric, needed, settings, source)
-    if empty[chosen["plane"]].ndim > 1:
+    chosen = settings.choose(numeric, needed, source)
+    if empty[chosen[layout.landmark]].ndim > 1:
         for start, stop in tree.ranges():
             yield _from_lists(tree, start, stop, chosen, geometry, settings)
         return
@@ -109,70 +101,68 @@ def import_hits(
         [name for name in numeric if empty[name].ndim == 1],
         tree.read(0, tree.entries),
     )
-    chosen = _choose(flat, ["event", *needed], settings, source)
+    chosen = _for_rows(flat, needed, settings, source)
     columns = _renamed(
         {name: everything[name].to_numpy() for name in flat}, chosen, settings, {}, source
     )
-    yield from _from_rows(columns, geometry, lambda row: f"{source}, entry {row}")
+    yield from _from_rows(columns, geometry, settings, lambda row: f"{source}, entry {row}")
 
 
-def _choose(
-    names: Iterable[str], needed: list[str], settings: ImportSettings, source: str
+def _for_rows(
+    names: list[str], needed: list[str], settings: ImportSettings, source: str
 ) -> dict[str, str]:
-    """For each of our columns that the input has, its name there."""
-    names = list(names)
-    available, chosen = {plain(name): name for name in names}, {}
-    for target in TARGETS:
-        given = settings.column.get(target)
-        spellings = [plain(given)] if given else [target, f"hit_{target}"]
-        found = (
-            given
-            if given in names
-            else next((available[s] for s in spellings if s in available), None)
-        )
-        if found and (given or plain(found) not in map(plain, settings.column.values())):
-            chosen[target] = found
-        elif given or target in needed:
-            hint = "" if given else f". Name it with --column {target}=NAME"
-            raise InputError(f"{source}: {unknown('column', given or target, names)}{hint}")
-    return chosen
+    """Tracks with nothing like an event number are one event."""
+    is_numbered = not settings.tracks or any(
+        _LIKE_EVENT.fullmatch(squashed(name)) for name in names
+    )
+    return settings.choose(names, ["event"] * is_numbered + needed, source)
 
 
 def _renamed(
-    columns: dict[str, Array],
-    chosen: dict[str, str],
-    settings: ImportSettings,
-    units: dict[str, str],
-    source: str,
-) -> dict[str, Array]:
+    columns: dict[str, Array], chosen: dict[str, str], settings: ImportSettings,
+    units: dict[str, str], source: str,
+) -> dict[str, Array]:  # fmt: skip
+    layout = settings.layout
     ours = {target: columns[name] for target, name in chosen.items() if name in columns}
     written = {target: units[name] for target, name in chosen.items() if name in units}
-    for target in filter(ours.__contains__, DIMENSIONS):
+    for target in filter(ours.__contains__, (*layout.measures, *layout.errors)):
         try:
             ours[target] = ours[target].astype(float) * settings.factor(target, written)
         except InputError as error:
             raise InputError(f"{source}: column '{chosen[target]}': {error}") from None
     for name in (name for name in columns if name not in chosen.values()):
-        short = name.removeprefix("hit_")
-        ours[f"input_{short}" if short in (*TARGETS, "mchit", *ours) else short] = columns[name]
+        short = name.removeprefix(f"{layout.collection}_")
+        is_taken = short in (*layout.targets, *RESERVED[layout.collection], *ours)
+        ours[f"input_{short}" if is_taken else short] = columns[name]
     return ours
 
 
 def _checked(
-    columns: dict[str, Array], geometry: Geometry, place: Callable[[int], str]
+    columns: dict[str, Array],
+    geometry: Geometry,
+    settings: ImportSettings,
+    place: Callable[[int], str],
 ) -> dict[str, Array]:
-    offsets = np.array([0, len(columns["u"])])
-    rows = _Rows(new_events(np.zeros(1), hit=(offsets, columns)), place)
-    read_hits(rows, geometry)
-    return columns | {name: rows.integers(name) for name in WHOLE if name in columns}
+    layout = settings.layout
+    rows = _Rows(layout.collection, columns, place)
+    if settings.tracks:
+        kept = {name: x for name, x in columns.items() if name not in layout.targets[1:]}
+        columns = own_columns(rows, geometry, settings) | kept
+    else:
+        read_hits(rows, geometry)
+    whole = ("event",) if settings.tracks else ("event", "plane", "mc")
+    return columns | {name: rows.integers(name) for name in whole if name in rows}
 
 
 def _from_rows(
-    columns: dict[str, Array], geometry: Geometry, place: Callable[[int], str]
+    columns: dict[str, Array],
+    geometry: Geometry,
+    settings: ImportSettings,
+    place: Callable[[int], str],
 ) -> Iterator[Events]:
     """Rows may come in any order, so they are all held in memory."""
-    columns = _checked(columns, geometry, place)
-    event = columns.pop("event")
+    columns = _checked(columns, geometry, settings, place)
+    event = columns.pop("event", np.zeros(len(columns["u"]), np.int64))
     order, (numbers, counts) = (
         np.argsort(event, kind="stable"),
         np.unique(event, return_counts=True),
@@ -180,34 +170,28 @@ def _from_rows(
     offsets = offsets_of(counts)
     for first, stop in spans_of(offsets, CHUNK_BYTES // (8 * len(columns))):
         rows = order[offsets[first] : offsets[stop]]
-        hits = (
-            offsets[first : stop + 1] - offsets[first],
-            {name: values[rows] for name, values in columns.items()},
-        )
-        yield new_events(numbers[first:stop], hit=hits)
+        table = offsets[first : stop + 1] - offsets[first], {n: x[rows] for n, x in columns.items()}
+        yield new_events(numbers[first:stop], **{settings.layout.collection: table})
 
 
 def _from_lists(
-    tree: Tree,
-    start: int,
-    stop: int,
-    chosen: dict[str, str],
-    geometry: Geometry,
+    tree: Tree, start: int, stop: int, chosen: dict[str, str], geometry: Geometry,
     settings: ImportSettings,
-) -> Events:
-    """Branches that share the hits' counter become columns of `hit`. The rest keep their names."""
-    entries, counter = tree.read(start, stop), tree.counters.get(chosen["plane"])
-    ours = {name for target, name in chosen.items() if target != "event"}
+) -> Events:  # fmt: skip
+    """Branches that share the counter of our columns join them. The rest keep their names."""
+    entries, first = tree.read(start, stop), chosen[settings.layout.landmark]
+    ours, counter = (
+        {name for target, name in chosen.items() if target != "event"},
+        tree.counters.get(first),
+    )
     lists = [
-        name
-        for name in entries.fields
-        if name in ours or (counter and tree.counters.get(name) == counter)
+        n for n in entries.fields if n in ours or (counter and tree.counters.get(n) == counter)
     ]
-    counts = ak.to_numpy(ak.num(entries[chosen["plane"]]))
+    counts = ak.to_numpy(ak.num(entries[first]))
     for name in lists:
         if entries[name].ndim != 2 or not np.array_equal(ak.num(entries[name]), counts):
             raise InputError(
-                f"{tree.source}: '{name}' and '{chosen['plane']}' must be lists of the same length"
+                f"{tree.source}: '{name}' and '{first}' must be lists of the same length"
             )
     numbers = np.arange(start, stop)
     if "event" in chosen:
@@ -216,23 +200,18 @@ def _from_lists(
             raise InputError(
                 f"{tree.source}: '{chosen['event']}' must be one whole number for each entry"
             )
-    offsets = offsets_of(counts)
-    columns = _renamed(
+    offsets, flat = (
+        offsets_of(counts),
         {name: ak.flatten(entries[name]).to_numpy() for name in lists},
-        chosen,
-        settings,
-        {},
-        tree.source,
     )
     columns = _checked(
-        columns,
-        geometry,
+        _renamed(flat, chosen, settings, {}, tree.source),
+        *(geometry, settings),
         lambda row: f"{tree.source}, entry {start + np.searchsorted(offsets, row, 'right') - 1}",
     )
-    events = new_events(np.asarray(numbers), hit=(offsets, columns))
+    events = new_events(np.asarray(numbers), **{settings.layout.collection: (offsets, columns)})
     for name in entries.fields:
         if name not in (*lists, chosen.get("event")):
-            events[f"input_{name}" if collection_of(name) or name == "event" else name] = entries[
-                name
-            ]
+            is_taken = collection_of(name) or name == "event"
+            events[f"input_{name}" if is_taken else name] = entries[name]
     return events

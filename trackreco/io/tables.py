@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import IO, NamedTuple
 
@@ -31,10 +31,12 @@ def plain(name: str) -> str:
     return re.sub(r"\W+", "_", (match[1] if match else name).lower()).strip("_")
 
 
-def read_table(stream: IO[bytes], source: str, landmarks: list[str]) -> TextTable:
-    """The header is the first line that has one of the `landmarks` among its cells."""
+def read_table(
+    stream: IO[bytes], source: str, landmark: str, is_landmark: Callable[[str], bool]
+) -> TextTable:
+    """The header is the first line that has the `landmark` column among its cells."""
     lines = enumerate(lines_of(stream, source), 1)
-    line, delimiter, headings = _find_header(lines, source, landmarks)
+    line, delimiter, headings = _find_header(lines, source, landmark, is_landmark)
     names = [plain(heading) or f"column_{i + 1}" for i, heading in enumerate(headings)]
     if twice := {name for name in names if names.count(name) > 1}:
         raise InputError(f"{source}, line {line}: the column '{min(twice)}' is there twice")
@@ -68,7 +70,7 @@ def _split(text: str, delimiter: str) -> list[str]:
 
 
 def _find_header(
-    lines: Iterator[tuple[int, str]], source: str, landmarks: list[str]
+    lines: Iterator[tuple[int, str]], source: str, landmark: str, is_landmark: Callable[[str], bool]
 ) -> tuple[int, str, list[str]]:
     widest: list[str] = []
     for number, text in islice(lines, MOST_TITLE_LINES):
@@ -79,16 +81,17 @@ def _find_header(
             names = [plain(cell) for cell in cells]
             if (
                 len(cells) >= 3
-                and set(names) & set(landmarks)
+                and any(map(is_landmark, names))
                 and (delimiter != " " or not text.startswith("#") or "event" in names)
             ):
                 return number, delimiter, cells
             if len(cells) > len(widest) and (delimiter != " " or len(widest) < 3):
                 widest = names
     if not any(re.search("[a-df-z]", name) for name in widest):
-        raise InputError(f"{source}: there is no header line, such as 'event,plane,u,v'")
+        raise InputError(f"{source}: there is no header line, such as 'event,{landmark},...'")
     raise InputError(
-        f"{source}: {unknown('column', landmarks[0], widest)}. Name it with --column plane=NAME"
+        f"{source}: {unknown('column', landmark, widest)}. Name it with --column {landmark}=NAME"
+        + ", or import --tracks" * (landmark == "plane" and bool({"px", "d0"} & set(widest)))
     )
 
 

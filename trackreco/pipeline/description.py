@@ -34,13 +34,15 @@ def describe(geometry: Geometry) -> dict[str, str]:
     )
     facts = {
         "geometry": ": ".join(filter(None, (geometry.name, geometry.description))),
-        "planes": ", ".join(f"{count:,} {kind}" for kind, count in kinds.items()),
+        "planes": ", ".join(f"{count:,} {kind}" for kind, count in kinds.items()) or "none",
         "field": _field(geometry),
         "medium": geometry.medium_name,
         "target": _triple(geometry.target.centre) if geometry.target else "none",
     }
     if len(geometry.volumes):
         facts["medium"] += f", and {len(geometry.volumes)} volume(s) of other material"
+    if not geometry.planes["coordinates"].any():
+        return facts | {"use": "with no sensor, it serves only for imported tracks"}
     if geometry.has(Kind.WIRE):
         layers = Counter(np.diff(geometry.derived(find_chambers).offsets).tolist())
         facts["chambers"] = ", ".join(f"{n:,} of {size} layer(s)" for size, n in layers.items())
@@ -86,10 +88,13 @@ def _field(geometry: Geometry) -> str:
         return "none"
     if geometry.magnet.is_uniform:
         return f"uniform, {_triple(header.b)} T"
-    strength = np.linalg.norm(geometry.field(geometry.planes["centre"]), axis=1)
+    points = geometry.planes["centre"] if len(geometry.planes) else geometry.source[None]
+    strength = np.linalg.norm(geometry.field(points), axis=1)
     kind = Shape(header["shape"]).name.lower()
     if header["shape"] == Shape.TOROID:
         return f"{kind}, of up to {np.abs(geometry.magnet.table[:, 0]).max():.3g} T"
     if geometry.field_map:
         kind += f" from {_triple(header.low)} to {_triple(header.high)} mm"
+    if len(geometry.planes) == 0:
+        return f"{kind}, {strength[0]:.3g} T at {_triple(geometry.source)}"
     return f"{kind}, {strength.min():.3g} to {strength.max():.3g} T at the planes' centres"

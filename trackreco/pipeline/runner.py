@@ -51,13 +51,13 @@ def _needed(header: Header, source: str) -> Geometry:
 
 
 @contextmanager
-def _opened(job: Job) -> Iterator[tuple[Reader, Geometry, Any]]:
+def _opened(job: Job) -> Iterator[tuple[Reader, Any]]:
     """What can be checked without the input is checked first, since a pipe may take long."""
     for layer in job.given:
         stages.model_of(job.stage).read(layer)
     with Reader(job.inputs, geometry_from(job.geometry) if job.geometry else None) as reader:
-        geometry = _needed(reader.header, name_of(reader.paths[0]))
-        yield reader, geometry, stages.settings_for(job.stage, reader.header, job.config, job.given)
+        _needed(reader.header, name_of(reader.paths[0]))
+        yield reader, stages.settings_for(job.stage, reader.header, job.config, job.given)
 
 
 def _on_chunks(work: Callable[[Events], Any], reader: Reader, job: Job) -> Iterator[Any]:
@@ -72,9 +72,8 @@ def _on_chunks(work: Callable[[Events], Any], reader: Reader, job: Job) -> Itera
 
 def transform(job: Job) -> str:
     """Runs find, fit, vertex or decay, and returns its summary."""
-    with _opened(job) as (reader, geometry, settings):
-        stage = stages.function_of(job.stage)
-        chunks = _on_chunks(lambda events: stage(events, geometry, settings), reader, job)
+    with _opened(job) as (reader, settings):
+        chunks = _on_chunks(stages.work_of(job.stage, reader.header, settings), reader, job)
         return _write(job, stages.after(reader.header, job.stage, settings), settings, chunks)
 
 
@@ -97,13 +96,13 @@ def simulate(job: Job, first: int, count: int) -> str:
     )
 
 
-def import_hits(job: Job) -> str:
+def import_files(job: Job) -> str:
     header, settings = _from_nothing(job)
 
     def chunks() -> Iterator[Events]:
         for path in job.inputs or [STANDARD]:
             with reading(path) as stream:
-                yield from stages.function_of("import", "import_hits")(
+                yield from stages.function_of("import", "import_file")(
                     stream, name_of(path), header.geometry, settings
                 )
 
@@ -111,21 +110,13 @@ def import_hits(job: Job) -> str:
 
 
 def evaluate(job: Job) -> dict[str, Any]:
-    with _opened(job) as (reader, geometry, settings):
-        stage, fitted_with = stages.function_of("evaluate"), fit_settings(reader.header)
-        tallies = _on_chunks(
-            lambda events: stage(events, geometry, settings, fitted_with), reader, job
-        )
+    with _opened(job) as (reader, settings):
+        tallies = _on_chunks(stages.work_of("evaluate", reader.header, settings), reader, job)
         total = next(tallies)
         for tally in tallies:
             total.add(tally)
     figures: dict[str, Any] = stages.function_of("evaluate", "figures")(total)
     return figures
-
-
-def fit_settings(header: Header) -> Any:
-    stored = header.settings_of("fit")
-    return stored and stages.model_of("fit").read(Document(stored, "the settings of the fit"))
 
 
 def _from_nothing(job: Job) -> tuple[Header, Any]:

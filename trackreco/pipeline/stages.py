@@ -15,14 +15,15 @@ from trackreco.schema import Model
 # In their order. Each is imported when it is needed, which keeps a command's start short.
 _STAGES = {
     "simulate": ("simulation.stage", "simulation.presets", "SimulateSettings"),
-    "import": ("io.importer", "io.importer", "ImportSettings"),
+    "import": ("io.importer", "io.layouts", "ImportSettings"),
     "find": ("finding.stage", "finding.settings", "FindSettings"),
     "fit": ("fitting.stage", "fitting.settings", "FitSettings"),
     "vertex": ("vertexing.stage", "vertexing.stage", "VertexSettings"),
-    "decay": ("decays.stage", "decays.stage", "DecaySettings"),
+    "decay": ("decays.stage", "decays.settings", "DecaySettings"),
     "evaluate": ("evaluation.stage", "evaluation.settings", "EvaluateSettings"),
 }
 NAMES = tuple(_STAGES)
+_LOOKS_BACK = {"decay": ("fit",), "evaluate": ("fit", "decay")}
 
 
 def _module_of(stage: str) -> ModuleType:
@@ -45,6 +46,8 @@ def settings_for(
 ) -> Any:
     """The `layered` settings, checked against the geometry."""
     settings = layered(stage, header, config, given)
+    if header.geometry and stage in ("simulate", "find", "fit"):
+        header.geometry.require_sensors()
     if check := getattr(_module_of(stage), "check", None):
         check(header.geometry, settings)
     return settings
@@ -76,6 +79,19 @@ def parts_for(stage: str, file: Document) -> list[Document]:
             raise file.error(unknown("stage or setting", key, [*NAMES, *choices]), key)
     bare = replace(file, data={key: data[key] for key in own})
     return [bare, *(file.part(key) for key in sections if key.lower() == stage)]
+
+
+def settings_in(header: Header, stage: str) -> Any:
+    """Those that a stage ran with, or None."""
+    stored = header.settings_of(stage)
+    return stored and model_of(stage).read(Document(stored, f"the settings of '{stage}'"))
+
+
+def work_of(stage: str, header: Header, settings: Model) -> Callable[[Any], Any]:
+    """A stage as a function of events alone. Some take the settings of earlier stages too."""
+    earlier = [settings_in(header, name) for name in _LOOKS_BACK.get(stage, ())]
+    function = function_of(stage)
+    return lambda events: function(events, header.geometry, settings, *earlier)
 
 
 @cache

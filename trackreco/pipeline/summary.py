@@ -11,6 +11,7 @@ from trackreco.detector.hits import positions, read_hits
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
 from trackreco.events import MOMENTUM, Collection, Events, owners_of
+from trackreco.fitting.again import has_hits
 from trackreco.fitting.tracks import read_membership
 from trackreco.io.header import Header
 from trackreco.jit import Array
@@ -19,7 +20,7 @@ from trackreco.pipeline import stages
 LATEST = 100.0  # ns that a flight can add to a drift time
 _MADE = {
     "simulate": {"mc": "particles", "hit": "hits"},
-    "import": {"hit": "hits"},
+    "import": {"hit": "hits", "track": "tracks"},
     "find": {"track": "tracks"},
     "fit": {"track": "tracks"},
     "vertex": {"vertex": "vertices"},
@@ -31,9 +32,18 @@ def counts_of(stage: str, events: Events, geometry: Geometry) -> Counter[str]:
     """What was made and, where there is any, what the user should look into."""
     counts = Counter({"events": len(events)})
     counts.update({word: len(Collection(events, name)) for name, word in _MADE[stage].items()})
+    if stage == "decay":  # those inside a chain are no candidates of their own
+        counts["candidates"] = int(np.sum(Collection(events, "decay").integers("parent") < 0))
     troubles = {}
-    if stage in ("import", "find"):
+    if stage == "import" and "track_qop" in events.fields:
+        size = np.abs(Collection(events, "track").numbers("qop"))
+        troubles = {"above 1 TeV/c or below 1 MeV/c (check units)": (size < 1e-3) | (size > 1e3)}
+    elif stage in ("import", "find"):
         troubles = dict(_troubles_of_hits(events, geometry))
+    if stage == "vertex":
+        troubles = {"events without one": np.diff(Collection(events, "vertex").offsets) == 0}
+    if stage == "decay":
+        troubles = dict(_troubles_of_decays(events))
     if stage == "find":
         troubles["events too dense to finish (see find_status)"] = (
             events["find_status"].to_numpy() != 0
@@ -90,8 +100,25 @@ def _troubles_of_fit(events: Events, geometry: Geometry) -> Iterator[tuple[str, 
         yield "with hits outside the field map, where the field is zero", touched
 
 
+def _troubles_of_decays(events: Events) -> Iterator[tuple[str, Array]]:
+    decays, daughters, tracks = (Collection(events, n) for n in ("decay", "daughter", "track"))
+    is_top = decays.integers("parent") < 0
+    yield "whose fit failed", is_top & (decays.integers("status") != Status.GOOD)
+    yield (
+        "with no production vertex (run 'vertex')",
+        is_top & np.isnan(decays.numbers("pointing_chi2")),
+    )
+    yield "events too dense to finish (see truncated_decays)", events["truncated_decays"].to_numpy()
+    if not has_hits(events) and (tracks.integers("plane") >= 0).any():
+        rows = daughters.links("track", tracks, optional=True)
+        is_other = np.abs(daughters.integers("pdg")) != np.abs(tracks.integers("pdg"))[rows]
+        yield "daughters not refitted, for lack of hits", is_other & (rows >= 0)
+
+
 def line(stage: str, counts: Counter[str], header: Header, settings: Any) -> str:
-    always = "events", *_MADE[stage].values()
+    always = ["events", *_MADE[stage].values()]
+    if stage == "import":
+        always.remove("hits" if settings.tracks else "tracks")
     parts = [f"{number:,} {what}" for what, number in counts.items() if number or what in always]
     text = f"{stage}: {', '.join(parts)}"
     geometry = header.geometry

@@ -13,9 +13,10 @@ from trackreco.errors import Status
 from trackreco.formula import append, formula, load, scratch
 from trackreco.jit import Array, Record, int64, kernel, routine, subroutine
 from trackreco.particles import Species
-from trackreco.simulation.dice import DICE, exponential, log_uniform, reseed
+from trackreco.simulation.decays import decay
+from trackreco.simulation.dice import DICE, exponential, log_uniform, poisson, reseed
 from trackreco.simulation.interactions import deposited, scattered, straggled
-from trackreco.simulation.production import Birth, collide, decay
+from trackreco.simulation.production import Birth, collide
 from trackreco.simulation.recipe import Recipe
 from trackreco.simulation.response import respond
 from trackreco.transport import material
@@ -199,7 +200,8 @@ def simulate_events(
     for event, number in enumerate(numbers):
         reseed(dice, conditions.seed, number)
         first, first_crossing = particles, crossings
-        particles = collide(dice, recipe, detector.planes, mc, particles)
+        for _ in range(1 + (poisson(dice, conditions.pileup) if conditions.pileup else 0)):
+            particles = collide(dice, recipe, detector.planes, mc, particles)
         i = first
         while i < particles <= len(mc):
             row, kind = mc[i], recipe.kinds[mc[i].kind]

@@ -5,9 +5,10 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
+from trackreco.chains import DecayText, parse_decay
 from trackreco.detector.geometry import Geometry
 from trackreco.errors import InputError, unknown
-from trackreco.particles import DecayText, ParticleName, by_id, by_name, parse_decay
+from trackreco.particles import Particle, ParticleName, by_id, by_name
 from trackreco.schema import (
     Angle,
     Energy,
@@ -26,6 +27,7 @@ from trackreco.units import CURVATURE
 
 MOST_PARTICLES = 1_000_000
 MOST_MODES = 3
+MOST_DAUGHTERS = 6
 BOTH_CHARGES = {"pi", "mu", "e", "K", "pion", "muon", "kaon"}
 
 Count = Annotated[int, Field(ge=0, le=MOST_PARTICLES)]
@@ -38,6 +40,17 @@ class Thermal(Model):
     temperature: Positive[Energy]
     rapidity: Annotated[float, Field(ge=-10, le=10)]
     width: Annotated[float, Field(ge=0, le=10)]
+
+
+def _check_simulated(decay: Particle) -> None:
+    if decay.pdg == 0 or decay.mass != by_id(decay.pdg).mass:
+        raise key_error("decay", "a source states a mass with 'mass' and 'ctau', and not in [ ]")
+    if len(decay.daughters) > MOST_DAUGHTERS:
+        raise key_error("decay", f"at most {MOST_DAUGHTERS} daughters can be simulated")
+    for daughter in decay.daughters:
+        if daughter.converts:
+            raise key_error("decay", "photons convert in material, with 'conversions: true'")
+        _check_simulated(daughter)
 
 
 class Source(Model):
@@ -85,14 +98,15 @@ class Source(Model):
         if (self.mass is None) != (self.ctau is None) or (self.mass and not self.decay):
             raise key_error("mass", "'mass' and 'ctau' go together, and need a 'decay'")
         for decay in map(parse_decay, self.decay or ()):
-            mass = min(self.mass) if self.mass else decay.mother.mass
-            if mass == 0 or any(abs(code) != abs(decay.mother.pdg) for code in self.codes):
+            _check_simulated(decay)
+            mass = min(self.mass) if self.mass else decay.mass
+            if mass == 0 or any(abs(code) != abs(decay.pdg) for code in self.codes):
                 raise key_error(
                     "decay", "its mother must be the source's particle, and have a mass"
                 )
             if mass <= sum(daughter.mass for daughter in decay.daughters):
                 raise key_error("mass", "is less than that of the daughters")
-            if self.mass and (decay.mother.charge or self.thermal or self.stopped):
+            if self.mass and (decay.charge or self.thermal or self.stopped):
                 raise key_error("mass", "only a neutral particle with a 'momentum' takes one")
         if self.stopped and any(by_id(code).ctau == np.inf for code in self.codes):
             raise key_error("stopped", "a stable particle at rest leaves no hits")
@@ -114,6 +128,8 @@ class Preset(Model):
     sources: OneOrMore[Source]
     centrality_power: NotNegative[float] = 0.0
     """Each event scales every `mean` by a uniform random number to this power."""
+    pileup: Annotated[float, Field(ge=0, le=1000)] = 0.0
+    """The mean number of further collisions in an event."""
     efficiency: Fraction = 1.0
     noise: Annotated[float, Field(ge=0, le=1000)] = 0.0
     """Noise hits for each real hit."""

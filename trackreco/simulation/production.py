@@ -1,10 +1,10 @@
-"""Where particles come from: sources, and decays."""
+"""The primary particles of a collision."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Real, Vector, along, axes_normal_to, difference, dot, norm, unit
+from trackreco.algebra import Real, Vector, along, difference, dot, unit
 from trackreco.detector.planes import contains, to_global
 from trackreco.formula import append, formula, load
 from trackreco.jit import Array, Record, int64, routine
@@ -18,7 +18,6 @@ from trackreco.simulation.dice import (
     uniform,
 )
 from trackreco.simulation.recipe import Recipe
-from trackreco.units import ELECTRON_MASS
 
 MOST_TRIES = 1000
 
@@ -45,7 +44,7 @@ def point_on(dice: Record, plane: Record) -> tuple[float, float]:
 
 
 @routine
-def _polar(dice: Record, transverse: float, longitudinal: float) -> Vector:
+def polar(dice: Record, transverse: float, longitudinal: float) -> Vector:
     x, y = on_circle(dice)
     return x * transverse, y * transverse, longitudinal
 
@@ -56,7 +55,7 @@ def _thermal(dice: Record, source: Record, mass: float) -> Vector:
     if uniform(dice) * (mass + source.temperature) > mass:
         kinetic += exponential(dice) * source.temperature
     rapidity = source.rapidity[0] + source.rapidity[1] * normals(dice)[0]
-    return _polar(
+    return polar(
         dice, np.sqrt(kinetic * (kinetic + 2 * mass)), (mass + kinetic) * np.sinh(rapidity)
     )
 
@@ -70,7 +69,7 @@ def _fired(dice: Record, recipe: Recipe, planes: Array, source: Record, origin: 
         return along((0.0, 0.0, 0.0), unit(difference(to_global(plane, u, v), origin)), size)
     angle = source.angle[0] + (source.angle[1] - source.angle[0]) * uniform(dice)
     return dot(
-        _polar(dice, size * np.sin(angle), size * np.cos(angle)), recipe.conditions[0].beam_axes
+        polar(dice, size * np.sin(angle), size * np.cos(angle)), recipe.conditions[0].beam_axes
     )
 
 
@@ -85,14 +84,14 @@ def _in_target(dice: Record, conditions: Record) -> Vector:
     vertex = _smeared(conditions, (x, y, normals(dice)[0]))
     if conditions.radius or conditions.length:
         radius, height = conditions.radius * np.sqrt(uniform(dice)), uniform(dice) - 0.5
-        offset = dot(_polar(dice, radius, height * conditions.length), conditions.beam_axes)
+        offset = dot(polar(dice, radius, height * conditions.length), conditions.beam_axes)
         vertex = along(vertex, offset, 1.0)
     return vertex
 
 
 @routine
 def collide(dice: Record, recipe: Recipe, planes: Array, mc: Array, count: int) -> int:
-    """Appends the primary particles of one event."""
+    """Appends the primary particles of one collision."""
     conditions = recipe.conditions[0]
     vertex, spent = _in_target(dice, conditions), (0.0, 0.0, 0.0)
     size = uniform(dice) ** conditions.centrality_power
@@ -116,49 +115,4 @@ def collide(dice: Record, recipe: Recipe, planes: Array, mc: Array, count: int) 
                 momentum = _fired(dice, recipe, planes, source, start)
             spent = along(spent, momentum, 1.0 * (t == 0))
             count = append(mc, count, Birth(kind, int64(-1), start, t, momentum))
-    return count
-
-
-@formula
-def _daughter_momenta(momentum: Vector, masses: Vector, axis: Vector) -> tuple[Vector, Vector]:
-    """For a decay along `axis` in the rest frame. `masses` are the mother's and both daughters'."""
-    mass, first, second = masses
-    energy = (mass**2 + first**2 - second**2) / (2 * mass)
-    at_rest = axis * np.sqrt(energy**2 - first**2)
-    boost = at_rest @ momentum / (np.sqrt(momentum @ momentum + mass**2) + mass) + energy
-    moving = at_rest + momentum * (boost / mass)
-    return moving, momentum - moving
-
-
-@routine
-def _pair(dice: Record, photon: Vector) -> tuple[Vector, Vector]:
-    """The energy is shared as Bethe and Heitler found. Each has about mc across the photon."""
-    share, energy = uniform(dice), norm(photon)
-    while uniform(dice) > 1 - 4 / 3 * share * (1 - share):
-        share = uniform(dice)
-    across = dot(_polar(dice, ELECTRON_MASS, 0.0), axes_normal_to(unit(photon)))
-    first = along(across, photon, share * (1 - 2 * ELECTRON_MASS / energy) + ELECTRON_MASS / energy)
-    return first, difference(photon, first)
-
-
-@routine
-def decay(dice: Record, kinds: Array, mother: Birth, mass: float, mc: Array, count: int) -> int:
-    """Appends the daughters. `mother` is as it decays, with its own index as the parent."""
-    kind, draw = kinds[mother.kind], uniform(dice)
-    for mode in range(len(kind.ratios)):
-        draw -= kind.ratios[mode]
-        if draw < 0:
-            first, second = kind.daughters[mode, 0], kind.daughters[mode, 1]
-            cosine = 2 * uniform(dice) - 1
-            masses = mass, kinds[first].mass, kinds[second].mass
-            momenta = _daughter_momenta(
-                mother.momentum, masses, _polar(dice, np.sqrt(1 - cosine**2), cosine)
-            )
-            if kind.converts:
-                momenta = _pair(dice, mother.momentum)
-            for daughter, momentum in (first, momenta[0]), (second, momenta[1]):
-                count = append(
-                    mc, count, Birth(daughter, mother.parent, mother.position, mother.t, momentum)
-                )
-            break
     return count

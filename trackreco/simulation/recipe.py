@@ -5,11 +5,18 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from trackreco.algebra import axes_normal_to
+from trackreco.chains import parse_decay
 from trackreco.detector.geometry import Geometry, Target
 from trackreco.detector.sensors import Kind
 from trackreco.jit import Array, records
-from trackreco.particles import Decay, by_id, parse_decay
-from trackreco.simulation.presets import MOST_MODES, SimulateSettings, Source, chosen_preset
+from trackreco.particles import Particle, by_id
+from trackreco.simulation.presets import (
+    MOST_DAUGHTERS,
+    MOST_MODES,
+    SimulateSettings,
+    Source,
+    chosen_preset,
+)
 
 # Branching ratios of the Particle Data Group. In any other decay, the particle just vanishes.
 DECAYS = {
@@ -45,7 +52,7 @@ KIND = np.dtype(
         ("charge", "f8"),
         ("ctau", "f8"),
         ("ratios", "f8", MOST_MODES),
-        ("daughters", "i8", (MOST_MODES, 2)),  # kinds
+        ("daughters", "i8", (MOST_MODES, MOST_DAUGHTERS)),  # kinds, and then −1
         ("converts", "i8"),  # into the daughters of its first mode
     ]
 )
@@ -71,6 +78,7 @@ CONDITIONS = np.dtype(
         ("length", "f8"),
         ("beam_axes", "f8", (3, 3)),
         ("centrality_power", "f8"),
+        ("pileup", "f8"),
         ("efficiency", "f8"),
         ("noise", "f8"),
         ("seed", "i8"),
@@ -79,7 +87,8 @@ CONDITIONS = np.dtype(
 )
 
 
-Wanted: TypeAlias = tuple[int, dict[str, float] | None]  # a PDG code, and its only decays
+Modes: TypeAlias = list[tuple[Particle, float]]  # decays, and the share of each
+Wanted: TypeAlias = tuple[int, Modes]  # a PDG code, and its only decays if they are forced
 
 
 class Recipe(NamedTuple):
@@ -97,14 +106,15 @@ def make_recipe(geometry: Geometry, settings: SimulateSettings) -> Recipe:
         geometry.source,
         *(target.sigma, target.radius, target.length),
         axes_normal_to(geometry.beam_axis),
-        *(preset.centrality_power, preset.efficiency, preset.noise, settings.seed, settings.ideal),
+        *(preset.centrality_power, preset.pileup, preset.efficiency, preset.noise),
+        *(settings.seed, settings.ideal),
     )
     wanted: list[Wanted] = []
     stopped = [source.stopped for source in preset.sources for _ in source.codes]
     sources = records(SOURCE, len(preset.sources))
     for i, source in enumerate(preset.sources):
         sources[i] = (len(wanted), len(source.codes), *_spectrum(source))
-        wanted += [(code, source.modes) for code in source.codes]
+        wanted += [(code, _modes(code, source.modes or {})) for code in source.codes]
     origins = np.flatnonzero(geometry.planes["kind"] == Kind.ORIGIN)
     aims = np.setdiff1d(np.flatnonzero(geometry.planes["coordinates"]), origins)
     if stack:
@@ -133,16 +143,17 @@ def _spectrum(source: Source) -> tuple[Any, ...]:
 
 def _kinds(wanted: list[Wanted], conversions: bool) -> Array:
     """A KIND for each particle and its forced decays, followed by all that they can decay to."""
-    rows = []
+    rows, sources = [], len(wanted)
     for pdg, forced in wanted:  # the list grows as daughters turn up
-        ratios, daughters = np.zeros(MOST_MODES), np.zeros((MOST_MODES, 2))
+        ratios, daughters = np.zeros(MOST_MODES), np.full((MOST_MODES, MOST_DAUGHTERS), -1)
         converts = conversions and pdg == PHOTON and not forced
-        for mode, (decay, ratio) in enumerate(_modes(pdg, PAIR if converts else forced or DECAYS)):
+        for mode, (decay, ratio) in enumerate(forced or _modes(pdg, PAIR if converts else DECAYS)):
             ratios[mode] = ratio
             for i, daughter in enumerate(decay.daughters):
-                if (daughter.pdg, None) not in wanted:
-                    wanted.append((daughter.pdg, None))
-                daughters[mode, i] = wanted.index((daughter.pdg, None))
+                kind = daughter.pdg, [(daughter, 1.0)] * bool(daughter.daughters)
+                if kind not in wanted[sources:]:
+                    wanted.append(kind)
+                daughters[mode, i] = wanted.index(kind, sources)
         particle = by_id(pdg)
         mass, charge, ctau = particle.mass, particle.charge, particle.ctau
         rows.append((pdg, mass, mass, charge, ctau, ratios, daughters, converts))
@@ -151,7 +162,7 @@ def _kinds(wanted: list[Wanted], conversions: bool) -> Array:
     return kinds
 
 
-def _modes(pdg: int, table: dict[str, float]) -> list[tuple[Decay, float]]:
+def _modes(pdg: int, table: dict[str, float]) -> Modes:
     decays = [(parse_decay(text), ratio) for text, ratio in table.items()]
-    own = [(decay, ratio) for decay, ratio in decays if abs(decay.mother.pdg) == abs(pdg)]
-    return [(decay if decay.mother.pdg == pdg else decay.conjugate, ratio) for decay, ratio in own]
+    own = [(decay, ratio) for decay, ratio in decays if abs(decay.pdg) == abs(pdg)]
+    return [(decay if decay.pdg == pdg else decay.conjugate, ratio) for decay, ratio in own]

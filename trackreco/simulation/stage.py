@@ -20,7 +20,8 @@ ROWS_PER_PARTICLE = 8  # a first guess at the room that each table needs
 def particles_per_event(geometry: Geometry, settings: SimulateSettings) -> float:
     recipe = geometry.derived(make_recipe, settings)
     size = 1 / (1 + recipe.conditions["centrality_power"][0])
-    return float(recipe.sources["count"].sum() + size * recipe.sources["mean"].sum())
+    each = recipe.sources["count"].sum() + size * recipe.sources["mean"].sum()
+    return float(each * (1 + recipe.conditions["pileup"][0]))
 
 
 def simulate(numbers: Array, geometry: Geometry, settings: SimulateSettings) -> Events:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Real, Vector, along, difference, dot, norm, unit
+from trackreco.algebra import Real, Vector, along, maximum, norm, unit
 from trackreco.detector.field_kinds import Shape
 from trackreco.detector.fields import field_at
 from trackreco.detector.geometry import Detector
@@ -29,7 +29,6 @@ from trackreco.transport.states import (
     Surface,
     bending,
     drifted,
-    facing,
     surface_of,
 )
 from trackreco.transport.stepper import TOLERANCE, take_step
@@ -53,6 +52,14 @@ class Flight(NamedTuple):
     time: Real
 
 
+@formula
+def _to_nearest(goal: Surface, ray: Ray, b: Vector) -> Real:
+    """Newton's step. A straight one would overshoot for ever on a tight circle far from the goal."""
+    offset, weighed = goal.axes @ (goal.centre - ray.position), goal.axes @ ray.direction
+    closing = weighed @ weighed - offset @ (goal.axes @ bending(ray.direction, ray.qop, b))
+    return offset @ weighed / maximum(closing, weighed @ weighed / 2)
+
+
 @routine
 def _path_to(
     goal: Surface, ray: Ray, b: Vector, sense: float, leaving: bool, behind: float
@@ -61,9 +68,7 @@ def _path_to(
     if goal.plane == NOWHERE:
         return np.inf
     if goal.plane == NEAREST:
-        normal = facing(goal, ray.direction)
-        depth = dot(difference(goal.centre, ray.position), normal)
-        return float(sense * depth / dot(ray.direction, normal))
+        return float(sense * _to_nearest(goal, ray, b))
     near, far = crossings(goal, ray, bending(ray.direction, ray.qop, b))
     if not leaving and near * sense > -behind:
         return float(near * sense)

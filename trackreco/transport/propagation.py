@@ -47,6 +47,7 @@ HOP = np.dtype(
         ("jacobian", "f8", (5, 5)),
         ("noise", "f8", (5, 5)),
         ("time", "f8"),  # negative when going backward
+        ("sensors", "i8"),  # that a whole propagation has passed through
     ]
 )
 
@@ -182,7 +183,7 @@ def propagate(
     A state on a plane is the one before its material. Returns the surface that was reached, which
     is the goal unless that is NEAREST.
     """
-    later = scratch(HOP)
+    later, hop.sensors = scratch(HOP), 0
     for count in range(MOST_PLANES_CROSSED):
         leg = later if count else hop
         status, start = to_next_surface(detector, species, start, state, goal, way, leg)
@@ -192,4 +193,5 @@ def propagate(
         if status != Status.GOOD or start.plane == goal.plane:
             return status, start
         state = State(load(hop.parameters), hop.sense)
+        hop.sensors += detector.planes[start.plane].coordinates > 0
     return Status.LOOPING, start

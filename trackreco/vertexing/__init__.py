@@ -1,1 +1,1 @@
-"""The vertex stage: the primary vertex of each event."""
+"""The vertex stage, and the fits of primary and secondary vertices."""

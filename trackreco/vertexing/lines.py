@@ -18,29 +18,26 @@ from trackreco.algebra import (
 from trackreco.detector.fields import field_at
 from trackreco.detector.geometry import Detector
 from trackreco.errors import Status
-from trackreco.fitting.tracks import species_of
+from trackreco.fitting.tracks import species_of, start_of
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Record, kernel, routine
 from trackreco.kalman import filter as kalman
-from trackreco.transport.propagation import HOP, propagate
-from trackreco.transport.states import (
-    NEAREST,
-    Ray,
-    State,
-    bending,
-    surface_of,
-    surface_through,
-    to_ray,
-)
+from trackreco.transport.material import slowness
+from trackreco.transport.propagation import HOP, Hop, propagate
+from trackreco.transport.states import NEAREST, State, Surface, bending, surface_through, to_ray
 
-# A track on a plane that is normal to it, with the field there in that plane's axes.
+REACH = 1.0  # mm from its plane, within which a line is as good as the track
+LEAST_MARGIN = 1e-12
+SETTLED = 0.01**2  # in σ²
+
+# A track on a plane that is normal to it.
 LINE = np.dtype(
     [
         ("centre", "f8", 3),
         ("axes", "f8", (3, 3)),
         ("parameters", "f8", 5),
         ("covariance", "f8", (5, 5)),
-        ("b", "f8", 3),
+        ("turn", "f8", 2),  # of its slopes, for each mm and each unit of q/p
     ]
 )
 
@@ -50,7 +47,7 @@ class Line(NamedTuple):
     axes: Matrix
     parameters: Vector
     covariance: Matrix
-    b: Vector
+    turn: Vector
 
 
 class Passing(NamedTuple):
@@ -58,48 +55,69 @@ class Passing(NamedTuple):
 
     parameters: Vector  # u and v count from the vertex
     covariance: Matrix
-    rate: Vector  # d parameters/dw, of the track refitted through the vertex (3.14)
-
-
-@routine
-def first_ray(detector: Detector, track: Record) -> Ray:
-    return to_ray(detector.planes[track.plane], State(load(track.parameters), track.sense))
+    refitted: Vector  # the parameters, had it gone through the vertex (3.14)
+    rate: Vector  # their derivatives along w
+    jacobian: Matrix  # from the line's own plane
 
 
 @formula
-def _line(centre: Vector, axes: Matrix, hop: Record, track: Record, b: Vector) -> Line:
+def _line(end: Surface, hop: Record, track: Record, b: Vector) -> Line:
     covariance = symmetric(sandwich(hop.jacobian, track.covariance) + hop.noise)
-    return Line(centre, axes, hop.parameters, covariance, axes @ b)
+    turn = bending(vector(0.0, 0.0, 1.0), 1.0, end.axes @ b)[:2]
+    return Line(end.centre, end.axes, hop.parameters, covariance, turn)
+
+
+@formula
+def _straight_on(start: Surface, track: Record, point: Vector) -> Hop:
+    """For a neutral particle, whose plane is normal to it."""
+    offset, jacobian = start.axes @ (point - start.centre), np.eye(5).astype(object)
+    jacobian[0, 2] = jacobian[1, 3] = offset[2]
+    parameters = jacobian @ track.parameters - vector(offset[:2], np.zeros(3))
+    return Hop(parameters, 1.0, jacobian, np.zeros((5, 5)))
 
 
 @kernel
-def approach(detector: Detector, track: Record, point: Vector, line: Record) -> bool:
-    """Fills a LINE where a FITTED track is nearest to a point. False if it does not get there."""
-    hop, ray = scratch(HOP), first_ray(detector, track)
-    way = 1.0 if dot(difference(point, ray.position), ray.direction) > 0 else -1.0
-    start, state = (
-        surface_of(detector.planes, track.plane),
-        State(load(track.parameters), track.sense),
-    )
-    species = species_of(track)
-    goal = surface_through(point, ray.direction, NEAREST)
+def carry(
+    detector: Detector, track: Record, point: Vector, hop: Record, line: Record
+) -> tuple[bool, float]:
+    """Fills a LINE where a FITTED track is nearest to a point, and the HOP that leads there.
+
+    Returns whether it gets there, and the path, which is negative if that is behind it.
+    """
+    start, state = start_of(detector.planes, track), State(load(track.parameters), track.sense)
+    ray, species = to_ray(start, state), species_of(track)
+    ahead = dot(difference(point, ray.position), ray.direction)
+    if species.charge == 0:
+        store(hop, _straight_on(start, track, point))
+        store(line, _line(Surface(point, start.axes, start.plane), hop, track, (0.0, 0.0, 0.0)))
+        return True, ahead
+    goal, way = surface_through(point, ray.direction, NEAREST), 1.0 if ahead > 0 else -1.0
     status, end = propagate(detector, species, start, state, goal, way, hop)
-    store(line, _line(end.centre, end.axes, hop, track, field_at(detector.magnet, point).b))
-    return status == Status.GOOD
+    store(line, _line(end, hop, track, field_at(detector.magnet, point).b))
+    return status == Status.GOOD, hop.time / slowness(species, (ray.qop + hop.parameters[4]) / 2)
+
+
+@routine
+def approach(detector: Detector, track: Record, point: Vector, line: Record) -> bool:
+    return carry(detector, track, point, scratch(HOP), line)[0]
+
+
+@formula
+def depth_of(line: Record, point: Vector) -> Real:
+    return line.axes[2] @ (point - line.centre)
 
 
 @formula
 def passing(line: Record, vertex: Vector) -> Passing:
-    """For a vertex within about a millimetre of the line's plane."""
     offset, qop = line.axes @ (vertex - line.centre), line.parameters[4]
-    depth, turn = offset[2], bending(vector(0.0, 0.0, 1.0), 1.0, line.b)[:2]
-    jacobian = np.eye(5).astype(object)
+    depth, jacobian = offset[2], np.eye(5).astype(object)
     jacobian[0, 2] = jacobian[1, 3] = depth
-    jacobian[:4, 4] = vector(turn * (depth**2 / 2), turn * depth)
+    jacobian[:4, 4] = vector(line.turn * (depth**2 / 2), line.turn * depth)
     parameters = jacobian @ line.parameters - vector(offset[:2], np.zeros(3))
     covariance = sandwich(jacobian, line.covariance)
     refitted = parameters - covariance[:, :2] @ (invert(covariance[:2, :2])[0] @ parameters[:2])
-    return Passing(parameters, covariance, vector(refitted[2:4], turn * qop, 0.0))
+    rate = vector(refitted[2:4], line.turn * qop, 0.0)
+    return Passing(parameters, covariance, refitted, rate, jacobian)
 
 
 def vertex_rows(line: Record, track: Passing) -> Matrix:
@@ -114,16 +132,21 @@ def distance_chi2(line: Record, track: Passing, uncertainty: Matrix) -> Real:
     return track.parameters[:2] @ invert(variance)[0] @ track.parameters[:2]
 
 
+def with_pair(
+    f: kalman.Filter, rows: Matrix, values: Vector, variance: Matrix, weight: Real
+) -> kalman.Filter:
+    """Adds two correlated measurements to a filter whose state is the vertex's shift."""
+    ((uu, _), (vu, vv)), (u, v) = variance, values
+    share = vu / uu
+    f = kalman.start(np.zeros(3))._replace(information=f.information, pull=f.pull, chi2=f.chi2)
+    f = kalman.update(f, rows[0], u, weight / uu)[0]
+    return kalman.update(f, rows[1] - rows[0] * share, v - u * share, weight / (vv - vu * share))[0]
+
+
 @formula
 def with_track(
     f: kalman.Filter, line: Record, track: Passing, blur: Real, weight: Real
 ) -> kalman.Filter:
-    """Adds a track to a filter whose state is the vertex's shift. Weight −1 takes it out.
-
-    `blur` is a variance that adds to both of its coordinates.
-    """
-    (uu, _), (vu, vv) = track.covariance[:2, :2] + np.eye(2) * blur
-    rows, (u, v), share = vertex_rows(line, track), track.parameters[:2], vu / uu
-    f = kalman.start(np.zeros(3))._replace(information=f.information, pull=f.pull, chi2=f.chi2)
-    f = kalman.update(f, rows[0], u, weight / uu)[0]
-    return kalman.update(f, rows[1] - rows[0] * share, v - u * share, weight / (vv - vu * share))[0]
+    """`blur` is a variance that adds to both of its coordinates."""
+    variance = track.covariance[:2, :2] + np.eye(2) * blur
+    return with_pair(f, vertex_rows(line, track), track.parameters[:2], variance, weight)

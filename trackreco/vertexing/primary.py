@@ -1,131 +1,197 @@
-"""The fast primary vertex fit of Gorbunov 3.3, with a search area that shrinks step by step."""
+"""The fast primary vertex fit of Gorbunov 3.3, for one vertex or for several that share tracks."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, along, difference, invert, norm
+from trackreco.algebra import Matrix, Real, Vector, along
 from trackreco.detector.geometry import Detector
-from trackreco.formula import formula, store
-from trackreco.jit import Array, int64, kernel, routine
+from trackreco.formula import formula, load, store
+from trackreco.jit import Array, Record, routine, subroutine
 from trackreco.kalman import filter as kalman
-from trackreco.vertexing.lines import LINE, approach, distance_chi2, passing, with_track
+from trackreco.vertexing.lines import (
+    LEAST_MARGIN,
+    LINE,
+    REACH,
+    SETTLED,
+    approach,
+    depth_of,
+    distance_chi2,
+    passing,
+    with_track,
+)
 
 SHRINK = 0.4  # of the search area, in each step
-FINEST_SEARCH = 1e-3  # mm
 SOFT_CHI2 = 4.0  # while searching, a track this far away has half its weight
-REACH = 1.0  # mm that the vertex may move before the tracks are carried to it again
-SETTLED = 0.01**2  # in σ²
-MOST_ITERATIONS = 20
-PAIRED = 10  # tracks whose pairs may start a search
-LEAST_MARGIN = 1e-12
+DOUBT = 0.02  # rad, of a line far from its plane
+MOST_ITERATIONS = 30
+HELD_AFTER = 3  # iterations; the cut then stays as it is, so the choice of tracks cannot swing
 
 VERTEX = np.dtype(
-    [("position", "f8", 3), ("covariance", "f8", (3, 3)), ("chi2", "f8"), ("tracks", "i8")]
+    [
+        *[("position", "f8", 3), ("covariance", "f8", (3, 3)), ("chi2", "f8")],
+        ("tracks", "f8"),  # the sum of their weights, or 0 if the fit failed
+        ("uncertainty", "f8", (3, 3)),  # that counts when tracks are chosen
+        (
+            "sums",
+            [("information", "f8", (3, 3)), ("pull", "f8", 3), ("chi2", "f8"), ("tracks", "f8")],
+        ),
+        ("share", "f8"),  # of the track that was last weighed
+    ]
 )
-CANDIDATE = np.dtype([("line", LINE), ("weight", "f8"), ("open", "i4"), ("reached", "i4")])
+CANDIDATE = np.dtype(
+    [
+        ("line", LINE),
+        *[("carried", "i4"), ("reached", "i4")],  # whether the line was tried, and holds
+        *[("open", "i4"), ("taken", "i4")],  # whether it steers a search, and is in a vertex
+        *[("place", "f8"), ("variance", "f8")],  # along the beam
+    ]
+)
 
 
-class Vertex(NamedTuple):
-    position: Vector
-    covariance: Matrix
+class Event(NamedTuple):
+    tracks: Array
+    candidates: Array
+
+
+class Rules(NamedTuple):
+    centre: Vector
+    spot: Matrix  # the information that the beam spot gives, or zeros
+    search: float
+    cut: float
+    least_outside: float  # tracks, of a vertex outside the search area
+
+
+class _Sums(NamedTuple):
+    information: Matrix
+    pull: Vector
     chi2: Real
-    tracks: int
+    tracks: Real
 
 
 @formula
-def _ball(radius: Real) -> Matrix:
+def ball(radius: Real) -> Matrix:
     return np.eye(3) * radius**2
 
 
-@routine
-def _step(
-    candidates: Array, vertex: Vector, uncertainty: Matrix, search: float, cut: float
-) -> tuple[kalman.Solution, int]:
-    """While there is a search area, far tracks count less. After that, they are in or out."""
-    f, count = kalman.start((0.0, 0.0, 0.0)), 0
-    for candidate in candidates:
-        candidate.weight = 0.0
-        if candidate.reached and (candidate.open or not search):
-            track = passing(candidate.line, vertex)
-            chi2 = distance_chi2(candidate.line, track, uncertainty)
-            if chi2 < (np.inf if search else cut):
-                candidate.weight = 1 / (1 + (chi2 / SOFT_CHI2) ** 2) if search else 1.0
-                f, count = (
-                    with_track(f, candidate.line, track, search**2, candidate.weight),
-                    count + 1,
-                )
-    return kalman.solve(f, (1.0, 1.0, 1.0)), count
-
-
-@routine
-def _fit(
-    detector: Detector, tracks: Array, vertex: Vector, search: float, cut: float, candidates: Array
-) -> Vertex:
-    """Only the `open` candidates steer the search, but any may join the vertex that it finds."""
-    anchor, uncertainty, iterations = (np.inf, 0.0, 0.0), _ball(search), 0
-    while iterations < MOST_ITERATIONS:
-        if norm(difference(vertex, anchor)) > REACH:
-            anchor = vertex
-            for track, candidate in zip(tracks, candidates):
-                candidate.reached = track.good and approach(detector, track, vertex, candidate.line)
-        solution, count = _step(candidates, vertex, uncertainty, search, cut)
-        if count < 2 or not solution.margin > LEAST_MARGIN:
-            break
-        vertex = along(vertex, solution.shift, 1.0)
-        if search == 0 and solution.significance < SETTLED:
-            return Vertex(vertex, solution.covariance, max(solution.chi2, 0.0), count)
-        search = search * SHRINK if search > FINEST_SEARCH else 0.0
-        iterations += search == 0
-        if iterations <= 2:  # after that it is held, so that the choice of tracks cannot swing
-            uncertainty = _ball(search) if search else solution.covariance
-    return Vertex(vertex, uncertainty, 0.0, 0)
+@formula
+def _from_spot(rules: Rules, vertex: Vector) -> _Sums:
+    pull = rules.spot @ (rules.centre - vertex)
+    return _Sums(rules.spot, pull, pull @ (rules.centre - vertex), 0.0)
 
 
 @formula
-def _is_near(vertex: Vertex, guess: Vector, search: Real) -> Real:
-    offset = vertex.position - guess
-    return offset @ invert(vertex.covariance * 9 + _ball(search))[0] @ offset <= 1
+def _added(sums: _Sums, line: Record, vertex: Vector, blur: Real, weight: Real) -> _Sums:
+    f = with_track(sums, line, passing(line, vertex), blur, weight)  # type: ignore[arg-type]
+    return _Sums(f.information, f.pull, f.chi2, sums.tracks + weight)
+
+
+@formula
+def _solved(sums: _Sums) -> kalman.Solution:
+    return kalman.solve(sums, np.ones(3))  # type: ignore[arg-type]
+
+
+@formula
+def chi2_to(line: Record, vertex: Vector, uncertainty: Matrix) -> Real:
+    return distance_chi2(line, passing(line, vertex), uncertainty)
 
 
 @routine
-def _largest(
-    detector: Detector, tracks: Array, guess: Vector, search: float, cut: float,
-    candidates: Array, weights: Array,
-) -> Vertex:  # fmt: skip
-    """The first search takes all tracks. Until a vertex has most of them, pairs start further ones.
-
-    Two tracks that meet outside the search area are more likely a decay than the collision.
-    """
-    best, least, good = Vertex(guess, _ball(0.0), 0.0, int64(0)), np.inf, 0
-    for track in tracks:
-        good += track.good
-    for second in range(min(len(tracks), PAIRED)):
-        for first in range(max(second, 1)):
-            if 2 * best.tracks > good:
-                return best
-            for i, candidate in enumerate(candidates):
-                candidate.open = second == 0 or i in (first, second)
-            reach = max(search, detector.world[0].radius) if second else search
-            vertex = _fit(detector, tracks, guess, reach, cut, candidates)
-            credible = vertex.tracks > 2 or (vertex.tracks == 2 and _is_near(vertex, guess, search))
-            rank = vertex.chi2 if vertex.tracks > 2 else norm(difference(vertex.position, guess))
-            if credible and (vertex.tracks, -rank) > (best.tracks, -least):
-                best, least = vertex, rank
-                for i, candidate in enumerate(candidates):
-                    weights[i] = candidate.weight
-    return best
-
-
-@kernel
-def fit_vertices(
-    detector: Detector, tracks: Array, offsets: Array, guess: Vector, search: float, cut: float,
-    space: Array, vertices: Array, weights: Array,
-) -> None:  # fmt: skip
-    """An event in which fewer than two tracks meet gets a vertex of no tracks."""
-    for event, vertex in enumerate(vertices):
-        rows = slice(offsets[event], offsets[event + 1])
-        candidates = space[: rows.stop - rows.start]
-        store(
-            vertex, _largest(detector, tracks[rows], guess, search, cut, candidates, weights[rows])
+def bring(
+    detector: Detector, track: Record, candidate: Record, point: Vector, reach: float
+) -> bool:
+    """Carries a track to a point, unless its line is within reach. Returns whether it has one."""
+    if track.good and (not candidate.carried or abs(depth_of(candidate.line, point)) > reach):
+        candidate.carried, candidate.reached = (
+            True,
+            approach(detector, track, point, candidate.line),
         )
+        if not candidate.reached:  # so that it is tried again only for another place
+            store(candidate.line.centre, point)
+    return bool(candidate.reached)
+
+
+@subroutine
+def search_from(
+    detector: Detector, event: Event, rules: Rules, start: Vector, area: float, vertex: Record
+) -> bool:
+    """Where most of the `open` tracks meet. The area shrinks while far tracks lose their weight."""
+    position, finest = start, 0.0
+    while area > finest:
+        sums, finest = _from_spot(rules, position), np.inf
+        for track, candidate in zip(event.tracks, event.candidates):
+            if candidate.open and bring(
+                detector, track, candidate, position, max(REACH, 10 * area)
+            ):
+                weight = 1 / (1 + (chi2_to(candidate.line, position, ball(area)) / SOFT_CHI2) ** 2)
+                if weight > 0:
+                    sums = _added(sums, candidate.line, position, area**2, weight)
+                    finest = min(finest, np.sqrt(candidate.line.covariance[0, 0]) / 2)
+        solution = _solved(sums)
+        if not (solution.margin > LEAST_MARGIN and finest < np.inf):
+            return False
+        position, area = along(position, solution.shift, 1.0), area * SHRINK
+        finest = max(finest, 1e-4)
+    store(vertex.position, position)
+    store(vertex.uncertainty, ball(area))
+    vertex.tracks = 1.0
+    return True
+
+
+@routine
+def weigh(
+    detector: Detector, track: Record, candidate: Record, cut: float, vertices: Array
+) -> bool:
+    """Sets each vertex's `share` of a track: by likelihood, among those that it fits."""
+    total, best = 0.0, vertices[0]
+    if not bring(detector, track, candidate, load(best.position), np.inf):
+        return False
+    if len(vertices) > 1:
+        least = np.inf
+        for vertex in vertices:
+            chi2 = chi2_to(candidate.line, vertex.position, vertex.uncertainty)
+            if chi2 < least:
+                least, best = chi2, vertex
+    depth = abs(depth_of(candidate.line, best.position))
+    if depth > REACH:  # most tracks that are so far off are not worth carrying
+        is_likely = chi2_to(candidate.line, best.position, ball(DOUBT * depth)) < 4 * cut
+        if not (is_likely and bring(detector, track, candidate, load(best.position), REACH)):
+            return False
+    for vertex in vertices:
+        chi2, vertex.share = chi2_to(candidate.line, vertex.position, vertex.uncertainty), 0.0
+        if chi2 < cut and vertex.tracks > 0:
+            vertex.share = vertex.tracks * np.exp(-chi2 / 2) if len(vertices) > 1 else 1.0
+            total += vertex.share
+    for vertex in vertices:
+        vertex.share /= total
+    return total > 0
+
+
+@subroutine
+def fit_vertices(detector: Detector, event: Event, rules: Rules, vertices: Array) -> None:
+    """From where they are, with all the tracks that are not `taken`."""
+    for iteration in range(MOST_ITERATIONS):
+        for vertex in vertices:
+            store(vertex.sums, _from_spot(rules, vertex.position))
+        for track, candidate in zip(event.tracks, event.candidates):
+            if not candidate.taken and weigh(detector, track, candidate, rules.cut, vertices):
+                for vertex in vertices:
+                    if vertex.share > 0:
+                        line, sums = candidate.line, vertex.sums
+                        store(sums, _added(sums, line, vertex.position, 0.0, vertex.share))
+        is_settled = iteration > 0
+        for vertex in vertices:
+            solution, vertex.tracks = _solved(vertex.sums), vertex.sums.tracks
+            if not (vertex.tracks > 1.5 and solution.margin > LEAST_MARGIN):
+                vertex.tracks = 0.0
+                continue
+            store(vertex.position, along(vertex.position, solution.shift, 1.0))
+            store(vertex.covariance, solution.covariance)
+            if iteration < HELD_AFTER:
+                store(vertex.uncertainty, solution.covariance)
+            vertex.chi2 = max(solution.chi2, 0.0)
+            is_settled &= solution.significance < SETTLED
+            if iteration == MOST_ITERATIONS - 1 and not solution.significance < 1:
+                vertex.tracks = 0.0
+        if is_settled:
+            return

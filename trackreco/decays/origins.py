@@ -1,0 +1,111 @@
+"""Where particles were made: the primary vertices, or else the target."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.detector.geometry import Detector, Geometry
+from trackreco.events import POSITION, Collection, offsets_of
+from trackreco.fitting.constraints import LEAST_VARIANCE
+from trackreco.formula import load, scratch
+from trackreco.jit import Array, kernel, records
+from trackreco.kalman.extensions import Estimates, chi2_of, sandwiched, subtracted, times
+from trackreco.vertexing.legs import legs_at
+from trackreco.vertexing.lines import LINE, approach
+from trackreco.vertexing.primary import chi2_to
+
+TARGET = -1
+FIRM_NDF = 20
+LOOSE_VERTEX = 1.0  # mm, by which a smaller vertex may move
+
+_VERTEX = np.dtype([("position", "f8", 3), ("covariance", "f8", (3, 3))])
+
+
+class Origin(NamedTuple):
+    row: Array  # of `vertex`, or TARGET
+    estimates: Estimates
+    is_known: Array
+
+
+@kernel
+def _choose(
+    detector: Detector, tracks: Array, first: Array, stop: Array, vertices: Array, rows: Array
+) -> None:
+    line = scratch(LINE)
+    for i, track in enumerate(tracks):
+        for _ in range(2 if stop[i] - first[i] > 1 and track.good else 0):
+            least = np.inf
+            if approach(detector, track, load(vertices[rows[i]].position), line):
+                for k in range(first[i], stop[i]):
+                    chi2 = chi2_to(line, vertices[k].position, vertices[k].covariance)
+                    if chi2 < least:
+                        least, rows[i] = chi2, k
+
+
+class Origins:
+    """`tracks` are the FITTED records from which the vertices were made."""
+
+    def __init__(self, rows: Collection, tracks: Array, geometry: Geometry) -> None:
+        self.geometry, self.tracks = geometry, tracks
+        self.rows, links = (Collection(rows.events, name) for name in ("vertex", "vertextrack"))
+        self.vertices, self.ndf = records(_VERTEX, len(self.rows) + 1), np.zeros(len(self.rows) + 1)
+        self.has_target = bool(geometry.target_errors.any())
+        spread = geometry.target_covariance + LEAST_VARIANCE * np.eye(3)
+        self.vertices[TARGET] = geometry.source, spread
+        if self.rows.columns:
+            self.vertices["position"][:-1] = self.rows.matrix(POSITION)
+            self.vertices["covariance"][:-1] = self.rows.covariances(POSITION)
+            self.ndf[:-1] = self.rows.numbers("ndf")
+        self.keys, self.weights = np.array([np.iinfo(np.int64).max]), np.zeros(1)
+        if links.columns and self.rows.columns:
+            keys = links.links("vertex", self.rows) * len(tracks) + links.links("track", rows)
+            order = np.argsort(keys)
+            self.keys = np.append(keys[order], self.keys)
+            self.weights = np.append(links.numbers("weight")[order], 0.0)
+
+    def nearest(self, tracks: Array, event: Array) -> Array:
+        """For each FITTED track, the vertex of its event that it fits best, or TARGET."""
+        first, stop = self.rows.offsets[event], self.rows.offsets[event + 1]
+        rows = np.where(stop > first, first, TARGET)
+        _choose(self.geometry.detector, tracks, first, stop, self.vertices, rows)
+        return rows
+
+    def certain(self, are_wanted: bool) -> tuple[Array, Array]:
+        """The vertices of the events in which losing a few tracks hardly moves the main one."""
+        vertices, rows = self.vertices[:-1].copy(), self.rows
+        vertices["covariance"][self.ndf[:-1] < FIRM_NDF] += LOOSE_VERTEX**2 * np.eye(3)
+        is_kept = (self.ndf[rows.offsets[rows.event]] >= FIRM_NDF) & are_wanted
+        return vertices[is_kept], offsets_of(is_kept)[rows.offsets]
+
+    def homes(self, tracks: Array, event: Array) -> Array:
+        return np.array(self.vertices["position"][self.nearest(tracks, event)])
+
+    def without(self, rows: Array, members: Array) -> Origin:
+        """Each vertex with a row of tracks taken out (1.4.4). If too few are left, the target."""
+        vertices, ndf = self.vertices[rows], self.ndf[rows]
+        position = vertices["position"]
+        left = Estimates(position.copy(), vertices["covariance"].copy(), np.zeros(len(rows)))
+        for tracks in members.T:
+            place = np.searchsorted(self.keys, keys := rows * len(self.tracks) + tracks)
+            weight = self.weights[place] * (self.keys[place] == keys)
+            ndf = ndf - 2 * weight
+            inside = np.flatnonzero((weight > 0) & (ndf > -0.5))
+            legs = legs_at(self.geometry.detector, self.tracks[tracks[inside]], position[inside])
+            miss = legs["values"][:, :2] - times(legs["rows"], (left.state - position)[inside])
+            variance = legs["covariance"][:, :2, :2]
+            fewer = subtracted(left.only(inside), legs["rows"], miss, variance, weight[inside])
+            left = left.replacing(inside, fewer._replace(chi2=np.zeros(len(inside))))
+        is_left = (ndf > -0.5) & (rows != TARGET)
+        is_left &= np.linalg.eigvalsh(np.nan_to_num(left.covariance))[:, 0] > 0
+        left.state[~is_left], left.covariance[~is_left] = self.vertices[TARGET].item()
+        return Origin(np.where(is_left, rows, TARGET), left, is_left | self.has_target)
+
+    def displacements(self, tracks: Array, rows: Array, event: Array) -> tuple[Array, Array]:
+        """For tracks of these rows, the χ² to the nearest vertex of the others, and its position."""
+        _, (position, covariance, _), is_known = self.without(
+            self.nearest(tracks, event), rows[:, None]
+        )
+        legs = legs_at(self.geometry.detector, tracks, position)
+        variance = legs["covariance"][:, :2, :2] + sandwiched(legs["rows"], covariance)
+        chi2 = chi2_of(legs["values"][:, :2], variance)
+        return np.where(is_known & legs["reached"], chi2, np.inf), position
