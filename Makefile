@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TRACKRECO := $(BIN)/trackreco
 
-.PHONY: demo test lint bench quality toroids finders methods extrapolators clean
+.PHONY: demo test lint bench quality toroids finders decays methods extrapolators clean
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/has-trackreco
@@ -28,6 +28,7 @@ lint: $(VENV)/extra-lint
 bench: $(VENV)/extra-bench
 	$(BIN)/python benchmarks/fit.py
 	$(BIN)/python benchmarks/find.py
+	$(BIN)/python benchmarks/vertex.py
 
 quality: $(VENV)/has-trackreco
 	$(BIN)/python benchmarks/quality.py
@@ -37,6 +38,9 @@ toroids: $(VENV)/has-trackreco
 
 finders: $(VENV)/has-trackreco
 	$(BIN)/python benchmarks/finders.py
+
+decays: $(VENV)/has-trackreco
+	$(BIN)/python benchmarks/decays.py
 
 methods: $(VENV)/has-trackreco
 	$(BIN)/python benchmarks/methods.py

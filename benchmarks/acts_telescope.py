@@ -45,6 +45,8 @@ class Run:
     chi2: list[np.ndarray] = field(default_factory=list)
     tracks: list[list[list[int]]] = field(default_factory=list)  # the hits of each, by event
 
+    vertices: list[np.ndarray] = field(default_factory=list)  # one for each event
+
     def hits(self) -> ak.Array:
         return ak.Array(self.events)
 
@@ -98,7 +100,7 @@ def _hits_of(track) -> list[int]:
     return [examples.IndexSourceLink.fromSourceLink(link).index() for link in links][::-1]
 
 
-def run_acts(events: int, tracks: int, seed: int, find: bool = False) -> Run:
+def run_acts(events: int, tracks: int, seed: int, find: bool = False, vertex: bool = False) -> Run:
     """Pions of 0.5 to 10 GeV/c, fitted from true hit groups or, with `find`, found."""
     detector = examples.TelescopeDetector(
         bounds=[500, 500],
@@ -124,11 +126,16 @@ def run_acts(events: int, tracks: int, seed: int, find: bool = False) -> Run:
             _add_finding(sequencer, geometry, magnet, Path(folder))
         else:
             _add_fit(sequencer, geometry, magnet, random)
+        if vertex:
+            reconstruction.addVertexFitting(sequencer, magnet, outputDirCsv=folder, logLevel=QUIET)
         collector = Collector(
             run, "ambi_tracks" if find else "kf_tracks"
         )  # the sequencer does not keep it alive
         sequencer.addAlgorithm(collector)
         sequencer.run()
+        for path in sorted(Path(folder).glob("event*-vertices.csv")):
+            row = np.genfromtxt(path, delimiter=",", names=True)
+            run.vertices.append(np.array([row[name] for name in "xyz"]))
         with Path(folder, "timing.csv").open() as file:
             for row in csv.DictReader(file):
                 name = row["identifier"].rpartition(":")[2]

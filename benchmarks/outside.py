@@ -7,26 +7,33 @@ import numpy as np
 import uproot
 
 import trackreco
+from trackreco.documents import Document
 from trackreco.events import PARAMETERS, Collection, owners_of
 from trackreco.fitting.tracks import read_membership
-from trackreco.io.importer import ImportSettings, import_hits
+from trackreco.io.header import Header
+from trackreco.io.importer import import_file
+from trackreco.pipeline import stages
 
 HERE = Path(__file__).parent
 DESY_TRACKS = 9549
 
 
-def _imported(path: Path, geometry: str, **settings: object) -> ak.Array:
-    detector = trackreco.load_geometry(HERE / geometry)
+def imported(path: Path, geometry: str, **settings: object) -> ak.Array:
+    header = Header(trackreco.load_geometry(HERE / geometry))
+    chosen = stages.settings_for("import", header, None, [Document(settings, "import")])
     with path.open("rb") as stream:
-        events = ak.concatenate(
-            list(import_hits(stream, str(path), detector, ImportSettings(**settings)))
-        )
-    return trackreco.find(events, detector, method="truth" if "hit_mc" in events.fields else "auto")
+        events = ak.concatenate(list(import_file(stream, str(path), header.geometry, chosen)))
+    return ak.Array(events, attrs={"trackreco": header})
+
+
+def _found(path: Path, geometry: str, **settings: object) -> ak.Array:
+    events = imported(path, geometry, **settings)
+    return trackreco.find(events, method="truth" if "hit_mc" in events.fields else "auto")
 
 
 def acts_events(folder: Path) -> ak.Array:
     """With their true hit groups."""
-    return _imported(
+    return _found(
         folder / "sample.root", "acts-sample.yaml", tree="hits", column={"mc": "particle_id"}
     )
 
@@ -68,7 +75,7 @@ def acts_comparison(folder: Path, events: ak.Array, engine: str) -> tuple[np.nda
 
 def desy_figures(folder: Path) -> tuple[float, float]:
     """The share of reference tracks fitted with all six hits, and of tracks that mix two."""
-    events = trackreco.fit(_imported(folder / "hits.csv", "desy.yaml", column={"u": "x", "v": "y"}))
+    events = trackreco.fit(_found(folder / "hits.csv", "desy.yaml", column={"u": "x", "v": "y"}))
     tracks = read_membership(events)
     labels = Collection(events, "hit").integers("reference_track")[tracks.members]
     owners, count = owners_of(tracks.offsets), len(tracks.offsets) - 1

@@ -28,7 +28,7 @@ def _with_key(text: str) -> str:
     "errors",
     multiple=True,
     metavar="KEY=VALUE",
-    help="For tracks without a covariance: position, angle, momentum, scattering, distance, barrel.",
+    help="In place of a covariance: position, angle, momentum, scattering, distance, barrel.",
 )
 @click.option("--reference", metavar="X,Y,Z", help="Of perigee parameters. By default, the target.")
 @click.option("--particle", metavar="NAME", help="What the tracks were fitted as.")

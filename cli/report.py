@@ -100,7 +100,8 @@ def _residuals(section: dict[str, Any]) -> Iterator[Any]:
 
 def _vertex(section: dict[str, Any]) -> Iterator[Any]:
     yield (
-        f"Primary vertices: {section['vertices']:,} in {section['found']:,} events. The main one has "
+        f"Primary vertices: {section['vertices']:,} in {section['found']:,} events. "
+        "The main one has "
         f"{_number(section['mean_tracks'], form='.1f')} tracks "
         f"on average, and chi2/ndf {_number(section['chi2_over_ndf'])}"
     )

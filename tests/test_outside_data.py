@@ -5,6 +5,7 @@ import pytest
 
 import trackreco
 
+from collisions import kaon_peak, pileup_figures
 from helpers import reference_data
 from outside import acts_comparison, acts_events, desy_figures
 
@@ -32,3 +33,17 @@ def test_real_hits_of_an_unaligned_telescope():
     complete, mixed = desy_figures(reference_data("desy-telescope"))
     assert complete >= 0.9
     assert mixed <= 0.02
+
+
+@pytest.mark.parametrize("beam_spot", [False, True])
+def test_pile_up_against_the_vertices_of_atlas(beam_spot):
+    figures = pileup_figures(reference_data("acts-pileup"), beam_spot=beam_spot)
+    assert figures.found >= 20
+    assert figures.largest_missed < 17
+    assert figures.vertices <= 28
+
+
+def test_a_kaon_peak_in_real_collisions():
+    peak = kaon_peak(reference_data("cms-tracks"))
+    assert peak.mass == pytest.approx(0.497611, abs=0.002)
+    assert peak.signal >= max(40, 5 * peak.background)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from trackreco import InputError
-from trackreco.particles import by_name, parse_decay
+from trackreco.particles import by_name
 from trackreco.units import UNITS, quantity
 
 
@@ -50,22 +50,3 @@ def test_masses_are_in_gev_and_those_of_nuclei():
     assert by_name("K0S").mass == pytest.approx(0.497611, abs=2e-5)
     assert by_name("deuteron").mass == pytest.approx(1.875613, abs=1e-6)
     assert by_name("-211") == by_name("pi-")
-
-
-def test_a_decay_has_a_conjugate():
-    conjugate = parse_decay("Lambda -> p pi-").conjugate
-    assert [p.pdg for p in (conjugate.mother, *conjugate.daughters)] == [-3122, -2212, 211]
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("K0S -> pi+ pi+", "conserve charge"),
-        ("K0S -> p pbar", "heavier"),
-        ("K0S pi+ pi-", "two-body"),
-        ("Lamda -> p pi-", "did you mean 'Lambda'"),
-    ],
-)
-def test_impossible_decays_are_refused(text, cause):
-    with pytest.raises(InputError, match=cause):
-        parse_decay(text)

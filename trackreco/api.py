@@ -16,6 +16,7 @@ from trackreco.errors import InputError
 from trackreco.events import Events
 from trackreco.io.header import Header
 from trackreco.io.reader import Reader
+from trackreco.io.trees import CHUNK_BYTES
 from trackreco.io.writer import write_events
 from trackreco.pipeline import runner, stages
 
@@ -36,7 +37,10 @@ def read(*paths: PathLike) -> Events:
 
 def write(events: Events, path: PathLike, geometry: GeometryLike | None = None) -> None:
     """Writes a ROOT file, which appears only when it is complete."""
-    write_events(os.fspath(path), _header(events, geometry), [events])
+    header = _header(events, geometry)
+    step = len(events) * CHUNK_BYTES // max(events.nbytes, 1) + 1  # a reader unpacks a whole basket
+    starts = range(0, max(len(events), 1), step)
+    write_events(os.fspath(path), header, (events[start : start + step] for start in starts))
 
 
 def simulate(geometry: GeometryLike, n: int = 100, *, first: int = 0, **settings: Any) -> Events:

@@ -77,10 +77,7 @@ def _mother(token: str, daughters: tuple[Particle, ...]) -> Particle:
 def _checked(mother: Particle) -> Particle:
     if mother.charge != sum(daughter.charge for daughter in mother.daughters):
         raise InputError(f"the decay of {mother.name} does not conserve charge")
-    if mother.converts:
-        if sorted(daughter.pdg for daughter in mother.daughters) != [-11, 11]:
-            raise InputError(f"{mother.name} has no mass, and can only convert to e+ e-")
-    elif mother.mass <= sum(daughter.mass for daughter in mother.daughters):
+    if 0 < mother.mass <= sum(daughter.mass for daughter in mother.daughters):
         raise InputError(f"the daughters are heavier than {mother.name}")
     return mother
 

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import trackreco
 from trackreco import InputError
-from trackreco.io.importer import ImportSettings, import_hits
+from trackreco.io.importer import import_file
+from trackreco.io.layouts import ImportSettings
 
 from helpers import geometry, planes, run, telescope
 
@@ -25,7 +26,7 @@ TELESCOPE = telescope(6)
 def imported(data, detector=TELESCOPE, **settings):
     stream = io.BytesIO(data.encode() if isinstance(data, str) else data)
     return ak.concatenate(
-        list(import_hits(stream, "hits.csv", detector, ImportSettings(**settings)))
+        list(import_file(stream, "hits.csv", detector, ImportSettings(**settings)))
     ).to_list()
 
 

@@ -8,7 +8,7 @@ import trackreco
 from trackreco import InputError
 from trackreco.events import MOMENTUM, Collection
 
-from helpers import column, geometry, planes
+from helpers import column, geometry, planes, telescope
 
 
 def with_source(source, layout=None, head="", more=""):
@@ -94,3 +94,20 @@ def test_a_calorimeter_measures_the_energy_and_ends_the_track():
 def test_a_source_that_cannot_be_is_refused(source, cause):
     with pytest.raises(InputError, match=cause):
         trackreco.simulate(with_source(source), 1)
+
+
+def test_many_bodies_fill_phase_space_evenly():
+    text = "D+ -> K- pi+ pi+"
+    head = (
+        f"presets: {{gun: {{sources: {{particles: D+, count: 1, momentum: 3, decay: {text}}}}}}}\n"
+    )
+    events = trackreco.simulate(telescope(head=head), 20_000, ideal=True)
+    p = np.stack([np.array(events[f"mc_p{axis}"][:, :4]) for axis in "xyz"], axis=-1)
+    energy = np.hypot(np.linalg.norm(p, axis=-1), [1.86966, 0.493677, 0.13957, 0.13957])
+    np.testing.assert_allclose(p[:, 1:].sum(axis=1), p[:, 0], atol=1e-9)
+    np.testing.assert_allclose(energy[:, 1:].sum(axis=1), energy[:, 0], atol=2e-4)
+    one, other = (
+        (energy[:, 1] + energy[:, k]) ** 2 - ((p[:, 1] + p[:, k]) ** 2).sum(1) for k in (2, 3)
+    )
+    inside = np.histogram2d(one, other, 3, [(1.0, 1.7), (1.0, 1.7)])[0]  # of the Dalitz plot
+    assert ((inside - inside.mean()) ** 2 / inside.mean()).sum() < 26

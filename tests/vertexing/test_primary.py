@@ -4,9 +4,9 @@ import pytest
 from scipy.optimize import least_squares
 
 import trackreco
-from trackreco.events import Collection
+from trackreco.events import MOMENTUM, Collection
 
-from helpers import CURVED, DIPOLE, column, geometry, planes, telescope
+from helpers import CURVED, DIPOLE, SOLENOID, barrel, column, geometry, planes, telescope
 
 PIPE = "- {material: beryllium, thickness: 1, centre: [0, 0, 30], size: 300}"
 DETECTORS = {
@@ -14,6 +14,7 @@ DETECTORS = {
     "air and a beam pipe": geometry(
         f"{CURVED}medium: air\ntarget: {{sigma: [1, 1, 20]}}\nplanes:\n{planes(7, z=150)}{PIPE}"
     ),
+    "a uniform field": telescope(head=DIPOLE + "target: {sigma: [1, 1, 1]}\n", z=200),
     "no field": telescope(5, "target: {sigma: [0.1, 0.1, 1]}\ndefaults: {momentum: 2}\n", size=200),
 }
 
@@ -94,3 +95,64 @@ def test_a_decay_far_from_the_target_is_not_a_primary_vertex():
 def test_one_track_makes_no_vertex_and_links_follow_the_count(collisions):
     assert ak.count(trackreco.vertex(fitted("telescope", 5, ideal=True)).vertex_x) == 0
     assert ak.all(collisions.vertex_ntracks[:, 0] == ak.num(collisions.vertextrack_track))
+
+
+def collider(pileup=0, tracks="mean: 15"):
+    source = f"{{particles: pi, {tracks}, momentum: [0.4, 5], angle: [40 deg, 140 deg]}}"
+    head = f"target: {{sigma: [0.02, 0.02, 20]}}\npresets: {{gun: {{pileup: {pileup}, sources: {source}}}}}"
+    return geometry(f"{SOLENOID}{head}\nplanes:\n{barrel()}")
+
+
+def test_pile_up_is_resolved_and_the_largest_vertex_is_first():
+    events = trackreco.vertex(fitted(collider(8), 150, ideal=True))
+    figures = trackreco.evaluate(events)["vertex"]
+    assert figures["findable"] > 1200
+    assert figures["efficiency"] > 0.95
+    assert figures["extra"] < 0.01 * figures["findable"]
+    assert [pull["core"] for pull in figures["pull"].values()] == pytest.approx([1, 1, 1], abs=0.1)
+    assert ak.all(events.vertex_ntracks[:, 0] == ak.max(events.vertex_ntracks, axis=1))
+    track = np.repeat(np.arange(150), ak.num(events.vertextrack_track)) * 1000
+    shares = np.bincount(
+        track + column(events, "vertextrack_track"), column(events, "vertextrack_weight")
+    )
+    assert shares.max() < 1 + 1e-9
+    assert ak.all(ak.num(trackreco.vertex(events, max_vertices=2).vertex_x) <= 2)
+
+
+def test_one_collision_is_seldom_split():
+    events = trackreco.vertex(fitted(collider(tracks="count: 100"), 100))
+    assert ak.count(events.vertex_x) <= 105
+
+
+def test_the_beam_spot_is_one_more_measurement():
+    events = fitted(collider(tracks="count: 3"), 2000, ideal=True)
+    free, held = (trackreco.vertex(events, beam_spot=on, chi2_cut=1e3) for on in (False, True))
+    weights = [
+        np.linalg.inv(Collection(e, "vertex").covariances(("x", "y", "z"))) for e in (free, held)
+    ]
+    np.testing.assert_allclose(
+        np.median(weights[1] - weights[0], axis=0)[0, 0], 0.02**-2, rtol=0.01
+    )
+    assert ak.all(held.vertex_ndf == free.vertex_ndf + 3)
+    figures = trackreco.evaluate(held)["vertex"]
+    assert figures["chi2_over_ndf"] == pytest.approx(1, abs=0.04)
+    assert [pull["std"] for pull in figures["pull"].values()] == pytest.approx([1, 1, 1], abs=0.06)
+    with pytest.raises(trackreco.InputError, match="no target with a size"):
+        trackreco.vertex(events, telescope(), beam_spot=True)
+
+
+def test_tracks_refitted_to_their_vertex_are_honest():
+    events = trackreco.vertex(
+        fitted(DETECTORS["air and a beam pipe"], 800, tracks=5, ideal=True), refit=True
+    )
+    particle = events.hit_mc[events.trackhit_hit]
+    first = np.cumsum(ak.to_numpy(ak.flatten(events.track_nhits))) - column(events, "track_nhits")
+    links, tracks, mc = (Collection(events, name) for name in ("vertextrack", "track", "mc"))
+    rows = (ak.flatten(particle).to_numpy()[first] + mc.offsets[tracks.event])[
+        links.links("track", tracks)
+    ]
+    residuals = links.matrix(MOMENTUM) - mc.matrix(MOMENTUM)[rows]
+    chi2 = np.einsum(
+        "ni,nij,nj->n", residuals, np.linalg.inv(links.covariances(MOMENTUM)), residuals
+    )
+    assert chi2.mean() == pytest.approx(3, abs=0.15)

@@ -61,7 +61,7 @@ class Candidates(NamedTuple):
             own["qt"] = np.linalg.norm(np.cross(one, total), axis=1) / np.sqrt(square)
 
     def with_known_mass(self, place: Place) -> Self:
-        """A resonance keeps half its width. Where the constraint does not settle, it is left out."""
+        """A resonance keeps half its width. A constraint that does not settle is left out."""
         if place.particle.converts:  # its daughters are parallel, which says as much
             return self
         estimates, is_settled = with_mass(self.estimates, place, place.particle.width / 2)

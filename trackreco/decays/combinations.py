@@ -190,7 +190,8 @@ def combine(
 ) -> Array:  # fmt: skip
     """FOUND records, a row for each combination. `is_short` if it decays near a primary vertex.
 
-    `origins` are vertices that it must point to, and their offsets. Events with too many are marked in `truncated`.
+    `origins` are vertices that it must point to, and their offsets.
+    Events with too many are marked in `truncated`.
     """
     size, kinds = len(mother.daughters), list(map(signature, mother.daughters))
     twins = [max((j for j in range(k) if kinds[j] == kinds[k]), default=-1) for k in range(size)]

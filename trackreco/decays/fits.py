@@ -89,7 +89,7 @@ class ChainFit:
     def from_origin(
         self, found: Candidates, place: Place, reference: Array | None = None
     ) -> Candidates:
-        """3.5.2, for a decay that is fitted at its vertex. The production vertex joins the state."""
+        """3.5.2, after the fit at the decay vertex. The production vertex joins the state."""
         found, mothers = self._with_hits(found, place, reference)
         origin = self.origins.without(
             self.origins.nearest(mothers.tracks, found.event), found.leaves

@@ -1,4 +1,4 @@
-"""Where some particles meet: roughly by their routes, and then exactly. Only the position is fitted."""
+"""The position at which some particles meet: roughly by their routes, and then exactly."""
 
 from typing import NamedTuple
 

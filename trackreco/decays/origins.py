@@ -101,7 +101,7 @@ class Origins:
         return Origin(np.where(is_left, rows, TARGET), left, is_left | self.has_target)
 
     def displacements(self, tracks: Array, rows: Array, event: Array) -> tuple[Array, Array]:
-        """For tracks of these rows, the χ² to the nearest vertex of the others, and its position."""
+        """For tracks of these rows, the χ² to the others' nearest vertex, and its position."""
         _, (position, covariance, _), is_known = self.without(
             self.nearest(tracks, event), rows[:, None]
         )

@@ -1,4 +1,4 @@
-"""Cuts on a rough mother, before any track is carried to it. They are much wider than the real ones."""
+"""Cuts on a rough mother, much wider than the real ones, before any track is carried to it."""
 
 from typing import NamedTuple
 

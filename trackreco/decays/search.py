@@ -54,7 +54,7 @@ class Search:
         self._pools: dict[tuple[Particle, float], Pool] = {}
 
     def candidates(self, mother: Particle) -> Iterator[Candidates]:
-        """Their states end with the production vertex. No constraint changes which pass the cuts."""
+        """Their states end with the production vertex. Constraints come after all cuts."""
         for some in self._decays(place := Place(mother), 0.0, is_top=True):
             found = self._from_origin(some, place)
             pointing = np.nan_to_num(found.own["pointing_chi2"])
@@ -74,7 +74,7 @@ class Search:
         return found.with_known_mass(place) if "mass" in settings.constrain else found
 
     def _decays(self, place: Place, flown: float, is_top: bool = False) -> Iterator[Candidates]:
-        """Those that pass the cuts of their own vertex. `flown` is the longest cτ of any ancestor."""
+        """Those that pass their own vertex's cuts. `flown` is the longest cτ of any ancestor."""
         mother, settings = place.particle, self.settings
         pools = [
             self._pool(daughter, max(flown, mother.ctau))

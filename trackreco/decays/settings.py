@@ -56,7 +56,7 @@ class DecaySettings(Model):
 
     @property
     def channels(self) -> list[Channel]:
-        """A decay to the same daughters as its conjugate cannot be told from it, and counts once."""
+        """A decay to the same daughters as its conjugate counts once."""
         channels: dict[Any, Channel] = {}
         for number, given in enumerate(map(parse_decay, self.decay)):
             for mother in given, given.conjugate:
@@ -70,7 +70,7 @@ class DecaySettings(Model):
         return self.max_chi2 or float(chdtri(vertex_ndf(mother), LOST))
 
     def displacement(self, mother: Particle, flown: float) -> float:
-        """`flown` is the longest cτ of its ancestors. A conversion's tracks point back, at first."""
+        """`flown` is the longest cτ of its ancestors. A conversion's tracks point back."""
         is_displaced = max(flown, mother.ctau) >= PROMPT and not mother.converts
         return 16.0 * is_displaced if self.min_displacement is None else self.min_displacement
 

@@ -10,6 +10,7 @@ from trackreco.detector.geometry import Geometry
 from trackreco.errors import InputError
 from trackreco.events import Events, cleared_from, extended
 from trackreco.fitting.settings import FitSettings
+from trackreco.vertexing.secondary import Place
 
 
 def check(geometry: Geometry, settings: DecaySettings) -> None:
@@ -20,6 +21,11 @@ def check(geometry: Geometry, settings: DecaySettings) -> None:
     if settings.origin == "target" and not geometry.target_errors.any():
         raise InputError(f"'{geometry.name}' has no target with a size, to be the origin")
     for text in settings.decay:
+        for place in Place(parse_decay(text)).decays():
+            codes = sorted(daughter.pdg for daughter in place.particle.daughters)
+            if place.particle.converts and codes != [-11, 11]:
+                cause = f"{place.particle.name} has no mass, and can only convert to e+ e-"
+                raise InputError(f"in '{text}', {cause}; or state a mass, as in X[1.2 GeV]")
         if neutral := [leaf.name for leaf in parse_decay(text).leaves if leaf.charge == 0]:
             raise InputError(
                 f"in '{text}', {neutral[0]} is neutral and leaves no track; "

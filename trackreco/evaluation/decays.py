@@ -1,13 +1,11 @@
 """Figures of decays. A particle and its antiparticle count together."""
 
-from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from trackreco.chains import parse_decay
 from trackreco.decays.settings import DecaySettings
-from trackreco.errors import InputError, Status
+from trackreco.errors import Status
 from trackreco.evaluation.matching import Matching
 from trackreco.evaluation.peaks import fit_peak
 from trackreco.evaluation.settings import EvaluateSettings
@@ -15,51 +13,73 @@ from trackreco.evaluation.tally import Tally
 from trackreco.evaluation.true_decays import NEEDED, TrueDecays
 from trackreco.events import Collection
 from trackreco.jit import Array
-from trackreco.particles import by_id
+from trackreco.particles import Particle, by_id
 
 
-def _labels(sought: DecaySettings) -> list[str]:
-    """For each text its mother's name, or the whole text where several have that mother."""
-    names = [
-        (by_id(abs(m.pdg)) if m.name.endswith(("~", "~0")) else m).name
-        for m in map(parse_decay, sought.decay)
-    ]
-    counts = Counter(names)
-    return [name if counts[name] == 1 else text for name, text in zip(names, sought.decay)]
+class _Kind(NamedTuple):
+    label: str
+    mothers: list[Particle]  # a decay and its conjugate
+    window: float
+    rows: Array  # which are its candidates
+
+
+def _kinds(decays: Collection, sought: DecaySettings | None) -> list[_Kind]:
+    """Each goes by its mother's name, or by its whole text if an earlier one has that name."""
+    pdg, kinds = np.abs(decays.integers("pdg")), []
+    if sought is None:
+        for mother in map(by_id, np.unique(pdg[pdg > 0]).tolist()):
+            kinds.append(_Kind(mother.name, [mother], np.inf, pdg == mother.pdg))
+        return kinds
+    for number in sorted({channel.number for channel in sought.channels}):
+        mothers = [channel.mother for channel in sought.channels if channel.number == number]
+        rows = (
+            decays.integers("channel") == number
+            if "channel" in decays
+            else pdg == abs(mothers[0].pdg)
+        )
+        name = max(mothers, key=lambda mother: mother.pdg).name
+        if name in (kind.label for kind in kinds):
+            name = sought.decay[number]
+        kinds.append(_Kind(name, mothers, sought.window(mothers[0]), rows))
+    return kinds
 
 
 def tally_decays(
     tally: Tally, decays: Collection, truth: Matching | None, settings: EvaluateSettings,
     sought: DecaySettings | None,
 ) -> None:  # fmt: skip
-    if sought is None:
-        raise InputError("the header does not say which decays were sought; run 'decay' again")
     tally.sections.add("decays")
-    is_top = (decays.integers("parent") < 0) & (decays.integers("status") == Status.GOOD)
-    has_truth = (
-        truth and NEEDED <= set(truth.particles.columns) and "daughter_pdg" in decays.events.fields
+    is_top = decays.integers("status") == Status.GOOD
+    if "parent" in decays:
+        is_top &= decays.integers("parent") < 0
+    has_truth = truth and set(truth.particles.columns) >= NEEDED
+    true = (
+        TrueDecays(truth)
+        if truth and has_truth and "daughter_track" in decays.events.fields
+        else None
     )
-    true = TrueDecays(truth) if truth and has_truth else None
     mothers = true.mothers(decays) if true else np.zeros(0, int)
-    findable = truth.findable(settings) if truth and true else np.zeros(0, bool)
-    labels = _labels(sought)
-    for number in sorted({channel.number for channel in sought.channels}):
-        label, wanted = labels[number], [c.mother for c in sought.channels if c.number == number]
-        chosen = is_top & (decays.integers("channel") == number)
-        tally.facts["decay", label] = wanted[0].mass, sought.window(wanted[0])
-        tally.fill("offset", label, values=decays.numbers("mass")[chosen] - wanted[0].mass)
-        tally.fill("mass_err", label, values=decays.numbers("mass_err")[chosen])
-        if true:
-            rows = np.flatnonzero(chosen & (mothers >= 0))
-            possible = np.any([true.like(mother, findable) for mother in wanted], axis=0)
-            possible &= true.from_collision
-            tally.count(("matched", label), len(rows))
+    for label, wanted, window, chosen in _kinds(decays, sought):
+        tally.facts["decay", label] = wanted[0].mass, window
+        tally.fill("offset", label, values=decays.numbers("mass")[chosen & is_top] - wanted[0].mass)
+        tally.fill("mass_err", label, values=decays.numbers("mass_err")[chosen & is_top])
+        if true is None:
+            continue
+        rows = np.flatnonzero(chosen & is_top & (mothers >= 0))
+        tally.count(("matched", label), len(rows))
+        if sought:
+            findable = true.truth.findable(settings)
+            possible = (
+                np.any([true.like(m, findable) for m in wanted], axis=0) & true.from_collision
+            )
             tally.count(("findable_decays", label), possible)
             tally.count(("found_decays", label), possible[np.unique(mothers[rows])])
-            numbers = true.numbers(mothers[rows])
-            if wanted[0].converts:
-                del numbers["mass"], numbers["ctau"]
-            _compare(tally, label, decays, rows, numbers)
+        numbers = true.numbers(mothers[rows])
+        if wanted[0].converts:
+            del numbers["mass"], numbers["ctau"]
+        _compare(
+            tally, label, decays, rows, {k: x for k, x in numbers.items() if f"{k}_err" in decays}
+        )
 
 
 def _compare(

@@ -14,7 +14,9 @@ FEWEST_ENTRIES = 10
 LEAST_GAIN = 9.0  # in −2 ln L over the background alone; with less, there is no peak
 
 
-def fit_peak(offsets: Array, counts: Array, error: float, window: float) -> dict[str, Any] | None:
+def fit_peak(
+    offsets: Array, counts: Array, error: float, window: float = np.inf
+) -> dict[str, Any] | None:
     """From how often candidates lie at each offset from the known mass. None without a peak.
 
     There are none beyond the `window`.

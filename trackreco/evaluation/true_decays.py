@@ -39,7 +39,7 @@ class TrueDecays:
         return np.array(is_like)
 
     def _is_kind(self, true: Array, pdg: Array | int) -> Array:
-        """Daughters tell a particle from its conjugate, if anything does. An unnamed one has no code."""
+        """Its daughters tell a particle from its conjugate. One that the user names has no code."""
         return np.array((np.abs(true) == np.abs(pdg)) | (pdg == 0))
 
     def mothers(self, decays: Collection) -> Array:
@@ -48,7 +48,8 @@ class TrueDecays:
         owner, below = daughters.links("decay", decays), daughters.links("subdecay", decays, True)
         tracks = daughters.links("track", Collection(events, "track"), optional=True)
         particle = np.append(np.where(self.truth.first_leg, self.truth.particle, -1), -1)[tracks]
-        particle[self.pdg[particle] != daughters.integers("pdg")] = -1
+        if "pdg" in daughters:
+            particle[self.pdg[particle] != daughters.integers("pdg")] = -1
         count, mother = np.bincount(owner, minlength=len(decays)), np.full(len(decays), -1)
         while True:  # each round settles one more level of the chains
             child, found = np.where(below >= 0, mother[below], particle), np.full(len(decays), -1)

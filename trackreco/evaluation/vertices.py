@@ -49,7 +49,7 @@ def tally_vertices(
 
 
 def _collisions(particles: Collection) -> Array:
-    """For each particle, the first primary of its collision. Primaries of one start at one point."""
+    """For each particle, the first primary of its collision. Those of one start at one point."""
     starts = np.c_[particles.event, particles.matrix(POSITION)][ancestors(particles)]
     _, first, inverse = np.unique(starts, axis=0, return_index=True, return_inverse=True)
     return np.array(ancestors(particles)[first][inverse.ravel()])

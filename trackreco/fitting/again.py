@@ -25,7 +25,7 @@ def refitted(
     chosen: Array,
     skipped: int = 0,
 ) -> Array:
-    """FITTED records for the tracks that the mask has `chosen`, whose first hits may be `skipped`."""
+    """FITTED records for the tracks that the mask has `chosen`, less any `skipped` first hits."""
     rows, hits, links = (
         Collection(events, "track"),
         Collection(events, "hit"),

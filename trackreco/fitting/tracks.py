@@ -4,14 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, maximum, unit
+from trackreco.algebra import maximum, unit
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits, plane_indices
 from trackreco.detector.sensors import Kind
 from trackreco.errors import InputError, Status
-from trackreco.events import MOMENTUM, PARAMETERS, POSITION, Collection, Events, grouped, offsets_of
+from trackreco.events import (
+    MOMENTUM,
+    PARAMETERS,
+    POSITION,
+    Collection,
+    Events,
+    covariance_columns,
+    grouped,
+    offsets_of,
+)
 from trackreco.formula import formula, load
-from trackreco.jit import Array, Record, records, routine
+from trackreco.jit import Array, Record, kernel, routine
 from trackreco.particles import Species, by_id
 from trackreco.transport.states import (
     FREE,
@@ -36,6 +45,7 @@ FITTED = np.dtype(
     ],
     align=True,
 )
+_STATE = *PARAMETERS, "dir", *covariance_columns(PARAMETERS)
 
 
 class Membership(NamedTuple):
@@ -88,23 +98,43 @@ def read_fitted(tracks: Collection, geometry: Geometry) -> Array:
             "these tracks were pulled to the beam spot, so they cannot measure a vertex; "
             "fit them again without '--constrain beam'"
         )
-    fitted = records(FITTED, len(tracks))
-    fitted["good"] = good = tracks.integers("status") == Status.GOOD
+    good = tracks.integers("status") == Status.GOOD
     free = good & (tracks.integers("plane") == FREE)
-    fitted["plane"] = plane_indices(tracks, geometry, skip=~good | free)
-    if free.any():
-        for column in (*POSITION, *MOMENTUM):
-            tracks.check(np.isfinite(tracks.numbers(column)) | ~free, column, "is not finite")
-        fitted["centre"], fitted["normal"] = tracks.matrix(POSITION), tracks.matrix(MOMENTUM)
-    for column in PARAMETERS:
-        tracks.check(np.isfinite(tracks.numbers(column)) | ~good, column, "is not finite")
-    fitted["parameters"], fitted["sense"] = tracks.matrix(PARAMETERS), tracks.numbers("dir")
-    fitted["covariance"], pdg = tracks.covariances(PARAMETERS), np.abs(tracks.integers("pdg"))
-    for code in np.unique(pdg[good]):
-        fitted["species"][pdg == code] = by_id(int(code)).species
-    variance: Matrix = fitted["covariance"][:, 4, 4]
-    variance[np.isinf(variance)] = 0
+    names = (*_STATE, *POSITION, *MOMENTUM) if free.any() else _STATE
+    numbers = np.stack([tracks.numbers(name) for name in names])
+    for name, values in zip(names, numbers):
+        if name != "cov_qop_qop" and not np.isfinite(values.sum()):
+            tracks.check(
+                np.isfinite(values) | ~(good if name in _STATE else free), name, "is not finite"
+            )
+    pdg, planes = np.abs(tracks.integers("pdg")), plane_indices(tracks, geometry, skip=~good | free)
+    codes = np.unique(pdg[good])
+    species = np.array([by_id(int(code)).species for code in codes]).reshape(
+        -1, len(Species._fields)
+    )
+    fitted = np.empty(len(tracks), FITTED)
+    _pack(numbers, planes, good, species, np.searchsorted(codes, pdg), fitted)
     return fitted
+
+
+@kernel
+def _pack(
+    numbers: Array, planes: Array, good: Array, species: Array, kinds: Array, out: Array
+) -> None:
+    for n, track in enumerate(out):
+        track.good, track.plane, track.sense, row = good[n], planes[n], numbers[5, n], 6
+        for i in range(5):
+            track.parameters[i] = numbers[i, n]
+            for j in range(i + 1):
+                track.covariance[i, j] = track.covariance[j, i] = numbers[row, n]
+                row += 1
+        if np.isinf(track.covariance[4, 4]):
+            track.covariance[4, 4] = 0.0
+        for i in range(3):
+            track.centre[i] = numbers[row + i, n] if row < len(numbers) else 0.0
+            track.normal[i] = numbers[row + 3 + i, n] if row < len(numbers) else 0.0
+        for i in range(species.shape[1]):
+            track.species[i] = species[kinds[n], i] if good[n] else 0.0
 
 
 @formula

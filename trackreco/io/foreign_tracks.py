@@ -40,7 +40,7 @@ def own_columns(rows: Collection, geometry: Geometry, settings: ImportSettings) 
         rows.check(
             np.abs(charge) == np.abs(size), "q", "is not the charge of its particle; see --particle"
         )
-        rows.check(values[:, 3:].any(axis=1), "px", "and so are py and pz")
+        rows.check(np.abs(values[:, 3:]).sum(axis=1) > 0, "px", "and so are py and pz")
     qop, jacobian = free_states(geometry, values[:, :3], values[:, 3:], charge)
     if settings.errors:
         across = np.linalg.norm(np.cross(values[:, 3:], geometry.beam_axis), axis=1)
@@ -128,5 +128,5 @@ def _check_positive(rows: Collection, covariance: Array) -> None:
             covariance / errors[:, None] / errors[:, :, None], posinf=0, neginf=0
         )
     if (is_bad := ~(np.linalg.eigvalsh(correlations)[:, 0] > LEAST_EIGENVALUE)).any():
-        cause = "its covariance is not positive definite; check the order, units and digits of its terms"
+        cause = "its covariance is not positive definite; check its terms and their units"
         raise rows.error(int(is_bad.argmax()), cause)

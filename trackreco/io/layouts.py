@@ -74,7 +74,7 @@ class ImportSettings(Model):
     column: dict[str, str] = {}  # noqa: RUF012
     """For a column of ours, the input's. By default, that of the same name."""
     unit: dict[str, str] = {}  # noqa: RUF012
-    """For a column of ours, its unit in the input. A key such as `length` covers all of that kind."""
+    """For a column of ours, its unit in the input. A key like `length` covers that kind."""
     tree: str | None = None
     """Needed if a ROOT file has several."""
     tracks: AnyCase[Literal["cartesian", "perigee"]] | None = None
@@ -82,7 +82,7 @@ class ImportSettings(Model):
     errors: StatedErrors | None = None
     """In place of the input's covariance."""
     reference: Words[Length] | None = None
-    """The point that perigee parameters count from. By default the target's centre, or the origin."""
+    """The point that perigee parameters count from. By default the target's centre."""
     particle: ChargedName = "pi"
     """What the tracks were fitted as, unless the input has `pdg`."""
 

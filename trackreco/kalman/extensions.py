@@ -65,7 +65,7 @@ def chi2_of(residuals: Array, variance: Array) -> Array:
 
 
 def _symmetric(matrices: Array) -> Array:
-    return (matrices + transposed(matrices)) / 2
+    return np.array((matrices + transposed(matrices)) / 2, copy=None)
 
 
 def measured(

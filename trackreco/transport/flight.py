@@ -54,7 +54,7 @@ class Flight(NamedTuple):
 
 @formula
 def _to_nearest(goal: Surface, ray: Ray, b: Vector) -> Real:
-    """Newton's step. A straight one would overshoot for ever on a tight circle far from the goal."""
+    """Newton's step. A straight one overshoots for ever on a tight circle far from the goal."""
     offset, weighed = goal.axes @ (goal.centre - ray.position), goal.axes @ ray.direction
     closing = weighed @ weighed - offset @ (goal.axes @ bending(ray.direction, ray.qop, b))
     return offset @ weighed / maximum(closing, weighed @ weighed / 2)

@@ -100,17 +100,19 @@ def _short_leg(parameters: Vector, slab: Slab, step: Shortcut) -> Hop:
 
 
 @routine
-def _is_clear(detector: Detector, start: Surface, ray: Ray, goal: Surface, way: float) -> bool:
-    """Whether one step takes a ray to a plane, through a uniform field and nothing else."""
+def is_clear(
+    detector: Detector, start: Surface, ray: Ray, goal: Surface, way: float, turn: float
+) -> bool:
+    """Whether a step of at most this turn reaches a plane, through a uniform field alone."""
     header, world = detector.magnet.header[0], detector.world
     if header.shape != Shape.UNIFORM or len(world) > 1 or world[0].medium.xi > 0:
         return False
-    if goal.plane < 0 or goal.plane == start.plane:
+    if goal.plane == start.plane >= 0:
         return False
     curvature = bending(ray.direction, ray.qop, load(header.b))
     path, normal = crossings(goal, ray, curvature)[0], goal.axes[2]
     turn2 = dot(load(header.b), load(header.b)) * (CURVATURE * ray.qop * path) ** 2
-    if not (path * way > 0 and turn2 < (SMALL_TURN * dot(ray.direction, normal)) ** 2):
+    if not (path * way > 0 and turn2 < (turn * dot(ray.direction, normal)) ** 2):
         return False
     reach = path + way * SLACK
     return first_crossing(detector, ray, curvature, reach, start.plane, goal.plane) == FREE
@@ -161,7 +163,7 @@ def to_next_surface(
             return Status.STOPPED, start
     leaving = State(after_slab(state.parameters, slab), state.sense)
     status, end = Status.GOOD, goal
-    if _is_clear(detector, start, to_ray(start, leaving), goal, way):
+    if goal.plane >= 0 and is_clear(detector, start, to_ray(start, leaving), goal, way, SMALL_TURN):
         step = shortcut(start, leaving, goal, load(detector.magnet.header[0].b))
         store(leg, _short_leg(state.parameters, slab, step))
         leg.time = step.path * material.slowness(species, slab.loss.qop)

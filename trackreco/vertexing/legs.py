@@ -76,7 +76,7 @@ def _fill(detector: Detector, tracks: Array, vertices: Array, legs: Array) -> No
 
 
 def legs_at(detector: Detector, tracks: Array, vertices: Array) -> Array:
-    """A LEG for each FITTED track at its vertex. One that is not `reached` holds harmless numbers."""
+    """A LEG for each FITTED track at its vertex. One not `reached` has harmless numbers."""
     legs = records(LEG, len(tracks))
     _fill(detector, np.ascontiguousarray(tracks), np.array(vertices, order="C"), legs)
     lost = ~(legs["reached"] & np.isfinite(legs["values"].sum(1) + legs["covariance"].sum((1, 2))))

@@ -8,11 +8,14 @@ from trackreco.algebra import (
     Matrix,
     Real,
     Vector,
+    axes_normal_to,
     difference,
     dot,
     invert,
+    maximum,
     sandwich,
     symmetric,
+    unit,
     vector,
 )
 from trackreco.detector.fields import field_at
@@ -20,13 +23,24 @@ from trackreco.detector.geometry import Detector
 from trackreco.errors import Status
 from trackreco.fitting.tracks import species_of, start_of
 from trackreco.formula import formula, load, scratch, store
-from trackreco.jit import Record, kernel, routine
+from trackreco.jit import Record, int64, kernel, routine
 from trackreco.kalman import filter as kalman
 from trackreco.transport.material import slowness
-from trackreco.transport.propagation import HOP, Hop, propagate
-from trackreco.transport.states import NEAREST, State, Surface, bending, surface_through, to_ray
+from trackreco.transport.propagation import HOP, Hop, is_clear, propagate
+from trackreco.transport.shortcut import shortcut
+from trackreco.transport.states import (
+    FREE,
+    NEAREST,
+    Ray,
+    State,
+    Surface,
+    bending,
+    surface_through,
+    to_ray,
+)
 
 REACH = 1.0  # mm from its plane, within which a line is as good as the track
+ONE_STEP = 0.2  # rad; a single step in a uniform field is then good to 3 µrad
 LEAST_MARGIN = 1e-12
 SETTLED = 0.01**2  # in σ²
 
@@ -76,6 +90,20 @@ def _straight_on(start: Surface, track: Record, point: Vector) -> Hop:
     return Hop(parameters, 1.0, jacobian, np.zeros((5, 5)))
 
 
+@formula
+def _facing(ray: Ray, b: Vector, point: Vector) -> Matrix:
+    """The axes of a plane through the point that a helix meets very nearly at a right angle."""
+    offset, turn = point - ray.position, bending(ray.direction, ray.qop, b)
+    path = offset @ ray.direction / maximum(1 - offset @ turn, 0.5)
+    return axes_normal_to(unit(ray.direction + turn * path))
+
+
+@formula
+def _in_one_step(start: Surface, state: State, goal: Surface, b: Vector) -> tuple[Hop, Real]:
+    step = shortcut(start, state, goal, b)
+    return Hop(step.parameters, step.sense, step.jacobian, np.zeros((5, 5))), step.path
+
+
 @kernel
 def carry(
     detector: Detector, track: Record, point: Vector, hop: Record, line: Record
@@ -91,7 +119,15 @@ def carry(
         store(hop, _straight_on(start, track, point))
         store(line, _line(Surface(point, start.axes, start.plane), hop, track, (0.0, 0.0, 0.0)))
         return True, ahead
-    goal, way = surface_through(point, ray.direction, NEAREST), 1.0 if ahead > 0 else -1.0
+    way, b = 1.0 if ahead > 0 else -1.0, load(detector.magnet.header[0].b)
+    if way < 0 or start.plane == FREE:  # it then leaves no material behind
+        goal = Surface(point, _facing(ray, b, point), int64(FREE))
+        if is_clear(detector, start, ray, goal, way, ONE_STEP):
+            step, path = _in_one_step(start, state, goal, b)
+            store(hop, step)
+            store(line, _line(goal, hop, track, b))
+            return True, path
+    goal = surface_through(point, ray.direction, NEAREST)
     status, end = propagate(detector, species, start, state, goal, way, hop)
     store(line, _line(end, hop, track, field_at(detector.magnet, point).b))
     return status == Status.GOOD, hop.time / slowness(species, (ray.qop + hop.parameters[4]) / 2)

@@ -16,14 +16,14 @@ FAR_OFF = 1e3  # and at which a track is not carried any nearer
 TRIED = 64  # tracks at whose places the density is looked at, for each search
 MOST_FAILURES = 30  # searches in a row; each is less promising than the one before
 APART = 16.0  # the least χ² between two vertices
-LEAST_SHARE = 0.02  # of the largest vertex's tracks; fewer may be no more than its tails
 
 
 class Beam(NamedTuple):
     point: Vector  # NaN if the first vertex has to tell
     axis: Vector
     width: Matrix  # a covariance
-    min_tracks: float  # 0 for the default
+    min_tracks: float  # of each vertex but the largest,
+    min_share: float  # and the same as a share of the largest's
 
 
 @formula
@@ -106,7 +106,7 @@ def _weakest(vertices: Array, beam: Beam, cut: float) -> int:
     largest, weakest = 0, -1
     for i, vertex in enumerate(vertices):
         largest = i if vertex.tracks > vertices[largest].tracks else largest
-    least = (beam.min_tracks or max(3.0, LEAST_SHARE * vertices[largest].tracks)) - 0.5
+    least = max(beam.min_tracks, beam.min_share * vertices[largest].tracks) - 0.5
     for i, vertex in enumerate(vertices):
         is_weak = vertex.tracks < least or not _off_beam(vertex, beam) < cut
         for j, other in enumerate(vertices):
@@ -120,7 +120,9 @@ def _weakest(vertices: Array, beam: Beam, cut: float) -> int:
 def find_pileup(detector: Detector, event: Event, rules: Rules, beam: Beam, vertices: Array) -> int:
     """Adds vertices to the first while there is room, and fits them together. Returns how many."""
     if np.isnan(beam.point[0]):
-        beam = Beam(load(vertices[0].position), beam.axis, beam.width, beam.min_tracks)
+        beam = Beam(
+            load(vertices[0].position), beam.axis, beam.width, beam.min_tracks, beam.min_share
+        )
     _take(detector, event, rules.cut, vertices[:1])
     start = dot(difference(vertices[0].position, beam.point), beam.axis)
     _place_tracks(detector, event, beam, start)
@@ -138,7 +140,7 @@ def find_pileup(detector: Detector, event: Event, rules: Rules, beam: Beam, vert
             fit_vertices(detector, event, rules, new)
             if new[0].tracks > 0 and _off_beam(new[0], beam) < rules.cut:
                 _take(detector, event, rules.cut, new)
-                if new[0].tracks >= (beam.min_tracks or LEAST_SHARE * vertices[0].tracks):
+                if new[0].tracks >= beam.min_share * vertices[0].tracks:
                     count, failures = count + 1, -1
         seed.variance, failures = np.inf, failures + 1
     for candidate in event.candidates:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, along
+from trackreco.algebra import Matrix, Real, Vector, along, invert
 from trackreco.detector.geometry import Detector
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, routine, subroutine
@@ -75,9 +75,10 @@ def ball(radius: Real) -> Matrix:
 
 
 @formula
-def _from_spot(rules: Rules, vertex: Vector) -> _Sums:
-    pull = rules.spot @ (rules.centre - vertex)
-    return _Sums(rules.spot, pull, pull @ (rules.centre - vertex), 0.0)
+def _from_spot(rules: Rules, vertex: Vector, blur: Real) -> _Sums:
+    spot = rules.spot @ invert(np.eye(3) + rules.spot * blur)[0]
+    pull = spot @ (rules.centre - vertex)
+    return _Sums(spot, pull, pull @ (rules.centre - vertex), 0.0)
 
 
 @formula
@@ -118,7 +119,7 @@ def search_from(
     """Where most of the `open` tracks meet. The area shrinks while far tracks lose their weight."""
     position, finest = start, 0.0
     while area > finest:
-        sums, finest = _from_spot(rules, position), np.inf
+        sums, finest = _from_spot(rules, position, area**2), np.inf
         for track, candidate in zip(event.tracks, event.candidates):
             if candidate.open and bring(
                 detector, track, candidate, position, max(REACH, 10 * area)
@@ -172,7 +173,7 @@ def fit_vertices(detector: Detector, event: Event, rules: Rules, vertices: Array
     """From where they are, with all the tracks that are not `taken`."""
     for iteration in range(MOST_ITERATIONS):
         for vertex in vertices:
-            store(vertex.sums, _from_spot(rules, vertex.position))
+            store(vertex.sums, _from_spot(rules, vertex.position, 0.0))
         for track, candidate in zip(event.tracks, event.candidates):
             if not candidate.taken and weigh(detector, track, candidate, rules.cut, vertices):
                 for vertex in vertices:

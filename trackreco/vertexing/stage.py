@@ -31,6 +31,7 @@ from trackreco.vertexing.secondary import rows_of, vague_vertex, with_particle
 
 LONG_TARGET = 2.0  # mm of σ, from which collisions can be told apart
 OUTSIDE_TARGET = 6  # tracks that overrule a target with a size; a cascade has fewer
+TAILS = 0.02  # of the largest vertex's tracks; so many may stray from it and seem to meet
 MANY = 1000
 BEAM_WIDTH = 0.1  # mm, if the geometry does not tell
 LEAST_WEIGHT = 1e-3
@@ -68,7 +69,7 @@ class VertexSettings(Model):
     max_vertices: Positive[int] | None = None
     """In an event. By default any number in a long target, and else one."""
     min_tracks: Positive[int] | None = None
-    """Of each vertex but the largest. By default 3, and 2 % of the largest's."""
+    """Of each further vertex. By default 3, or 2 with the beam spot, and 2 % of the largest's."""
     refit: bool = False
     """Whether to write each track's momentum at its vertex."""
 
@@ -104,7 +105,7 @@ def _find_vertices(
     return total, linked
 
 
-def _tuples(array: Array) -> Vector:
+def _tuples(array: Vector) -> Vector:
     return tuple(map(_tuples, array)) if np.ndim(array) else float(array)
 
 
@@ -123,8 +124,9 @@ def _rules(geometry: Geometry, settings: VertexSettings) -> tuple[Rules, Beam, i
         beam = centre, axis, across @ width @ across
     else:
         beam = np.full(3, np.nan), axis, BEAM_WIDTH**2 * np.eye(3)
+    least = (settings.min_tracks, 0) if settings.min_tracks else (3 - settings.beam_spot, TAILS)
     most = min(settings.max_vertices or (MANY if is_long else 1), MANY)
-    return rules, Beam(*map(_tuples, (*beam, settings.min_tracks or 0))), most
+    return rules, Beam(*map(_tuples, (*beam, *least))), most
 
 
 def find_vertices(
