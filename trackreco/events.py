@@ -21,6 +21,7 @@ COLLECTIONS = (
 PARAMETERS = ("u", "v", "du", "dv", "qop")
 POSITION = ("x", "y", "z")
 MOMENTUM = ("px", "py", "pz")
+TRUNCATED_DECAYS = "truncated_decays"
 _MADE_BY = {"hit": "simulate' or 'import", "track": "fit", "trackhit": "find", "vertex": "vertex"}
 
 
@@ -190,7 +191,8 @@ def without(events: Events, branches: Iterable[str]) -> Events:
 def cleared_from(events: Events, collection: str) -> Events:
     """The events without a collection, and without the later ones, which depend on it."""
     stale = COLLECTIONS[COLLECTIONS.index(collection) :]
-    return without(events, (field for field in events.fields if collection_of(field) in stale))
+    fields = [field for field in events.fields if collection_of(field) in stale]
+    return without(events, [*fields, *[TRUNCATED_DECAYS] * ("decay" in stale)])
 
 
 def _assembled(like: Events, layouts: dict[str, Any]) -> Events:

@@ -154,14 +154,16 @@ def _flight(geometry: Geometry, place: Place, production: slice, estimates: Esti
     by_length[:, place.vertex] = unit_rows(chord)
     by_length[:, production] = -by_length[:, place.vertex]
     mass, by_mass = mass_of(place, state)
-    by_ctau = (by_length.T * mass + (by_mass.T - by_size.T * (mass / size)) * length).T / size[
-        :, None
-    ]
+    per_mm = mass / size
+    by_ctau = (
+        by_length * per_mm[:, None]
+        + (by_mass - by_size * per_mm[:, None]) * (length / size)[:, None]
+    )
     errors = estimates.errors(np.stack([by_length, by_ctau], axis=1))
     return {
         **_point(("x0", "y0", "z0"), production, estimates),
         **{"length": length, "length_err": errors[:, 0]},
-        **{"ctau": length * mass / size, "ctau_err": errors[:, 1]},
+        **{"ctau": length * per_mm, "ctau_err": errors[:, 1]},
     }
 
 

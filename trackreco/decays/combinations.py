@@ -22,6 +22,7 @@ from trackreco.jit import Array, Record, filled, kernel, records, routine
 from trackreco.particles import Particle
 from trackreco.vertexing.lines import LINE
 
+LATE = 3.0  # σ by which a vertex may lie after a first hit
 MOST_MEETINGS = 3  # places for one combination
 
 # A combination is one of these for each daughter.
@@ -108,7 +109,9 @@ def _meetings(
                 if not is_near(members.routes[other], members.lines[other], start, leash / 2):
                     continue
         new = meet_roughly(members, chosen, search.converts, start, leash, search.cut)
-        if new.chi2 < HOPELESS * search.cut and is_before_hits(detector, members, chosen, new, 6.0):
+        if new.chi2 < HOPELESS * search.cut and is_before_hits(
+            detector, members, chosen, new, 2 * LATE
+        ):
             count = _note(room.meetings[size], count, new)
     return count
 
@@ -121,13 +124,11 @@ def _finish(
     chosen, size, found = room.chosen, len(room.chosen), 0
     for rough in room.meetings[size, : room.counts[size]]:
         start = load(rough.position)
-        if not is_promising(
-            members, chosen, Meeting(start, load(rough.covariance), 0.0), screen, event
-        ):
+        if not is_promising(members, chosen, rough, screen, event):
             continue
         new = meet(detector, members, chosen, search.converts, start, search.cut, room.exact)
-        is_good = new.chi2 < search.cut * (1 + search.converts)
-        if is_good and is_before_hits(detector, members, chosen, new, 3.0):
+        is_good = new.chi2 < search.cut * (1 + search.converts)  # whose χ² is still rough
+        if is_good and is_before_hits(detector, members, chosen, new, LATE):
             before, found = found, _note(room.meetings[0], found, new)
             for i in chosen[: size * (found > before)]:
                 count = append(out, count, _Found(first + i, new.position, new.covariance))
@@ -144,6 +145,7 @@ def _combine(
     truncated: Array,
     out: Array,
 ) -> int:
+    """`chosen` counts through the combinations like an odometer, whose `last` wheel is turning."""
     count, size, chosen = 0, len(room.chosen), room.chosen
     for event in range(len(truncated)):
         bounds = choices.offsets[event * size : (event + 1) * size + 1]
@@ -200,13 +202,14 @@ def combine(
         *(settings.max_candidates, float(settings.max_work)),
     )
     screen = Screen(
-        *(
-            mother.mass,
-            float(settings.window(mother)),
-            size == 2 and not is_short,
-            abs(mother.charge),
-        ),
-        *(float(settings.max_pointing), float(settings.significance(mother)), *origins),
+        mass=mother.mass,
+        window=float(settings.window(mother)),
+        is_pair_in_flight=size == 2 and not is_short,
+        charge=abs(mother.charge),
+        max_pointing=float(settings.max_pointing),
+        min_significance=float(settings.significance(mother)),
+        vertices=origins[0],
+        offsets=origins[1],
     )
     most = max(np.diff(choices.offsets[::size]).max(initial=0), 1)
     room = _Room(

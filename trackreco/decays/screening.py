@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.algebra import Matrix, Real, Vector, axes_normal_to, invert, norm, sandwich, unit
-from trackreco.decays.meetings import Meeting, Members
+from trackreco.decays.meetings import Members
 from trackreco.decays.routes import doubt, nearest_line
 from trackreco.fitting.tracks import species_of
-from trackreco.formula import formula
+from trackreco.formula import formula, load
 from trackreco.jit import Array, Record, routine
 from trackreco.vertexing.legs import momentum_of
 from trackreco.vertexing.lines import passing
@@ -62,7 +62,7 @@ def _with_daughter(
 
 
 @formula
-def _from_vertex(mother: _Rough, charge: Real, decay: Meeting, vertex: Record) -> tuple[Real, Real]:
+def _from_vertex(mother: _Rough, charge: Real, decay: Record, vertex: Record) -> tuple[Real, Real]:
     """The χ² of its pointing, and its flight over the error of that."""
     axes, size = axes_normal_to(unit(mother.momentum)), norm(mother.momentum)
     flight: Vector = axes @ (decay.position - vertex.position)
@@ -76,9 +76,9 @@ def _from_vertex(mother: _Rough, charge: Real, decay: Meeting, vertex: Record) -
 
 @routine
 def is_promising(
-    members: Members, chosen: Array, decay: Meeting, screen: Screen, event: int
+    members: Members, chosen: Array, decay: Record, screen: Screen, event: int
 ) -> bool:
-    mother, at = _Rough((0.0, 0.0, 0.0), 0.0, 0.0, 0.0, 0.0), decay.position
+    mother, at = _Rough((0.0, 0.0, 0.0), 0.0, 0.0, 0.0, 0.0), load(decay.position)
     for i in chosen:
         line = members.lines[i, nearest_line(members.routes[i], members.lines[i], at)]
         charge = species_of(members.tracks[i]).charge

@@ -8,7 +8,7 @@ from trackreco.decays.search import Search
 from trackreco.decays.settings import DecaySettings
 from trackreco.detector.geometry import Geometry
 from trackreco.errors import InputError
-from trackreco.events import Events, cleared_from, extended
+from trackreco.events import TRUNCATED_DECAYS, Events, cleared_from, extended
 from trackreco.fitting.settings import FitSettings
 from trackreco.vertexing.secondary import Place
 
@@ -46,5 +46,5 @@ def decay(
         for channel in settings.channels:
             for found in search.candidates(channel.mother):
                 tables.add(channel, found)
-    flags = {"truncated_decays": search.truncated}
+    flags = {TRUNCATED_DECAYS: search.truncated}
     return extended(cleared_from(events, "decay"), flags, **tables.finished(events))

@@ -10,7 +10,7 @@ from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import positions, read_hits
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
-from trackreco.events import MOMENTUM, Collection, Events, owners_of
+from trackreco.events import MOMENTUM, TRUNCATED_DECAYS, Collection, Events, owners_of
 from trackreco.fitting.again import has_hits
 from trackreco.fitting.tracks import read_membership
 from trackreco.io.header import Header
@@ -108,7 +108,7 @@ def _troubles_of_decays(events: Events) -> Iterator[tuple[str, Array]]:
         "with no production vertex (run 'vertex')",
         is_top & np.isnan(decays.numbers("pointing_chi2")),
     )
-    yield "events too dense to finish (see truncated_decays)", events["truncated_decays"].to_numpy()
+    yield "events too dense to finish (see truncated_decays)", events[TRUNCATED_DECAYS].to_numpy()
     if not has_hits(events) and (tracks.integers("plane") >= 0).any():
         rows = daughters.links("track", tracks, optional=True)
         is_other = np.abs(daughters.integers("pdg")) != np.abs(tracks.integers("pdg"))[rows]
