@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TRACKRECO := $(BIN)/trackreco
 
-.PHONY: demo test lint bench quality toroids finders decays methods extrapolators clean
+.PHONY: demo test lint bench quality toroids finders decays alignment methods extrapolators clean
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/has-trackreco
@@ -41,6 +41,9 @@ finders: $(VENV)/has-trackreco
 
 decays: $(VENV)/has-trackreco
 	$(BIN)/python benchmarks/decays.py
+
+alignment: $(VENV)/has-trackreco
+	$(BIN)/python benchmarks/aligning.py
 
 methods: $(VENV)/has-trackreco
 	$(BIN)/python benchmarks/methods.py

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     "-g", "--geometry", multiple=True, metavar="NAME", help="A built-in detector or a YAML file."
 )
 @click.option("--yaml", is_flag=True, help="Print a geometry's YAML, to start your own from.")
-def command(names: tuple[str, ...], geometry: tuple[str, ...], yaml: bool) -> None:
+@click.option("--truth", is_flag=True, help="Print the YAML of the detector that was simulated.")
+def command(names: tuple[str, ...], geometry: tuple[str, ...], yaml: bool, truth: bool) -> None:
     """Describes a ROOT file or a geometry, and checks the geometry whole.
 
     \b
@@ -28,7 +29,9 @@ def command(names: tuple[str, ...], geometry: tuple[str, ...], yaml: bool) -> No
     from trackreco.detector.geometry import load_geometry
 
     for name in (*names, *geometry) or ["-"]:
-        if yaml:
+        if truth:
+            click.echo(_true_yaml(name), nl=False)
+        elif yaml:
             click.echo(_yaml(name), nl=False)
         else:
             click.echo(
@@ -50,6 +53,13 @@ def _yaml(name: str) -> str:
     if file := built_in_geometries().get(name):
         return str(file.read_text("utf-8"))
     return to_yaml(geometry_from(name).document.data)
+
+
+def _true_yaml(name: str) -> str:
+    from trackreco.documents import to_yaml
+    from trackreco.pipeline.runner import simulated_geometry
+
+    return to_yaml(simulated_geometry(name).document.data)
 
 
 def _file(name: str) -> Iterator[str]:

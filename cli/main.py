@@ -10,7 +10,7 @@ import click
 
 from trackreco.errors import InputError
 
-from . import decay, evaluate, find, fit, importing, info, simulate, vertex
+from . import align, decay, evaluate, find, fit, importing, info, simulate, vertex
 
 BAD_INPUT = 2
 FAILURE = 3
@@ -32,7 +32,7 @@ def trackreco() -> None:
     """
 
 
-for module in simulate, importing, find, fit, vertex, decay, evaluate, info:
+for module in simulate, importing, find, fit, vertex, decay, evaluate, align, info:
     trackreco.add_command(module.command)
 
 

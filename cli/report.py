@@ -1,5 +1,6 @@
-"""The figures of `evaluate`, as tables."""
+"""The figures of `evaluate` and `align`, as tables."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -141,3 +142,32 @@ def print_report(figures: dict[str, Any]) -> None:
             console.print()
             for part in show(figures[name]):
                 console.print(part)
+
+
+def _correction(measured: dict[str, float] | None) -> str:
+    """In µm or mrad, to two digits of its error."""
+    if measured is None:
+        return "unseen"
+    digits = max(1 - math.floor(math.log10(1e3 * measured["error"])), 0)
+    return f"{1e3 * measured['value']:.{digits}f} +- {1e3 * measured['error']:.{digits}f}"
+
+
+def print_alignment(figures: dict[str, Any], to_stderr: bool) -> None:
+    console = Console(markup=False, highlight=False, width=160, stderr=to_stderr)
+    console.print(
+        f"{figures['tracks']:,} tracks, {figures['outliers']:,} of them outliers; after "
+        f"{figures['iterations']} iterations "
+        f"chi2 is {figures['typical_chi2']:.2f} times the expected"
+    )
+    corrections = figures["corrections"]
+    moves = [name for name in next(iter(corrections.values())) if name != "hits"]
+    headings = [f"{name} [{'mrad' if name.startswith('r') else 'um'}]" for name in moves]
+    rows = (
+        (body, one["hits"], *(_correction(one[name]) for name in moves))
+        for body, one in corrections.items()
+    )
+    console.print(_table(("plane", "hits", *headings), rows))
+    if figures["fixed_modes"]:
+        console.print("The tracks cannot see these, so they stay as they were:")
+    for text in figures["fixed_modes"]:
+        console.print(f"  {text}")

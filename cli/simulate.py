@@ -33,9 +33,15 @@ from . import options
 @click.option("--particle", multiple=True, metavar="NAME", help="For a gun.")
 @click.option("--momentum", metavar="P", help="For a gun.")
 @click.option("--tracks", metavar="N", help="In each event, for a gun.")
+@click.option(
+    "--misalign",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Move the sensors at random: shift, rotation, fix, seed.",
+)
 @options.output
 @options.common
-def command(events: int, first: int, **given: Any) -> None:
+def command(events: int, first: int, misalign: tuple[str, ...], **given: Any) -> None:
     """Simulates events, with their truth.
 
     \b
@@ -44,4 +50,5 @@ def command(events: int, first: int, **given: Any) -> None:
     """
     from trackreco.pipeline import runner
 
+    given["misalign"] = options.pairs("--misalign", misalign)
     options.say(runner.simulate(options.make_job("simulate", given), first, events), given)

@@ -7,6 +7,7 @@ from trackreco.errors import InputError, Status
 
 if TYPE_CHECKING:
     from trackreco.api import (
+        align,
         decay,
         evaluate,
         find,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "InputError",
     "Status",
+    "align",
     "decay",
     "evaluate",
     "find",

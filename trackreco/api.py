@@ -80,6 +80,15 @@ def evaluate(
     return figures
 
 
+def align(
+    events: Events, geometry: GeometryLike | None = None, **settings: Any
+) -> tuple[Geometry, dict[str, Any]]:
+    """The aligned geometry, and the figures that `trackreco align --json` writes."""
+    header, chosen = _prepared("align", _header(events, geometry), settings)
+    aligned, figures = stages.aligned([events], header, chosen)
+    return aligned, figures
+
+
 def _loaded(geometry: GeometryLike) -> Geometry:
     return geometry if isinstance(geometry, Geometry) else load_geometry(geometry)
 

@@ -3,16 +3,23 @@
 import os
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from importlib import resources
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 from pydantic import model_validator
 
 from trackreco.algebra import axes_normal_to
 from trackreco.detector.boxes import box_tree
+from trackreco.detector.corrections import (
+    moved,
+    moves_between,
+    read_corrections,
+    written_corrections,
+)
 from trackreco.detector.field_kinds import Magnet, Uniform, read_field
 from trackreco.detector.fields import field_values
 from trackreco.detector.maps import FieldMap, read_map, restore_map
@@ -60,6 +67,7 @@ class _Sections(Model):
     sensors: dict[str, Any] | None = None
     planes: list[Any] | None = None
     volumes: list[Any] | None = None
+    corrections: list[Any] | None = None
     presets: dict[str, Any] | None = None
     defaults: dict[str, Any] | None = None
 
@@ -85,6 +93,8 @@ class Geometry:
         )
         if not planes["coordinates"].any() and sections.field is None:
             raise document.error("there must be a plane with a sensor, or a field", "planes")
+        self._drawn = planes
+        planes = moved(planes, read_corrections(document.part("corrections"), planes))
         self.volumes, self.planes = read_volumes(document.part("volumes"), materials, planes)
         if self.medium.density > 0 or len(self.volumes):
             set_stretches(self.planes, len(self.planes) - len(planes))
@@ -186,6 +196,15 @@ class Geometry:
         other._derived = {}
         vars(other).pop("detector", None)
         return other
+
+    def with_planes_at(self, planes: Array) -> "Geometry":
+        """The same detector, with the corrections that put its planes where these are."""
+        moves = moves_between(self._drawn, planes[: len(self._drawn)])
+        data = {
+            key: part for key, part in self.document.data.items() if key.lower() != "corrections"
+        }
+        data["corrections"] = written_corrections(self._drawn, moves)
+        return Geometry(replace(self.document, data=data), lambda _: cast(FieldMap, self.field_map))
 
     @cached_property
     def detector(self) -> Detector:

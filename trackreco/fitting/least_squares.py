@@ -1,22 +1,40 @@
 """`--method global`: one least-squares fit to all of a track's hits, which material correlates."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from trackreco.fitting.nodes import GLOBAL, RUNNING, Batch
 from trackreco.jit import Array
+from trackreco.kalman.extensions import transposed
 
 RIDGE = 1e-15  # keeps singular equations solvable; their margin then tells
+
+
+class LinearModel(NamedTuple):
+    """For tracks of one length. Every measurement is scaled to an error of 1."""
+
+    states: Array  # without scattering
+    response: Array  # of each state, to the start and to each hop's noise
+    residuals: Array
+    design: Array  # the derivatives of the measurements by the start
+    kicks: Array  # the covariance of the noise with the measurements
+    covariance: Array
+
+
+def alike_runs(batch: Batch, chosen: Array) -> Iterator[tuple[Array, Array]]:
+    """The chosen runs of each length, and a row of their nodes' places for each."""
+    lengths = np.where(chosen, batch.runs["stop"] - batch.runs["first"], 0)
+    for length in np.unique(lengths[lengths > 0]):
+        alike = np.flatnonzero(lengths == length)
+        yield alike, batch.runs["first"][alike, None] + np.arange(length)
 
 
 def solve_global(batch: Batch) -> None:
     runs, nodes = batch.runs, batch.nodes
     runs["solver"] = GLOBAL
-    lengths = np.where(
-        (runs["status"] == RUNNING) & (runs["fault"] == 0), runs["stop"] - runs["first"], 0
-    )
-    for length in np.unique(lengths[lengths > 0]):
-        alike = np.flatnonzero(lengths == length)
-        places = runs["first"][alike, None] + np.arange(length)
+    for alike, places in alike_runs(batch, (runs["status"] == RUNNING) & (runs["fault"] == 0)):
         with np.errstate(all="ignore"):
             nodes["smoothed"][places], solution = _fit(nodes[places], np.array(batch.free))
         for name, values in solution.items():
@@ -37,31 +55,36 @@ def _transport(nodes: Array) -> tuple[Array, Array]:
     return states, response
 
 
-def _fit(nodes: Array, free: Array) -> tuple[Array, dict[str, Array]]:
-    """For tracks of one length. Every measurement is scaled to an error of 1."""
+def linear_model(nodes: Array) -> LinearModel:
     (count, length), (states, response) = nodes.shape, _transport(nodes)
     scale = np.sqrt(nodes["weights"])[..., None]
     residuals = scale * (nodes["values"][..., None] - nodes["rows"] @ states[..., None])
-    residuals = residuals.reshape(count, -1, 1)
     seen = (scale * nodes["rows"] @ response).reshape(count, 2 * length, -1)
     noise = nodes["hop"]["noise"].copy()
     noise[:, 0] = 0
-    kicks = (noise @ _t(seen).reshape(count, length, 5, -1)).reshape(count, 5 * length, -1)
+    kicks = (noise @ transposed(seen).reshape(count, length, 5, -1)).reshape(count, 5 * length, -1)
     covariance = np.nan_to_num(seen @ kicks) + np.eye(2 * length)
-    design = seen[..., :5] * free
+    return LinearModel(
+        states, response, residuals.reshape(count, -1), seen[..., :5], kicks, covariance
+    )
+
+
+def _fit(nodes: Array, free: Array) -> tuple[Array, dict[str, Array]]:
+    states, response, residuals, design, kicks, covariance = linear_model(nodes)
+    design, residuals = design * free, residuals[..., None]
     weighted = np.linalg.solve(covariance, np.concatenate([design, residuals], axis=-1))
-    information = _t(design) @ weighted[..., :5] + np.diag(1 - free)
+    information = transposed(design) @ weighted[..., :5] + np.diag(1 - free)
     errors, margin = _inverse(information)
     errors *= np.outer(free, free)
-    shift = errors @ _t(design) @ weighted[..., 5:]
+    shift = errors @ transposed(design) @ weighted[..., 5:]
     force = weighted[..., 5:] - weighted[..., :5] @ shift
     changes = kicks @ force
     changes[:, :5] = shift
     return states + (response @ changes[:, None])[..., 0], {
         "shift": shift[..., 0],
         "covariance": errors,
-        "chi2": (_t(residuals) @ force)[:, 0, 0],
-        "significance": (_t(shift) @ information @ shift)[:, 0, 0],
+        "chi2": (transposed(residuals) @ force)[:, 0, 0],
+        "significance": (transposed(shift) @ information @ shift)[:, 0, 0],
         "margin": margin,
     }
 
@@ -71,8 +94,4 @@ def _inverse(matrices: Array) -> tuple[Array, Array]:
     scale = 1 / np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
     scale = scale[:, None] * scale[:, :, None]
     values, vectors = np.linalg.eigh(np.nan_to_num(matrices * scale, posinf=0, neginf=0))
-    return vectors / np.maximum(values, RIDGE)[:, None] @ _t(vectors) * scale, values[:, 0]
-
-
-def _t(matrices: Array) -> Array:
-    return matrices.swapaxes(-1, -2)
+    return vectors / np.maximum(values, RIDGE)[:, None] @ transposed(vectors) * scale, values[:, 0]

@@ -75,7 +75,11 @@ def _in_field(geometry: Geometry, settings: FitSettings) -> Geometry:
     return other
 
 
-def fit(events: Events, geometry: Geometry, settings: FitSettings) -> Events:
+def fit(
+    events: Events, geometry: Geometry, settings: FitSettings,
+    watch: Callable[[Batch], None] | None = None,
+) -> Events:  # fmt: skip
+    """`watch` sees the general engine's batches, if the settings ask for nothing but the states."""
     check(geometry, settings)
     geometry, membership = _in_field(geometry, settings), read_membership(events)
     rows = Collection(events, "hit")
@@ -83,6 +87,7 @@ def fit(events: Events, geometry: Geometry, settings: FitSettings) -> Events:
     origins = read_origins(events, geometry, hits, membership)
     tracks = Tracks(hits, membership.offsets, membership.members, origins)
     method = _method(settings, _told_sides(events, geometry, membership, settings))
+    method = method._replace(watch=watch)
     clusters = None
     if "energy" in settings.constrain:
         if "amp" not in rows:

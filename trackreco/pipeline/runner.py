@@ -119,6 +119,28 @@ def evaluate(job: Job) -> dict[str, Any]:
     return figures
 
 
+def align(job: Job) -> Any:
+    with _opened(job) as (reader, settings):
+        chunks = (events for _, events in reader.chunks(job.chunk_size))
+        try:
+            return stages.aligned(chunks, reader.header, settings)
+        except InputError as error:
+            raise InputError(f"{name_of(reader.paths[0])}: {error}") from None
+
+
+def simulated_geometry(name: str) -> Geometry:
+    """The detector that a file's events went through, misaligned as it was."""
+    with Reader([name]) as reader:
+        geometry, settings = (
+            _needed(reader.header, name),
+            stages.settings_in(reader.header, "simulate"),
+        )
+    if settings is None:
+        raise InputError(f"{name_of(name)} was not simulated, so there is no truth")
+    true: Geometry = stages.function_of("simulate", "misaligned")(geometry, settings.misalign)
+    return true
+
+
 def _from_nothing(job: Job) -> tuple[Header, Any]:
     if job.geometry is None:
         raise InputError("name a detector with -g")

@@ -9,6 +9,7 @@ from typing import Any
 
 from trackreco.documents import Document
 from trackreco.errors import unknown
+from trackreco.events import Collection, collection_of
 from trackreco.io.header import Header
 from trackreco.schema import Model
 
@@ -21,8 +22,10 @@ _STAGES = {
     "vertex": ("vertexing.stage", "vertexing.stage", "VertexSettings"),
     "decay": ("decays.stage", "decays.settings", "DecaySettings"),
     "evaluate": ("evaluation.stage", "evaluation.settings", "EvaluateSettings"),
+    "align": ("alignment.stage", "alignment.settings", "AlignSettings"),
 }
 NAMES = tuple(_STAGES)
+_TO_REFIT = "hit", "mc", "mchit", "track", "trackhit"
 _LOOKS_BACK = {"decay": ("fit",), "evaluate": ("fit", "decay")}
 
 
@@ -85,6 +88,19 @@ def settings_in(header: Header, stage: str) -> Any:
     """Those that a stage ran with, or None."""
     stored = header.settings_of(stage)
     return stored and model_of(stage).read(Document(stored, f"the settings of '{stage}'"))
+
+
+def aligned(chunks: Iterable[Any], header: Header, settings: Any) -> Any:
+    """Takes chunks until it has enough tracks. They are refitted as they were fitted."""
+    kept, tracks = [], 0
+    for events in chunks:
+        kept.append(
+            events[[f for f in events.fields if f == "event" or collection_of(f) in _TO_REFIT]]
+        )
+        if (tracks := tracks + len(Collection(events, "track"))) >= settings.max_tracks:
+            break
+    fitted_with = settings_in(header, "fit") or layered("fit", header, None, ())
+    return function_of("align")(kept, header.geometry, settings, fitted_with)
 
 
 def work_of(stage: str, header: Header, settings: Model) -> Callable[[Any], Any]:

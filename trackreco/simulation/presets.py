@@ -23,6 +23,7 @@ from trackreco.schema import (
     Time,
     key_error,
 )
+from trackreco.simulation.misalignment import Misalignment
 from trackreco.units import CURVATURE
 
 MOST_PARTICLES = 1_000_000
@@ -142,6 +143,8 @@ class SimulateSettings(Model):
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     ideal: bool = False
     """The fit's own model: all Gaussian, and no noise, ghost hits or inefficiency."""
+    misalign: Misalignment | None = None
+    """The events still carry the geometry as it was drawn."""
     particle: Names | None = None
     """This and the next two replace the values of the preset's first source, if that is a gun."""
     momentum: OneOrTwo[Positive[Momentum]] | None = None

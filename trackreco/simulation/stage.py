@@ -8,6 +8,7 @@ from trackreco.detector.sensors import Kind
 from trackreco.events import MOMENTUM, PARAMETERS, POSITION, Events, grouped, new_events, owners_of
 from trackreco.jit import Array, filled
 from trackreco.simulation.ghosts import add_ghosts
+from trackreco.simulation.misalignment import misaligned
 from trackreco.simulation.passage import MCHIT, simulate_events
 from trackreco.simulation.presets import SimulateSettings
 from trackreco.simulation.production import MC
@@ -26,8 +27,10 @@ def particles_per_event(geometry: Geometry, settings: SimulateSettings) -> float
 
 def simulate(numbers: Array, geometry: Geometry, settings: SimulateSettings) -> Events:
     """The events with these numbers. Each depends on its number and the seed alone."""
-    recipe, planes = geometry.derived(make_recipe, settings), geometry.planes
-    room = int(ROWS_PER_PARTICLE * (particles_per_event(geometry, settings) * len(numbers) + 100))
+    recipe, drawn = geometry.derived(make_recipe, settings), geometry
+    geometry = drawn.derived(misaligned, settings.misalign)
+    planes = geometry.planes
+    room = int(ROWS_PER_PARTICLE * (particles_per_event(drawn, settings) * len(numbers) + 100))
     (mc_offsets, mc), (mchit_offsets, mchits), (offsets, hits) = _tables(
         geometry, recipe, numbers, room
     )

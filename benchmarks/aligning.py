@@ -1,0 +1,78 @@
+"""Measures how well injected misalignments come back, and aligns a real telescope."""
+
+import os
+from pathlib import Path
+
+import awkward as ak
+import numpy as np
+
+import trackreco
+from trackreco.detector.corrections import MOVES, moves_between
+from trackreco.detector.geometry import Geometry
+from trackreco.detector.hits import positions, read_hits
+from trackreco.events import Collection
+from trackreco.fitting.tracks import read_membership
+from trackreco.simulation.misalignment import Misalignment, misaligned
+
+from figures import core
+from outside import imported
+
+SEED = 20261225  # used for nothing else, so that nothing is tuned to it
+HPS_FIXED = [f"{layer}{sensor:02}" for layer in (1, 4, 7) for sensor in (0, 2, 10, 12)]
+STUDIES = {
+    "telescope": ({"shift": [1] * 3, "rotation": ["5 mrad"] * 3, "fix": "0,3,7"}, MOVES, 12),
+    "hps": ({"shift": [1, 0, 0], "rotation": "2 mrad", "fix": HPS_FIXED}, ("u", "rw"), 8),
+}
+
+
+def pulls(
+    geometry: Geometry, how: dict, move: tuple[str, ...], tracks: int, **more: object
+) -> dict[str, list]:
+    """For each of the moves, those of all the planes."""
+    events = trackreco.simulate(geometry, tracks, seed=how["seed"], misalign=how, **more)
+    events = trackreco.fit(trackreco.find(events, method="truth"))
+    found = trackreco.align(events, move=move, fix=how["fix"])[1]["corrections"]
+    true = moves_between(geometry.planes, misaligned(geometry, Misalignment(**how)).planes)
+    true = {str(plane): dict(zip(MOVES, row)) for plane, row in zip(geometry.planes["id"], true)}
+    return {
+        k: [(one[k]["value"] - true[p][k]) / one[k]["error"] for p, one in found.items()]
+        for k in move
+    }
+
+
+def midpoint_widths(events: ak.Array) -> np.ndarray:
+    """Of each inner plane's hit from the midpoint of its neighbours, along x and y."""
+    geometry, tracks = events.attrs["trackreco"].geometry, read_membership(events)
+    points = positions(read_hits(Collection(events, "hit"), geometry), geometry.planes)
+    whole = tracks.offsets[:-1][np.diff(tracks.offsets) == len(geometry.planes)]
+    points = points[tracks.members[whole[:, None] + np.arange(len(geometry.planes))], :2]
+    return np.apply_along_axis(core, 0, points[:, 1:-1] - (points[:, 2:] + points[:, :-2]) / 2)
+
+
+def desy(folder: Path, count: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The widths before and after, and each mean residual over its standard error."""
+    events = imported(folder / "hits.csv", "desy.yaml", column={"u": "x", "v": "y"})[:count]
+    before = trackreco.fit(trackreco.find(events))
+    after = trackreco.fit(before, trackreco.align(before)[0], alignment_error=0, residuals=True)
+    spreads = [
+        s
+        for one in trackreco.evaluate(after)["residuals"].values()
+        for s in one["resolution"].values()
+    ]
+    means = np.array([s["mean"] / s["std"] * np.sqrt(s["count"]) for s in spreads])
+    return midpoint_widths(before), midpoint_widths(after), means
+
+
+if __name__ == "__main__":
+    for name, (how, move, runs) in STUDIES.items():
+        geometry = trackreco.load_geometry(name)
+        results = [pulls(geometry, how | {"seed": SEED + k}, move, 4000) for k in range(runs)]
+        for key in move:
+            values = np.concatenate([result[key] for result in results])
+            print(f"{name}, {key}: {len(values)} pulls of rms {np.sqrt(np.mean(values**2)):.2f}")
+    if data := os.environ.get("TRACKRECO_REFERENCE_DATA"):
+        before, after, means = desy(Path(data, "desy-telescope"))
+        print(
+            f"DESY: {(1e3 * before).round(2).tolist()} µm became {(1e3 * after).round(2).tolist()}"
+        )
+        print(f"  mean residuals are within {np.abs(means).max():.1f} standard errors of zero")

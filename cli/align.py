@@ -1,0 +1,47 @@
+"""trackreco align"""
+
+import json
+from contextlib import nullcontext
+from typing import Any
+
+import click
+
+from trackreco.errors import InputError
+
+from . import options
+
+
+@click.command("align")
+@options.inputs
+@click.option("--move", metavar="NAMES", help="Of u, v, w, ru, rv and rw; u,v,rw by default.")
+@click.option("--planes", metavar="NAMES", help="That move one by one; all sensors by default.")
+@click.option("--group", multiple=True, metavar="NAME", help="Planes that move as one body.")
+@click.option("--fix", metavar="NAMES", help="Planes that stay.")
+@click.option("-o", "--output", "path", default="-", metavar="FILE", help="The aligned geometry.")
+@click.option("--json", "json_path", metavar="FILE", help="Write the figures as JSON too.")
+@options.common
+def command(path: str, json_path: str | None, **given: Any) -> None:
+    """Finds where the planes really are, and writes that geometry.
+
+    \b
+    Example:
+      trackreco align fitted.root --fix 0,5 -o aligned.yaml
+    """
+    from trackreco.io.geometries import write_geometry
+    from trackreco.io.streams import writing
+    from trackreco.io.trees import is_root_file
+    from trackreco.pipeline import runner
+
+    from .report import print_alignment
+
+    for name in filter(is_root_file, filter(None, (path, json_path))):
+        raise InputError(f"{name}: that would overwrite a ROOT file")
+    if path == json_path:
+        raise InputError("the geometry and the JSON cannot go to one place; name a file with -o")
+    with writing(json_path) if json_path else nullcontext() as stream:
+        geometry, figures = runner.align(options.make_job("align", given))
+        write_geometry(geometry, path)
+        if stream:
+            stream.write(f"{json.dumps(figures, indent=2, allow_nan=False)}\n".encode())
+    if not given["quiet"]:
+        print_alignment(figures, to_stderr="-" in (path, json_path))

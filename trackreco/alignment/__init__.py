@@ -1,0 +1,1 @@
+"""The align stage: where the planes really are."""
