@@ -44,11 +44,6 @@ def collisions() -> None:
         )
         cores = [pull["core"] for pull in trackreco.evaluate(fitted)["fit"]["pull"].values()]
         print(f"cbm, minbias, {engine}: core pull widths {np.array(cores)}")
-    events = trackreco.vertex(trackreco.fit(trackreco.find(events)))
-    peak = trackreco.evaluate(trackreco.decay(events, decay="K0S -> pi+ pi-"))["decays"]["K0S"][
-        "peak"
-    ]
-    print(f"cbm, minbias, K0S: {peak}")
 
 
 def central() -> None:

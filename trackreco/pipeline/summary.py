@@ -109,6 +109,9 @@ def _troubles_of_decays(events: Events) -> Iterator[tuple[str, Array]]:
         is_top & np.isnan(decays.numbers("pointing_chi2")),
     )
     yield "events too dense to finish (see truncated_decays)", events[TRUNCATED_DECAYS].to_numpy()
+    if "vertextrack_track" not in events.fields:
+        is_biased = decays.integers("vertex") >= 0
+        yield "whose daughters stay in their vertex, for lack of vertextrack", is_biased
     if not has_hits(events) and (tracks.integers("plane") >= 0).any():
         rows = daughters.links("track", tracks, optional=True)
         is_other = np.abs(daughters.integers("pdg")) != np.abs(tracks.integers("pdg"))[rows]
