@@ -13,10 +13,14 @@ from . import options
 
 @click.command("align")
 @options.inputs
-@click.option("--move", metavar="NAMES", help="Of u, v, w, ru, rv and rw; u,v,rw by default.")
-@click.option("--planes", metavar="NAMES", help="That move one by one; all sensors by default.")
+@click.option(
+    "--move", multiple=True, metavar="NAMES", help="Of u, v, w, ru, rv and rw; u,v,rw by default."
+)
+@click.option(
+    "--planes", multiple=True, metavar="NAMES", help="That move one by one; all sensors by default."
+)
 @click.option("--group", multiple=True, metavar="NAME", help="Planes that move as one body.")
-@click.option("--fix", metavar="NAMES", help="Planes that stay.")
+@click.option("--fix", multiple=True, metavar="NAMES", help="Planes that stay.")
 @click.option("-o", "--output", "path", default="-", metavar="FILE", help="The aligned geometry.")
 @click.option("--json", "json_path", metavar="FILE", help="Write the figures as JSON too.")
 @options.common
@@ -34,6 +38,7 @@ def command(path: str, json_path: str | None, **given: Any) -> None:
 
     from .report import print_alignment
 
+    given |= {key: ",".join(given[key]) or None for key in ("move", "planes", "fix")}
     for name in filter(is_root_file, filter(None, (path, json_path))):
         raise InputError(f"{name}: that would overwrite a ROOT file")
     if path == json_path:

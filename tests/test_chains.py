@@ -46,7 +46,7 @@ def test_a_mass_may_be_stated():
         ("K0S -> pi+", "two daughters"),
         ("Lamda -> p pi-", "did you mean 'Lambda'"),
         ("Xi- -> Lambda -> p pi- pi-", "in brackets"),
-        ("Xi- -> (Lambda -> p pi- pi-", "conserve charge"),
+        ("Xi- -> (Lambda -> p pi- pi-", "not closed"),
         ("Xi- -> pi- (Lambda -> p pi-", "not closed"),
         ("K0S -> pi+ pi-)", "closes nothing"),
         ("K0S -> pi+[0.1] pi-", "only a particle that decays"),

@@ -26,6 +26,8 @@ def parse_decay(text: str) -> Particle:
     try:
         if len(tokens) > MOST_TOKENS:
             raise InputError(f"it has more than {MOST_TOKENS} words")
+        if tokens.count("(") > tokens.count(")"):
+            raise InputError("a '(' is not closed")
         mother = _decay(tokens)
         if tokens:
             raise InputError(f"a ')' closes nothing; {_EXAMPLE}")

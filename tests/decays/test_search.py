@@ -126,6 +126,24 @@ def test_each_mother_comes_from_its_own_collision():
     assert figures_of(found)["pull"]["z0"]["core"] == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.parametrize("text", [K0S, XI])
+def test_a_mother_tells_where_in_a_long_target_it_was_made(text):
+    stored = sample(text, 1, "barrel", "[1, 3]", 0).attrs["trackreco"].geometry.stored()
+    stored["yaml"] = stored["yaml"] | {"target": {"sigma": [0.02, 0.02, 20]}}
+    events = trackreco.simulate(restore_geometry(stored, ""), 600, ideal=True)
+    events = trackreco.fit(trackreco.find(events, method="truth"), particle="truth")
+    found = trackreco.decay(events, decay=text, constrain="production", min_displacement=0)
+    figures = figures_of(found)
+    assert figures["efficiency"] > 0.93
+    for name in "z0", "length":
+        assert figures["pull"][name]["std"] == pytest.approx(1, abs=0.15)
+
+
+def test_a_decay_in_flight_is_not_forced_to_be_prompt():
+    found = trackreco.decay(sample(K0S, 100), decay="rho0 -> pi+ pi-", constrain="production")
+    assert 0 < tops(found, "chi2").max() < 60
+
+
 def test_an_event_with_too_many_candidates_is_marked(collisions):
     found = trackreco.decay(collisions, decay="rho0 -> pi+ pi-", max_candidates=5)
     assert ak.all(found.truncated_decays == 1)

@@ -94,7 +94,8 @@ class ChainFit:
         origin = self.origins.without(
             self.origins.nearest(mothers.tracks, found.event), found.leaves
         )
-        legs = legs_at(self.geometry.detector, mothers.tracks, origin.estimates.state)
+        starts = self.origins.starts(mothers.tracks, origin)
+        legs = legs_at(self.geometry.detector, mothers.tracks, starts)
         free, production, is_known = (
             found.estimates.joined(origin.estimates),
             place.momentum,
@@ -102,20 +103,21 @@ class ChainFit:
         )
         correlation = np.pad(mothers.rows @ found.estimates.covariance, ((0, 0), (0, 0), (0, 3)))
         state, covariance, chi2 = with_particle(free, production, legs, correlation)
-        found = found.after(free, 0)
+        pointed = Estimates(state[:, :-3], covariance[:, :-3, :-3], chi2)
+        found, placed = (
+            found.after(free, 0),
+            free.replacing(origin.is_long, pointed.only(origin.is_long)),
+        )
         found.own["vertex"] = origin.row
         pointing = {
             "pointing_chi2": np.where(legs["reached"], (chi2 - free.chi2).clip(0), np.inf),
-            "pointing_angle": _pointing_angle(place, free.state),
-            "significance": _significance(free, place, production),
+            "pointing_angle": _pointing_angle(place, free.state, starts),
+            "significance": _significance(placed, place, production),
         }
         for name, values in pointing.items():
             found.own[name] = np.where(is_known, values, np.nan)
         if "production" in self.settings.constrain:
-            pointed, is_prompt = (
-                Estimates(state[:, :-3], covariance[:, :-3, :-3], chi2),
-                place.particle.is_prompt,
-            )
+            is_prompt = place.particle.is_prompt
             pointed = with_no_flight(pointed, place, production) if is_prompt else pointed
             found = found.after(
                 free.replacing(is_known, pointed.only(is_known)), is_known * (2 + is_prompt)
@@ -130,7 +132,7 @@ class ChainFit:
         significance = _significance(
             found.estimates.joined(origin.estimates), place, place.momentum
         )
-        return np.where(origin.is_known, significance, np.nan)
+        return np.where(origin.is_known & ~origin.is_long, significance, np.nan)
 
     def _with_hits(
         self, found: Candidates, place: Place, reference: Array | None
@@ -167,10 +169,10 @@ def _significance(estimates: Estimates, place: Place, production: slice) -> Arra
     return np.array((row * estimates.state).sum(axis=1) / estimates.errors(row[:, None])[:, 0])
 
 
-def _pointing_angle(place: Place, state: Array) -> Array:
+def _pointing_angle(place: Place, state: Array, starts: Array) -> Array:
     momentum, flight = (
         total_momentum(place, state)[0],
-        state[:, place.vertex] - state[:, place.momentum],
+        state[:, place.vertex] - starts,
     )
     across = np.linalg.norm(np.cross(momentum, flight), axis=1)
     return np.array(np.arctan2(across, (momentum * flight).sum(axis=1)))

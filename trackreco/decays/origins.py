@@ -9,12 +9,20 @@ from trackreco.events import POSITION, Collection, offsets_of
 from trackreco.fitting.constraints import LEAST_VARIANCE
 from trackreco.formula import load, scratch
 from trackreco.jit import Array, kernel, records
-from trackreco.kalman.extensions import Estimates, chi2_of, sandwiched, subtracted, times
+from trackreco.kalman.extensions import (
+    Estimates,
+    chi2_of,
+    sandwiched,
+    subtracted,
+    times,
+    transposed,
+)
 from trackreco.vertexing.legs import legs_at
 from trackreco.vertexing.lines import LINE, approach
 from trackreco.vertexing.primary import chi2_to
 
 TARGET = -1
+NEAR, BLURRED = 1.0, 1e6  # mm
 FIRM_NDF = 20
 LOOSE_VERTEX = 1.0  # mm, by which a smaller vertex may move
 
@@ -25,6 +33,7 @@ class Origin(NamedTuple):
     row: Array  # of `vertex`, or TARGET
     estimates: Estimates
     is_known: Array
+    is_long: Array  # whether it is a target along which only the particle itself tells the place
 
 
 @kernel
@@ -98,14 +107,28 @@ class Origins:
         is_left = (ndf > -0.5) & (rows != TARGET)
         is_left &= np.linalg.eigvalsh(np.nan_to_num(left.covariance))[:, 0] > 0
         left.state[~is_left], left.covariance[~is_left] = self.vertices[TARGET].item()
-        return Origin(np.where(is_left, rows, TARGET), left, is_left | self.has_target)
+        is_long = ~is_left & (np.linalg.norm(self.geometry.target_errors, axis=1).max() > NEAR)
+        return Origin(np.where(is_left, rows, TARGET), left, is_left | self.has_target, is_long)
+
+    def starts(self, tracks: Array, origin: Origin) -> Array:
+        """Where to carry FITTED tracks: to their vertex, or where they pass a long target."""
+        points, chosen = origin.estimates.state.copy(), np.flatnonzero(origin.is_long)
+        centre, covariance, _ = origin.estimates.only(chosen)
+        blurred = tracks[chosen]  # so that a miss does not change their slopes
+        blurred["covariance"][:, [0, 1], [0, 1]] += BLURRED**2
+        for _ in range(3):
+            legs = legs_at(self.geometry.detector, blurred, points[chosen])
+            miss = legs["values"][:, :2] + times(legs["rows"], points[chosen] - centre)
+            weight = np.linalg.inv(sandwiched(legs["rows"], covariance) + NEAR**2 * np.eye(2))
+            gain = covariance @ transposed(legs["rows"]) @ weight
+            points[chosen] = centre + times(gain, miss)
+        return points
 
     def displacements(self, tracks: Array, rows: Array, event: Array) -> tuple[Array, Array]:
         """For tracks of these rows, the χ² to the others' nearest vertex, and its position."""
-        _, (position, covariance, _), is_known = self.without(
-            self.nearest(tracks, event), rows[:, None]
-        )
-        legs = legs_at(self.geometry.detector, tracks, position)
+        origin = self.without(self.nearest(tracks, event), rows[:, None])
+        (position, covariance, _), starts = origin.estimates, self.starts(tracks, origin)
+        legs = legs_at(self.geometry.detector, tracks, starts)
         variance = legs["covariance"][:, :2, :2] + sandwiched(legs["rows"], covariance)
-        chi2 = chi2_of(legs["values"][:, :2], variance)
-        return np.where(is_known & legs["reached"], chi2, np.inf), position
+        chi2 = chi2_of(legs["values"][:, :2] + times(legs["rows"], starts - position), variance)
+        return np.where(origin.is_known & legs["reached"], chi2, np.inf), starts

@@ -40,7 +40,7 @@ class Search:
         self._pools: dict[tuple[Particle, float], Pool] = {}
 
     def candidates(self, mother: Particle) -> Iterator[Candidates]:
-        """Their states end with the production vertex. Constraints come after all cuts."""
+        """Their states end with the production vertex."""
         for some in self._decays(place := Place(mother), 0.0, is_top=True):
             found = self._from_origin(some, place)
             pointing = np.nan_to_num(found.own["pointing_chi2"])
@@ -50,6 +50,8 @@ class Search:
         found, settings = self.fit.from_origin(found, place), self.settings
         is_cut = found.own["pointing_chi2"] > settings.max_pointing
         is_cut |= found.own["significance"] < settings.significance(place.particle)
+        if "production" in settings.constrain and place.particle.is_prompt:
+            is_cut |= found.own["significance"] ** 2 > settings.max_pointing  # it must not fly
         found = found.only(~is_cut)
         if "production" in settings.constrain or found.notes.shape[1] > 1:
             # Vertices have moved since their tracks were carried to them.
