@@ -112,7 +112,7 @@ def test_drop_slims_the_output_and_an_input_may_be_replaced(folder):
         ("find sim.root --drop hti", "unknown branch 'hti'"),
         ("fit all.root --particle unicorn", "unknown particle 'unicorn'"),
         ("fit all.root --engine fast", "choose from auto, vector, general"),
-        ("decay all.root -d 'K0S -> pi+'", "not a two-body decay"),
+        ("decay all.root -d 'K0S -> pi+'", "two daughters or more"),
         ("simulate", "-g"),
         ("find sim.root --set min_hits=9", "only 8 stations"),
     ],

@@ -48,7 +48,7 @@ def test_the_layout_of_a_file(collisions, tmp_path):
         types, header = file["events"].typenames(), json.loads(file["trackreco"])
         assert file.classnames(cycle=False) == {"events": "TTree", "trackreco": "TObjString"}
     assert [name for name in types if name.startswith("n")] == [
-        f"n{name}" for name in COLLECTIONS if name != "decaycov"
+        f"n{name}" for name in (*COLLECTIONS, "decayhit")
     ]
     assert [types[name] for name in ("event", "track_plane", "mchit_t", "track_cov_v_u")] == [
         "int64_t",
@@ -67,10 +67,7 @@ def test_the_layout_of_a_file(collisions, tmp_path):
 
 def test_the_stored_file_of_format_1_opens_whole():
     events = trackreco.read(ROOT / "sample_data/telescope.root")
-    assert {name.partition("_")[0] for name in events.fields} >= set(COLLECTIONS) - {
-        "decayhit",
-        "decaycov",
-    }
+    assert {name.partition("_")[0] for name in events.fields} >= set(COLLECTIONS)
     assert trackreco.evaluate(events)["finding"]["efficiency"] > 0.95
     assert trackreco.evaluate(events)["decays"]["K0S"]["matched"] > 0
     np.testing.assert_allclose(
