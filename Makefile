@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TRACKRECO := $(BIN)/trackreco
 
-.PHONY: demo test lint bench quality toroids finders decays alignment methods extrapolators clean
+.PHONY: demo test lint bench quality toroids finders decays alignment times methods extrapolators clean
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/has-trackreco
@@ -44,6 +44,9 @@ decays: $(VENV)/has-trackreco
 
 alignment: $(VENV)/has-trackreco
 	$(BIN)/python benchmarks/aligning.py
+
+times: $(VENV)/has-trackreco
+	$(BIN)/python benchmarks/clocks.py
 
 methods: $(VENV)/has-trackreco
 	$(BIN)/python benchmarks/methods.py

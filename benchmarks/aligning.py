@@ -7,7 +7,7 @@ import awkward as ak
 import numpy as np
 
 import trackreco
-from trackreco.detector.corrections import MOVES, moves_between
+from trackreco.detector.corrections import CHANGES, MOVES, moves_between
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import positions, read_hits
 from trackreco.events import Collection
@@ -17,12 +17,36 @@ from trackreco.simulation.misalignment import Misalignment, misaligned
 from figures import core
 from outside import imported
 
-SEED = 20261225  # used for nothing else, so that nothing is tuned to it
+SEED = 20261401  # used for nothing else, so that nothing is tuned to it
 HPS_FIXED = [f"{layer}{sensor:02}" for layer in (1, 4, 7) for sensor in (0, 2, 10, 12)]
-STUDIES = {
-    "telescope": ({"shift": [1] * 3, "rotation": ["5 mrad"] * 3, "fix": "0,3,7"}, MOVES, 12),
-    "hps": ({"shift": [1, 0, 0], "rotation": "2 mrad", "fix": HPS_FIXED}, ("u", "rw"), 8),
-}
+COSMICS = {"shift": 1, "rotation": "2 mrad", "t": "0.5 ns", "speed": 5, "fix": "0,3"}
+STUDIES = [  # a detector, its preset, its faults, what moves, events, and runs
+    (
+        "telescope",
+        "gun",
+        {"shift": [1] * 3, "rotation": ["5 mrad"] * 3, "fix": "0,3,7"},
+        MOVES,
+        4000,
+        12,
+    ),
+    (
+        "hps",
+        "gun",
+        {"shift": [1, 0, 0], "rotation": "2 mrad", "fix": HPS_FIXED},
+        ("u", "rw"),
+        4000,
+        8,
+    ),
+    ("trasgo", "cosmics", COSMICS, ("u", "v", "rw", "t", "speed"), 4000, 50),
+    (
+        "trasgo",
+        "cosmics",
+        COSMICS | {"shift": [1, 0, 0], "length": 20},
+        ("u", "rw", "t", "speed", "length"),
+        4000,
+        50,
+    ),
+]
 
 
 def pulls(
@@ -30,10 +54,12 @@ def pulls(
 ) -> dict[str, list]:
     """For each of the moves, those of all the planes."""
     events = trackreco.simulate(geometry, tracks, seed=how["seed"], misalign=how, **more)
-    events = trackreco.fit(trackreco.find(events, method="truth"))
+    events = trackreco.fit(
+        trackreco.find(events, method="auto" if more.get("preset") == "cosmics" else "truth")
+    )
     found = trackreco.align(events, move=move, fix=how["fix"])[1]["corrections"]
     true = moves_between(geometry.planes, misaligned(geometry, Misalignment(**how)).planes)
-    true = {str(plane): dict(zip(MOVES, row)) for plane, row in zip(geometry.planes["id"], true)}
+    true = {str(plane): dict(zip(CHANGES, row)) for plane, row in zip(geometry.planes["id"], true)}
     return {
         k: [(one[k]["value"] - true[p][k]) / one[k]["error"] for p, one in found.items()]
         for k in move
@@ -64,9 +90,12 @@ def desy(folder: Path, count: int | None = None) -> tuple[np.ndarray, np.ndarray
 
 
 if __name__ == "__main__":
-    for name, (how, move, runs) in STUDIES.items():
+    for name, preset, how, move, events, runs in STUDIES:
         geometry = trackreco.load_geometry(name)
-        results = [pulls(geometry, how | {"seed": SEED + k}, move, 4000) for k in range(runs)]
+        results = [
+            pulls(geometry, how | {"seed": SEED + k}, move, events, preset=preset)
+            for k in range(runs)
+        ]
         for key in move:
             values = np.concatenate([result[key] for result in results])
             print(f"{name}, {key}: {len(values)} pulls of rms {np.sqrt(np.mean(values**2)):.2f}")

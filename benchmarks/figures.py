@@ -17,25 +17,48 @@ def core(values: np.ndarray) -> float:
     return float(np.diff(np.nanquantile(values, CORE))[0] / 2)
 
 
-def momentum_errors(events: ak.Array) -> tuple[np.ndarray, Matching]:
-    """δp/p at the first hit, for each particle that has a good track."""
+def _matched(events: ak.Array) -> tuple[Collection, Matching, np.ndarray]:
+    """The tracks, their truth, and the row of `mchit` at each one's first hit or −1."""
     geometry, tracks = events.attrs["trackreco"].geometry, Collection(events, "track")
     truth = Matching(events, geometry)
-    at, errors = truth.crossings_at(plane_indices(tracks, geometry)), np.full(truth.count, np.nan)
-    ratio = truth.crossings.numbers("qop")[at] / tracks.numbers("qop")
+    return tracks, truth, truth.crossings_at(plane_indices(tracks, geometry))
+
+
+def momentum_errors(events: ak.Array) -> tuple[np.ndarray, Matching]:
+    """δp/p at the first hit, for each particle that has a good track."""
+    tracks, truth, at = _matched(events)
+    ratio, errors = (
+        truth.crossings.numbers("qop")[at] / tracks.numbers("qop"),
+        np.full(truth.count, np.nan),
+    )
     errors[truth.particle[at >= 0]] = np.abs(ratio[at >= 0]) - 1
     return errors, truth
 
 
+def true_codes(events: ak.Array) -> np.ndarray:
+    """For each track, without the sign. It is 0 for a ghost."""
+    truth = _matched(events)[1]
+    return np.abs(np.append(truth.particles.integers("pdg"), 0))[truth.particle]
+
+
+def track_pulls(events: ak.Array, names: tuple[str, ...] = PARAMETERS) -> np.ndarray:
+    """A row for each parameter, which is NaN for a track without truth."""
+    tracks, truth, at = _matched(events)
+    errors = np.sqrt(tracks.matrix(f"cov_{name}_{name}" for name in names))
+    pulls = (tracks.matrix(names) - truth.crossings.matrix(names)[at]) / errors
+    return np.where(at >= 0, pulls.T, np.nan)
+
+
+def timing_pulls(events: ak.Array) -> np.ndarray:
+    """The same for t and β."""
+    tracks, truth, at = _matched(events)
+    misses = tracks.matrix(("t", "beta")).T - truth.timing_at(at)
+    return np.where(at >= 0, misses / tracks.matrix(("t_err", "beta_err")).T, np.nan)
+
+
 def core_pulls(events: ak.Array) -> np.ndarray:
     """Of hadrons and muons."""
-    geometry, tracks = events.attrs["trackreco"].geometry, Collection(events, "track")
-    truth = Matching(events, geometry)
-    at = truth.crossings_at(plane_indices(tracks, geometry))
-    heavy = (at >= 0) & (np.abs(truth.particles.integers("pdg")[truth.particle]) != 11)
-    errors = np.sqrt(tracks.matrix(f"cov_{name}_{name}" for name in PARAMETERS))
-    pulls = (tracks.matrix(PARAMETERS) - truth.crossings.matrix(PARAMETERS)[at]) / errors
-    return np.array([core(column) for column in pulls[heavy].T])
+    return np.array([core(row) for row in track_pulls(events)[:, true_codes(events) != 11]])
 
 
 def scaled(name: str, preset: str, scale: float) -> Geometry:

@@ -14,7 +14,10 @@ from . import options
 @click.command("align")
 @options.inputs
 @click.option(
-    "--move", multiple=True, metavar="NAMES", help="Of u, v, w, ru, rv and rw; u,v,rw by default."
+    "--move",
+    multiple=True,
+    metavar="NAMES",
+    help="Of u, v, w, ru, rv, rw, t, speed and length; u,v,rw by default.",
 )
 @click.option(
     "--planes", multiple=True, metavar="NAMES", help="That move one by one; all sensors by default."
@@ -25,7 +28,7 @@ from . import options
 @click.option("--json", "json_path", metavar="FILE", help="Write the figures as JSON too.")
 @options.common
 def command(path: str, json_path: str | None, **given: Any) -> None:
-    """Finds where the planes really are, and writes that geometry.
+    """Finds where the planes really are and how they are calibrated, and writes that geometry.
 
     \b
     Example:

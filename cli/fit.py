@@ -11,8 +11,9 @@ from . import options
 @options.inputs
 @click.option(
     "--method",
-    metavar="kalman|daf|global",
-    help="The Kalman filter, the annealing filter that rejects hits, or least squares.",
+    metavar="kalman|daf|global|timtrack",
+    help="The Kalman filter, the annealing filter that rejects hits, least squares, "
+    "or a fit of the time and the speed too.",
 )
 @click.option(
     "--engine",
@@ -23,7 +24,7 @@ from . import options
     "--particle",
     metavar="NAME",
     help="The mass hypothesis: pi by default, proton, mu, e, K, ... or truth. "
-    "Of several, as in pi,proton, the likeliest.",
+    "Of several, as in pi,proton, the likeliest. measured goes by the masses of a timed fit.",
 )
 @click.option(
     "--extrapolator",
@@ -37,9 +38,11 @@ from . import options
 )
 @click.option(
     "--constrain",
-    metavar="beam,energy",
-    help="Tracks start in the beam spot, or have the energy of the calorimeter's cluster.",
+    metavar="NAMES",
+    help="beam or vertex: tracks start in the target, or at one point. energy: that of the "
+    "calorimeter's cluster. For timtrack: start, and speed or mass.",
 )
+@click.option("--start", metavar="TIME", help="For --constrain start: 0 by default, or common.")
 @click.option("--helix", metavar="perigee,kaltest", help="Also give helix parameters.")
 @options.switch("--kinks", "Write how much the track scatters after each hit.")
 @options.switch("--residuals", "Write each hit's unbiased residuals.")
@@ -53,5 +56,6 @@ def command(**given: Any) -> None:
     Examples:
       trackreco fit found.root --particle proton -o fitted.root
       trackreco fit found.root --method daf --at target,tof -o fitted.root
+      trackreco fit found.root --method timtrack --constrain start -o fitted.root
     """
     options.transform("fit", given)

@@ -14,12 +14,15 @@ SHOWN = {
     **{f"{name}0": (f"{name} made [um]", 1e3) for name in ("x", "y", "z")},
     **{name: (f"{name} [mrad]", 1e3) for name in ("du", "dv")},
     "qop": ("q/p [1/TeV]", 1e3),
+    "t": ("t [ps]", 1e3),
+    "beta": ("beta", 1),
     "dp_over_p": ("dp/p [%]", 100),
     "mass": ("mass [MeV]", 1e3),
     "p": ("p [MeV]", 1e3),
     "length": ("length [um]", 1e3),
     "ctau": ("ctau [um]", 1e3),
 }
+CORRECTION_UNITS = {**dict.fromkeys(("ru", "rv", "rw"), "mrad"), "t": "ps", "speed": "um/ns"}
 SPREAD = "bias", "core", "rms", "pull mean", "pull core", "pull rms"
 
 
@@ -61,7 +64,7 @@ def _finding(section: dict[str, Any]) -> Iterator[Any]:
     rows = [
         (name.replace("_", " "), s["findable"], s["found"], _percent(s["efficiency"]))
         for name, s in sets.items()
-        if name != "signal" or s["findable"] < section["findable"]
+        if name != "signal" or 0 < s["findable"] < section["findable"]
     ]
     yield _table(("particles", "findable", "found", "efficiency"), rows)
 
@@ -145,7 +148,7 @@ def print_report(figures: dict[str, Any]) -> None:
 
 
 def _correction(measured: dict[str, float] | None) -> str:
-    """In µm or mrad, to two digits of its error."""
+    """In thousandths of its base unit, to two digits of its error."""
     if measured is None:
         return "unseen"
     digits = max(1 - math.floor(math.log10(1e3 * measured["error"])), 0)
@@ -161,7 +164,7 @@ def print_alignment(figures: dict[str, Any], to_stderr: bool) -> None:
     )
     corrections = figures["corrections"]
     moves = [name for name in next(iter(corrections.values())) if name != "hits"]
-    headings = [f"{name} [{'mrad' if name.startswith('r') else 'um'}]" for name in moves]
+    headings = [f"{name} [{CORRECTION_UNITS.get(name, 'um')}]" for name in moves]
     rows = (
         (body, one["hits"], *(_correction(one[name]) for name in moves))
         for body, one in corrections.items()

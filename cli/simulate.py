@@ -33,11 +33,12 @@ from . import options
 @click.option("--particle", multiple=True, metavar="NAME", help="For a gun.")
 @click.option("--momentum", metavar="P", help="For a gun.")
 @click.option("--tracks", metavar="N", help="In each event, for a gun.")
+@click.option("--duration", metavar="TIME", help="Of a time slice, such as 20us.")
 @click.option(
     "--misalign",
     multiple=True,
     metavar="KEY=VALUE",
-    help="Move the sensors at random: shift, rotation, fix, seed.",
+    help="Move or miscalibrate sensors at random: shift, rotation, t, speed, length, fix, seed.",
 )
 @options.output
 @options.common

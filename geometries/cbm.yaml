@@ -12,10 +12,10 @@ medium: vacuum
 target: {centre: [0, 0, 0], sigma: [0.1, 0.1, 0.07]}    # chosen: a narrow beam on a thin foil
 
 sensors:
-  mvd: {kind: pixel, resolution: 4 um, material: silicon, thickness: 50 um}
+  mvd: {kind: pixel, resolution: 4 um, material: silicon, thickness: 50 um, time_resolution: 5}
   # 60 um pitch over the square root of 12
   sts: {kind: double_strip, resolution: 17.3 um, stereo: 7.5 deg, material: silicon,
-        thickness: 300 um}
+        thickness: 300 um, time_resolution: 5}
 
 # Each station covers 2.5 to 25 degrees. The lengths of its sensors are chosen: short near the
 # beam, where hits are dense. Ids count up from the one given.
@@ -60,6 +60,13 @@ presets:
     <<: *response
     centrality_power: 3.67
     sources: *collision
+  timeslice:
+    description: such collisions at 10 MHz, with no event boundaries
+    <<: *response
+    centrality_power: 3.67
+    sources: *collision
+    interval: 100 ns
+    duration: 2 us                                      # chosen
   d0:
     description: a central collision, and one D0 that decays to K- pi+
     <<: *response

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         load_geometry,
         read,
         simulate,
+        states,
         vertex,
         write,
     )
@@ -30,6 +31,7 @@ __all__ = [
     "load_geometry",
     "read",
     "simulate",
+    "states",
     "vertex",
     "write",
 ]

@@ -13,7 +13,8 @@ import numpy as np
 from trackreco.detector.geometry import Geometry
 from trackreco.documents import Document
 from trackreco.errors import InputError
-from trackreco.events import Events
+from trackreco.events import Collection, Events
+from trackreco.fitting.timtrack.algebra import States, states_of
 from trackreco.io.header import Header
 from trackreco.io.reader import Reader
 from trackreco.io.trees import CHUNK_BYTES
@@ -89,6 +90,11 @@ def align(
     return aligned, figures
 
 
+def states(events: Events, geometry: GeometryLike | None = None) -> States:
+    """The fitted tracks of all events, as states that can be transported, compared and merged."""
+    return states_of(Collection(events, "track"), _geometry_of(_header(events, geometry)))
+
+
 def _loaded(geometry: GeometryLike) -> Geometry:
     return geometry if isinstance(geometry, Geometry) else load_geometry(geometry)
 
@@ -100,9 +106,14 @@ def _header(events: Events, geometry: GeometryLike | None) -> Header:
     return header if geometry is None else replace(header, geometry=_loaded(geometry))
 
 
-def _prepared(stage: str, header: Header, settings: dict[str, Any]) -> tuple[Header, Any]:
+def _geometry_of(header: Header) -> Geometry:
     if header.geometry is None:
         raise InputError("these events carry no geometry; pass one")
+    return header.geometry
+
+
+def _prepared(stage: str, header: Header, settings: dict[str, Any]) -> tuple[Header, Any]:
+    _geometry_of(header)
     chosen = stages.settings_for(stage, header, None, [Document(settings, f"{stage}()")])
     return stages.after(header, stage, chosen), chosen
 

@@ -50,6 +50,9 @@ class Condition:
     def __and__(self, other: "Condition") -> "Condition":
         return Condition(self.code, self.code.builder.and_(self.value, other.value))
 
+    def __rand__(self, known: bool) -> Any:
+        return self if known else False
+
     def __or__(self, other: "Condition") -> "Condition":
         return Condition(self.code, self.code.builder.or_(self.value, other.value))
 

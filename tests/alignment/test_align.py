@@ -5,11 +5,11 @@ import pytest
 
 import trackreco
 from trackreco import InputError
-from trackreco.alignment.equations import by_moves
+from trackreco.alignment.derivatives import by_moves
 from trackreco.detector.corrections import MOVES, moved, moves_between
 from trackreco.simulation.misalignment import Misalignment, misaligned
 
-from aligning import desy, pulls
+from aligning import COSMICS, desy, pulls
 from helpers import (
     DIPOLE,
     SOLENOID,
@@ -44,7 +44,7 @@ def test_derivatives_against_finite_differences():
     )
 
     def seen(moves):
-        (there,) = moved(tilted, moves[None])
+        (there,) = moved(tilted, np.append(moves, [0, 0, 0])[None])
         start, direction = there["axes"] @ (point - there["centre"]), there["axes"] @ way
         return np.r_[
             (start - direction * start[2] / direction[2])[:2], direction[:2] / direction[2], 1
@@ -63,7 +63,7 @@ def test_corrections_are_in_the_axes_of_the_plane():
     np.testing.assert_allclose(true.planes["centre"], [[0, 0, 100], [0, 1, 202]])
     np.testing.assert_allclose(true.planes["axes"][1, 0], [-1, 0, 0], atol=1e-12)
     np.testing.assert_allclose(
-        moves_between(drawn.planes, true.planes)[1], [1, 0, 2, 0, 0, np.pi / 2], atol=1e-12
+        moves_between(drawn.planes, true.planes)[1, :6], [1, 0, 2, 0, 0, np.pi / 2], atol=1e-12
     )
     for wrong, cause in ("{plane: 2}", "unknown plane '2'"), ("{plane: 1}, {plane: 1}", "already"):
         with pytest.raises(InputError, match=f"corrections.*{cause}"):
@@ -87,6 +87,39 @@ def test_offsets_of_a_millimetre_come_back_with_honest_errors(detector, fix, mov
     results = [pulls(detector, how | {"seed": seed}, move, 600) for seed in range(6)]
     values = np.concatenate([np.ravel(list(result.values())) for result in results])
     assert np.sqrt(np.mean(values**2)) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("more", "move"),
+    [
+        ({}, ("u", "v", "rw", "t", "speed")),
+        ({"shift": 0, "rotation": 0, "length": 20}, ("t", "speed", "length")),
+    ],
+)
+def test_calibration_constants_come_back_with_honest_errors(more, move):
+    detector = trackreco.load_geometry("trasgo")
+    results = [pulls(detector, COSMICS | more | {"seed": seed}, move, 500) for seed in range(5)]
+    values = np.concatenate([np.ravel(list(result.values())) for result in results])
+    assert np.sqrt(np.mean(values**2)) == pytest.approx(1, abs=0.3)
+
+
+def test_times_that_tracks_cannot_see_are_named_and_a_known_speed_tells_them():
+    detector = geometry(f"{STRAIGHT}planes:\n{planes(4, 'clock', size=100, z=1000)}")
+    events = fitted(detector, 500, {"t": 0.2}, particle="e", momentum=5)
+    free = trackreco.align(events, move="t")[1]["fixed_modes"]
+    assert [text[:14] for text in free] == ["a shift of all", "a delay that g"]
+    light = trackreco.fit(events, method="timtrack", constrain="speed")
+    aligned, figures = trackreco.align(light, move="t")
+    assert figures["fixed_modes"] == ["a shift of all times"]
+    true = misaligned(detector, Misalignment(t=0.2)).planes["time_offset"]
+    np.testing.assert_allclose(aligned.planes["time_offset"], true - true.mean(), atol=0.005)
+
+
+def test_wires_give_their_time_offsets_and_signal_speed():
+    detector = geometry(f"{STRAIGHT}{chambers('timed')}")
+    how = {"t": 2, "speed": 20, "fix": "0,1,200,201", "seed": 1}
+    values = np.ravel(list(pulls(detector, how, ("t", "speed"), 2000, momentum=5).values()))
+    assert np.sqrt(np.mean(values**2)) == pytest.approx(1, abs=0.4)
 
 
 def test_modes_that_straight_tracks_cannot_see_are_fixed_and_named():

@@ -235,9 +235,10 @@ def test_info_describes_files_and_geometries(folder):
     )
 
 
-def test_the_commands_of_the_readme_run(tmp_path):
+@pytest.mark.parametrize("page", ["README.md", "docs/alignment.md", "docs/time.md"])
+def test_the_commands_of_the_manual_run(tmp_path, page):
     (tmp_path / "sample_data").symlink_to(ROOT / "sample_data")
-    blocks = re.findall(r"```sh\n(trackreco .*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    blocks = re.findall(r"```sh\n(trackreco .*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert len(blocks) >= 2
     for block in blocks:
         assert "tracks" in run(f"set -e\n{block}", tmp_path).stdout

@@ -1,4 +1,4 @@
-"""What moves: bodies of one plane or of several, each with six numbers in its own axes."""
+"""What moves: bodies of one plane or of several, each with its CHANGES in its own axes."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,15 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from trackreco.alignment.settings import AlignSettings
-from trackreco.detector.corrections import MOVES
+from trackreco.detector.corrections import CHANGES, CONSTANTS, calibrated, have_constants
 from trackreco.detector.geometry import Geometry
-from trackreco.detector.planes import corners
+from trackreco.detector.planes import NO_RELATION, corners
 from trackreco.errors import InputError
 from trackreco.jit import Array
 
 LEAST_SIZE = 100.0  # mm; a small sensor must not be turned so far that that is no longer linear
+MAX_ERROR = 0.3  # mm; a time counts as this much for each time resolution
+DRIFT_ERROR = 2.0  # ns, about the resolution of a drift time
 MOST_PARAMETERS = 6000  # the equations are dense
 
 
@@ -21,23 +23,27 @@ class Bodies(NamedTuple):
     of_plane: Array  # each plane's body, or −1
     centres: Array
     axes: Array  # those of its first plane
-    sizes: Array  # the length at which a rotation counts as a shift
-    moves: Array  # which of MOVES are free
+    moves: Array  # which of CHANGES are free
+    units: Array  # for each body and each of CHANGES, the mm of shift that one unit counts as
+    max_error: float  # in those mm
 
     @property
     def scales(self) -> Array:
-        """For each parameter, the mm that one unit of it moves its body."""
-        return np.where(self.moves < 3, 1.0, self.sizes[:, None]).ravel()
+        """The `units` of the parameters."""
+        return np.array(self.units[:, self.moves].ravel())
 
-    def all_six(self, parameters: Array) -> Array:
-        six = np.zeros((len(self.names), 6))
-        six[:, self.moves] = parameters.reshape(len(self.names), -1)
-        return six
+    def changes(self, parameters: Array) -> Array:
+        """A row of CHANGES for each body."""
+        changes = np.zeros_like(self.units)
+        changes[:, self.moves] = parameters.reshape(len(self.names), -1)
+        return changes
 
     def placed(self, planes: Array, parameters: Array) -> Array:
         """The planes, each moved with its body."""
-        planes, body = planes.copy(), self.of_plane[chosen := self.of_plane >= 0]
-        six, axes, centres = self.all_six(parameters)[body], self.axes[body], self.centres[body]
+        body = self.of_plane[chosen := self.of_plane >= 0]
+        changes = self.changes(parameters)[self.of_plane] * chosen[:, None]
+        planes, six = calibrated(planes, changes[:, 6:]), changes[chosen, :6]
+        axes, centres = self.axes[body], self.centres[body]
         turn = Rotation.from_rotvec(np.einsum("ni,nij->nj", six[:, 3:], axes))
         shift = np.einsum("ni,nij->nj", six[:, :3], axes)
         planes["centre"][chosen] = centres + shift + turn.apply(planes["centre"][chosen] - centres)
@@ -45,12 +51,13 @@ class Bodies(NamedTuple):
         return planes
 
     def leverage(self, planes: Array) -> Array:
-        """For each plane, the derivatives of its own six MOVES by its body's parameters."""
+        """For each plane, the derivatives of its own CHANGES by its body's parameters."""
         body, axes = self.of_plane, planes["axes"]
         arms = planes["centre"] - self.centres[body]
-        leverage = np.zeros((len(planes), 6, 6))
-        leverage[:, :3, :3] = leverage[:, 3:, 3:] = axes @ self.axes[body].swapaxes(1, 2)
-        leverage[:, :3, 3:] = axes @ np.cross(self.axes[body], arms[:, None]).swapaxes(1, 2)
+        leverage = np.zeros((len(planes), len(CHANGES), len(CHANGES)))
+        leverage[:, 6:, 6:] = have_constants(planes)[:, None] * np.eye(len(CONSTANTS))
+        leverage[:, :3, :3] = leverage[:, 3:6, 3:6] = axes @ self.axes[body].swapaxes(1, 2)
+        leverage[:, :3, 3:6] = axes @ np.cross(self.axes[body], arms[:, None]).swapaxes(1, 2)
         return np.array(leverage[:, :, self.moves] * (body >= 0)[:, None, None])
 
 
@@ -70,7 +77,7 @@ def find_bodies(geometry: Geometry, settings: AlignSettings) -> Bodies:
     for name in settings.group:
         if not np.isin(group := called(name.split("+")), fixed).any():
             members[name] = group[planes["id"][group] >= 0]
-    of_plane, moves = np.full(len(planes), -1), np.flatnonzero(np.isin(MOVES, settings.move))
+    of_plane, moves = np.full(len(planes), -1), np.flatnonzero(np.isin(CHANGES, settings.move))
     for body, (name, some) in enumerate(members.items()):
         if not np.isin(some, sensors).any():
             raise InputError(f"group: '{name}' has no sensor")
@@ -81,6 +88,9 @@ def find_bodies(geometry: Geometry, settings: AlignSettings) -> Bodies:
         of_plane[some] = body
     if not members:
         raise InputError("no sensor is free to move")
+    for name, applies in zip(CONSTANTS, have_constants(planes)[of_plane >= 0].T):
+        if name in settings.move and not applies.any():
+            raise InputError(f"move: no sensor that is free has the constant '{name}'")
     if (size := len(members) * len(moves)) > MOST_PARAMETERS:
         count = f"{size:,} parameters exceed the limit of {MOST_PARAMETERS:,}"
         raise InputError(f"{count}; choose with --planes or --group")
@@ -93,6 +103,17 @@ def find_bodies(geometry: Geometry, settings: AlignSettings) -> Bodies:
         for some, centre in zip(members.values(), centres)
     ]
     axes = planes["axes"][[some[0] for some in members.values()]]
-    return Bodies(
-        list(members), of_plane, centres, axes, np.maximum(np.array(reach) / 2, LEAST_SIZE), moves
-    )
+    coarse = planes["sigma"][(of_plane >= 0) & (planes["coordinates"] > 0), 0].min() / 10
+    max_error = settings.max_error or max(MAX_ERROR, coarse)
+    units = np.ones((len(members), len(CHANGES)))
+    units[:, 3:6] = np.maximum(np.array(reach) / 2, LEAST_SIZE)[:, None]
+    units[:, 6:] = [max(MAX_ERROR, coarse) * _delays(planes[some]) for some in members.values()]
+    return Bodies(list(members), of_plane, centres, axes, moves, units, max_error)
+
+
+def _delays(planes: Array) -> Array:
+    """By how many time resolutions one unit of each of CONSTANTS delays these planes' hits."""
+    errors = planes["sigma_t"] + (planes["relation"] != NO_RELATION) * DRIFT_ERROR
+    speed, half = planes["signal_speed"].min(), planes["half"][:, 1].max()
+    delays = [1, half / speed**2, 1 / speed] if speed < np.inf else [1, 1, 1]
+    return np.array(np.divide(delays, errors.max() or 1))

@@ -9,23 +9,28 @@ from trackreco.alignment.bodies import Bodies, find_bodies
 from trackreco.alignment.equations import Equations
 from trackreco.alignment.modes import Solution, fixed_in_words, solve
 from trackreco.alignment.settings import AlignSettings
-from trackreco.detector.corrections import MOVES
+from trackreco.detector.corrections import CHANGES
 from trackreco.detector.geometry import Geometry
 from trackreco.errors import InputError
 from trackreco.events import Collection, Events
-from trackreco.fitting.again import STATE_ALONE
-from trackreco.fitting.settings import FitSettings
+from trackreco.fitting.settings import STATE_ALONE, FitSettings
 from trackreco.fitting.stage import fit
 from trackreco.jit import Array
 
 SHRINK = 0.1  # of the errors that allow for misalignment, in each iteration
 SETTLED = 0.05  # σ of the last step, as an rms over the modes
+JITTER = 0.25  # and of steps that only swing, as hits change their side or their weight
 LEAST_SHARE = 0.2  # of a step
 MOST_ITERATIONS = 25
 PLAIN = {
     **STATE_ALONE,
     **{"engine": "general", "extrapolator": "runge-kutta", "measurements": "wires"},
-    **{"direction": "forward", "iterations": None, "constrain": (), "second_order": False},
+    **{
+        "direction": "forward",
+        "iterations": None,
+        "constraint_chi2": np.inf,
+        "second_order": False,
+    },
 }
 
 
@@ -44,7 +49,7 @@ def align(
 ) -> Alignment:
     for events in chunks:
         Collection(events, "trackhit").require("hit")
-    bodies, particle = find_bodies(geometry, settings), fitted_with.particle[:1]
+    bodies, refit = find_bodies(geometry, settings), _refit_settings(fitted_with, settings)
     finest = geometry.planes["sigma"][bodies.of_plane >= 0].max(axis=1).min()
     now, aligned, spread = np.zeros(len(bodies.scales)), geometry, np.inf
     step, share = now, 1.0
@@ -52,21 +57,21 @@ def align(
         blur = settings.start_error * SHRINK**iteration
         blur *= blur > finest
         equations = Equations(bodies, aligned.planes, spread)
-        changes = {**PLAIN, "particle": particle, "alignment_error": blur}
         for events in chunks:
-            fit(events, aligned, fitted_with.model_copy(update=changes), equations.add)
+            _add(equations, events, aligned, refit.model_copy(update={"alignment_error": blur}))
         if len(equations.weights) == 0:
             raise InputError(
                 "no fitted track has a coordinate to spare, so none tells where planes are"
             )
-        solution = solve(equations.matrix, equations.pull, now, bodies.scales, settings.max_error)
+        solution = solve(equations.matrix, equations.pull, now, bodies.scales, bodies.max_error)
         last, step = step, solution.parameters - now
         share = _share(share, last, step, equations.matrix) if spread < np.inf else 1.0
         now = now + share * step
         aligned = geometry.with_planes_at(bodies.placed(geometry.planes, now))
         modes = solution.is_seen.sum() - len(solution.fixed)
         is_steady = max(equations.typical_chi2, 1.0) > 0.9 * spread
-        if blur == 0 and is_steady and step @ equations.matrix @ step <= SETTLED**2 * modes:
+        limit = SETTLED if share > LEAST_SHARE else JITTER
+        if blur == 0 and is_steady and step @ equations.matrix @ step <= limit**2 * modes:
             figures = _figures(bodies, equations, solution._replace(parameters=now), geometry)
             return Alignment(aligned, {"iterations": iteration + 1, **figures})
         spread = max(equations.typical_chi2, 1.0) if blur == 0 else np.inf
@@ -74,6 +79,25 @@ def align(
         f"the alignment has not settled in {MOST_ITERATIONS} iterations; fix more planes, "
         "move fewer of their parameters, or lower max_error"
     )
+
+
+def _refit_settings(fitted_with: FitSettings, settings: AlignSettings) -> FitSettings:
+    """Constraints that tie down the times stay. Constants need a fit with time."""
+    held = tuple(name for name in fitted_with.constrain if name in ("start", "speed", "mass"))
+    changes: dict[str, Any] = {**PLAIN, "constrain": held}
+    if settings.calibrates and not fitted_with.is_timed:
+        changes |= {"method": "timtrack", "update": "diffuse", "sides": "fitted", "smoothing": True}
+        changes["anneal"] = True if fitted_with.method == "daf" else fitted_with.anneal
+    if fitted_with.particle[0] == "measured":
+        changes["particle"] = ("fitted",)
+    return fitted_with.model_copy(update=changes)
+
+
+def _add(equations: Equations, events: Events, geometry: Geometry, settings: FitSettings) -> None:
+    if settings.compares:
+        events = fit(events, geometry, settings)
+        settings = settings.model_copy(update={"particle": ("fitted",)})
+    fit(events, geometry, settings, equations.add)
 
 
 def _share(before: float, last: Array, step: Array, metric: Array) -> float:
@@ -91,7 +115,7 @@ def _figures(
     bodies: Bodies, equations: Equations, solution: Solution, geometry: Geometry
 ) -> dict[str, Any]:
     errors = np.where(solution.is_seen, np.sqrt(np.diag(solution.covariance)), np.nan)
-    values, errors = bodies.all_six(solution.parameters), bodies.all_six(errors)
+    values, errors = bodies.changes(solution.parameters), bodies.changes(errors)
     return {
         "tracks": len(equations.weights),
         "outliers": int(np.sum(equations.weights < 0.5)),
@@ -100,7 +124,7 @@ def _figures(
         "corrections": {
             name: {
                 "hits": int(equations.hits[body]),
-                **{MOVES[k]: _measured(values[body, k], errors[body, k]) for k in bodies.moves},
+                **{CHANGES[k]: _measured(values[body, k], errors[body, k]) for k in bodies.moves},
             }
             for body, name in enumerate(bodies.names)
         },

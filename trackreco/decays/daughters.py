@@ -9,6 +9,7 @@ from trackreco.decays.settings import DecaySettings
 from trackreco.events import Collection
 from trackreco.fitting.again import has_hits, refitted
 from trackreco.fitting.settings import FitSettings
+from trackreco.fitting.timtrack.masses import measured_mass_chi2
 from trackreco.jit import Array
 from trackreco.particles import Particle
 
@@ -26,6 +27,7 @@ class TrackPool:
         self, rows: Collection, origins: Origins, settings: DecaySettings, fit: FitSettings | None
     ) -> None:
         self.rows, self.origins, self.settings = rows, origins, settings
+        self.event = origins.collisions.of_track
         self.fit = fit if settings.refit and has_hits(rows.events) else None
         self.pdg, ndf = np.abs(rows.integers("pdg")), rows.numbers("ndf")
         is_poor = rows.numbers("chi2") > settings.max_track_chi2 * np.maximum(ndf, 1)
@@ -36,7 +38,7 @@ class TrackPool:
 
     def _measure(self, tracks: Array, chosen: Array, displacement: Array, homes: Array) -> None:
         rows = np.flatnonzero(chosen)
-        found = self.origins.displacements(tracks[rows], rows, self.rows.event[rows])
+        found = self.origins.displacements(tracks[rows], rows, self.event[rows])
         displacement[rows], homes[rows] = found
 
     def taken_as(self, particle: Particle, least: float) -> Daughters:
@@ -58,6 +60,7 @@ class TrackPool:
         wanted = self.is_usable & (tracks["parameters"][:, 4] * particle.charge > 0)
         if self.settings.identified:
             wanted &= ~is_other
+        wanted &= measured_mass_chi2(self.rows, particle.species) < self.settings.max_mass_chi2
         # A lighter particle scatters less, so its track may turn out more displaced.
         gain = np.maximum(tracks["species"][:, 0] / particle.mass, 1) ** 2
         again = wanted & is_other & (displacement * gain >= least / 2)

@@ -151,7 +151,7 @@ class ChainFit:
 
     @cached_property
     def _spare_hits(self) -> SpareHits:
-        return spare_hits(self.events, self.geometry, self.alignment_error)
+        return spare_hits(self.events, self.geometry, self.origins.collisions, self.alignment_error)
 
 
 def _parts(found: Candidates, place: Place) -> Iterator[tuple[Place, Candidates]]:

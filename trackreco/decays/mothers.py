@@ -10,6 +10,7 @@ from trackreco.detector.hits import Hits, positions, read_hits, variances
 from trackreco.detector.sensors import Kind
 from trackreco.events import Collection, Events, owners_of
 from trackreco.finding.beliefs import mismatch
+from trackreco.fitting.collisions import Collisions
 from trackreco.fitting.free import free_states
 from trackreco.fitting.nodes import Estimate
 from trackreco.fitting.tracks import (
@@ -62,12 +63,15 @@ class _Lesson(NamedTuple):
     sensitivity: Matrix
 
 
-def spare_hits(events: Events, geometry: Geometry, alignment_error: float) -> SpareHits:
+def spare_hits(
+    events: Events, geometry: Geometry, collisions: Collisions, alignment_error: float
+) -> SpareHits:
     rows, tracks = Collection(events, "hit"), read_membership(events)
     hits = read_hits(rows, geometry, alignment_error)
     ends, last = positions(hits, geometry.planes), tracks.offsets[1:][owners_of(tracks.offsets)] - 1
     ends[tracks.members] = ends[tracks.members[last]]
-    order = np.argsort(keys := rows.event * len(geometry.planes) + hits.plane, kind="stable")
+    event = collisions.of_hits(rows.event, hits.t, tracks)
+    order = np.argsort(keys := event * len(geometry.planes) + hits.plane, kind="stable")
     return SpareHits(hits.only(order), keys[order], order, ends[order])
 
 

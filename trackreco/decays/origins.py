@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.detector.geometry import Detector, Geometry
-from trackreco.events import POSITION, Collection, offsets_of
+from trackreco.events import POSITION, Collection, grouped, offsets_of
+from trackreco.fitting.collisions import read_collisions
 from trackreco.fitting.constraints import LEAST_VARIANCE
 from trackreco.formula import load, scratch
 from trackreco.jit import Array, kernel, records
@@ -22,7 +23,7 @@ from trackreco.vertexing.lines import LINE, approach
 from trackreco.vertexing.primary import chi2_to
 
 TARGET = -1
-NEAR, BLURRED = 1.0, 1e6  # mm
+NEAR, BLURRED = 1.0, 1e6  # mm; a track is as good as straight over the first
 FIRM_NDF = 20
 LOOSE_VERTEX = 1.0  # mm, by which a smaller vertex may move
 
@@ -38,26 +39,34 @@ class Origin(NamedTuple):
 
 @kernel
 def _choose(
-    detector: Detector, tracks: Array, first: Array, stop: Array, vertices: Array, rows: Array
-) -> None:
+    detector: Detector, tracks: Array, first: Array, stop: Array, order: Array, vertices: Array,
+    rows: Array,
+) -> None:  # fmt: skip
     line = scratch(LINE)
     for i, track in enumerate(tracks):
         for _ in range(2 if stop[i] - first[i] > 1 and track.good else 0):
             least = np.inf
             if approach(detector, track, load(vertices[rows[i]].position), line):
-                for k in range(first[i], stop[i]):
+                for k in order[first[i] : stop[i]]:
                     chi2 = chi2_to(line, vertices[k].position, vertices[k].covariance)
                     if chi2 < least:
                         least, rows[i] = chi2, k
 
 
 class Origins:
-    """`tracks` are the FITTED records from which the vertices were made."""
+    """`tracks` are the FITTED records from which the vertices were made.
+
+    Here and in the whole search, an `event` is one of the `collisions`.
+    """
 
     def __init__(self, rows: Collection, tracks: Array, geometry: Geometry) -> None:
         self.geometry, self.tracks = geometry, tracks
         self.rows, links = (Collection(rows.events, name) for name in ("vertex", "vertextrack"))
         self.vertices, self.ndf = records(_VERTEX, len(self.rows) + 1), np.zeros(len(self.rows) + 1)
+        self.collisions = read_collisions(rows)
+        self.event = self.collisions.of_rows(self.rows) if self.rows.columns else self.rows.event
+        self.order = np.argsort(self.event, kind="stable")
+        self.offsets = grouped(self.event, len(self.collisions.entry))
         self.has_target = bool(geometry.target_errors.any())
         spread = geometry.target_covariance + LEAST_VARIANCE * np.eye(3)
         self.vertices[TARGET] = geometry.source, spread
@@ -74,17 +83,17 @@ class Origins:
 
     def nearest(self, tracks: Array, event: Array) -> Array:
         """For each FITTED track, the vertex of its event that it fits best, or TARGET."""
-        first, stop = self.rows.offsets[event], self.rows.offsets[event + 1]
-        rows = np.where(stop > first, first, TARGET)
-        _choose(self.geometry.detector, tracks, first, stop, self.vertices, rows)
+        first, stop = self.offsets[event], self.offsets[event + 1]
+        rows = np.where(stop > first, np.append(self.order, TARGET)[first], TARGET)
+        _choose(self.geometry.detector, tracks, first, stop, self.order, self.vertices, rows)
         return rows
 
     def certain(self, are_wanted: bool) -> tuple[Array, Array]:
         """The vertices of the events in which losing a few tracks hardly moves the main one."""
-        vertices, rows = self.vertices[:-1].copy(), self.rows
-        vertices["covariance"][self.ndf[:-1] < FIRM_NDF] += LOOSE_VERTEX**2 * np.eye(3)
-        is_kept = (self.ndf[rows.offsets[rows.event]] >= FIRM_NDF) & are_wanted
-        return vertices[is_kept], offsets_of(is_kept)[rows.offsets]
+        vertices, ndf = self.vertices[self.order], self.ndf[self.order]
+        vertices["covariance"][ndf < FIRM_NDF] += LOOSE_VERTEX**2 * np.eye(3)
+        is_kept = (ndf[self.offsets[self.event[self.order]]] >= FIRM_NDF) & are_wanted
+        return vertices[is_kept], offsets_of(is_kept)[self.offsets]
 
     def homes(self, tracks: Array, event: Array) -> Array:
         return np.array(self.vertices["position"][self.nearest(tracks, event)])
@@ -116,7 +125,7 @@ class Origins:
         centre, covariance, _ = origin.estimates.only(chosen)
         blurred = tracks[chosen]  # so that a miss does not change their slopes
         blurred["covariance"][:, [0, 1], [0, 1]] += BLURRED**2
-        for _ in range(3):
+        for _ in range(3 if len(chosen) else 0):
             legs = legs_at(self.geometry.detector, blurred, points[chosen])
             miss = legs["values"][:, :2] + times(legs["rows"], points[chosen] - centre)
             weight = np.linalg.inv(sandwiched(legs["rows"], covariance) + NEAR**2 * np.eye(2))

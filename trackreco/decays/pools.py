@@ -26,7 +26,7 @@ class Pool(NamedTuple):
 def track_pool(source: TrackPool, particle: Particle, displacement: float) -> Pool:
     rows, tracks, homes = source.taken_as(particle, displacement)
     nothing = np.zeros((len(rows), 0), NOTE)
-    return Pool(tracks, homes, source.rows.event[rows], rows[:, None], tracks[:, None], nothing)
+    return Pool(tracks, homes, source.event[rows], rows[:, None], tracks[:, None], nothing)
 
 
 def choices_of(pools: list[Pool], mother: Particle, events: int) -> tuple[Choices, Array]:

@@ -36,7 +36,7 @@ class Search:
         self.origins = Origins(rows, read_fitted(rows, geometry), geometry)
         self.tracks = TrackPool(rows, self.origins, settings, fit)
         self.fit = ChainFit(events, self.origins, settings, fit.alignment_error if fit else 0.0)
-        self.truncated = np.zeros(len(events), np.int32)
+        self.truncated = np.zeros(len(self.origins.collisions.entry), np.int32)
         self._pools: dict[tuple[Particle, float], Pool] = {}
 
     def candidates(self, mother: Particle) -> Iterator[Candidates]:

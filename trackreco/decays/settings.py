@@ -39,6 +39,8 @@ class DecaySettings(Model):
     """Of the daughters' common vertex. By default, what 0.1 % of the true ones exceed."""
     max_track_chi2: Positive[float] = 10.0
     """Of a daughter's own fit, for each degree of freedom."""
+    max_mass_chi2: Positive[float] = 16.0
+    """Between a daughter's mass and that which a fit with time has measured."""
     min_displacement: NotNegative[float] | None = None
     """The χ² between each daughter and the primary vertex. By default 16, or 0 if prompt."""
     max_pointing: Positive[float] = 18.4

@@ -40,11 +40,11 @@ def decay(
     check(geometry, settings)
     usable = cleared_from(events, "vertex") if settings.origin == "target" else events
     search, tables = Search(usable, geometry, settings, fitted_with), Tables(geometry, settings)
-    with np.errstate(
-        all="ignore"
-    ):  # a combination that makes no sense gets NaN, and fails the cuts
+    entry = search.origins.collisions.entry
+    with np.errstate(all="ignore"):  # a combination that makes no sense gets NaN, and is cut
         for channel in settings.channels:
             for found in search.candidates(channel.mother):
-                tables.add(channel, found)
-    flags = {TRUNCATED_DECAYS: search.truncated}
+                tables.add(channel, found._replace(event=entry[found.event]))
+    truncated = np.bincount(entry, search.truncated, len(events)) > 0
+    flags = {TRUNCATED_DECAYS: truncated.astype(np.int32)}
     return extended(cleared_from(events, "decay"), flags, **tables.finished(events))

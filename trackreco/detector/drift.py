@@ -11,7 +11,9 @@ from trackreco.units import SPEED_OF_LIGHT
 
 ANGLES, DISTANCES = 37, 65  # knots of a relation, evenly from 0 to 90° and to its last distance
 
-RELATION = np.dtype([("step", "f8"), ("signal_speed", "f8"), ("times", "f8", (ANGLES, DISTANCES))])
+RELATION = np.dtype([("step", "f8"), ("times", "f8", (ANGLES, DISTANCES))])
+
+SignalSpeed = Annotated[Positive[Speed], Field(le=SPEED_OF_LIGHT)]
 
 
 def _rows(value: Any) -> Any:
@@ -27,7 +29,7 @@ class Drift(Model):
     distances: Annotated[tuple[Length, ...], Field(min_length=2)]
     angles: Annotated[tuple[Angle, ...], Field(min_length=1)] = (0,)
     times: Annotated[tuple[tuple[Time, ...], ...], BeforeValidator(_rows)]
-    signal_speed: Annotated[Positive[Speed], Field(le=SPEED_OF_LIGHT)] | None = None
+    signal_speed: SignalSpeed | None = None
 
     @model_validator(mode="after")
     def _is_a_table(self) -> Self:
@@ -50,7 +52,7 @@ class Drift(Model):
         rows = PchipInterpolator(self.distances, self.times, axis=1)(distances)
         angles = np.linspace(0, np.pi / 2, ANGLES)
         one = records(RELATION, 1)
-        one["step"], one["signal_speed"] = distances[1], self.signal_speed or np.inf
+        one["step"] = distances[1]
         one["times"] = np.transpose([np.interp(angles, self.angles, times) for times in rows.T])
         return one
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from trackreco.detector import ends
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.planes import NO_RELATION
 from trackreco.detector.sensors import Kind
@@ -65,12 +66,17 @@ def _sensor_ids(geometry: Geometry) -> tuple[Array, Array]:
 
 
 def read_hits(rows: Collection, geometry: Geometry, alignment_error: float = 0.0) -> Hits:
-    plane = plane_indices(rows, geometry)
-    strips = geometry.planes["coordinates"] == 1
+    """Times are calibrated, and those of a strip's two ends are made into its v and t."""
+    plane, planes = plane_indices(rows, geometry), geometry.planes
+    strips = planes["coordinates"] == 1
     unmeasured = strips[plane] if strips.any() else np.False_
+    raw = _raw_columns(rows, planes, plane) if geometry.has(Kind.DOUBLE_ENDED) else {}
+
+    def given(name: str) -> Array:
+        return raw[name] if name in raw else rows.numbers(name) if name in rows else np.zeros(0)
 
     def column(name: str) -> Array:
-        values = rows.numbers(name)
+        values = raw[name] if name in raw else rows.numbers(name)
         if name.endswith("v") and unmeasured.any():
             values = np.where(unmeasured, float(name != "v"), values)
         rows.check(np.isfinite(values), name, "is not a finite number")
@@ -81,16 +87,43 @@ def read_hits(rows: Collection, geometry: Geometry, alignment_error: float = 0.0
     needs_v = "v" in rows or (len(rows) > 0 and not unmeasured.all())
     u, v = column("u"), column("v") if needs_v else np.zeros(len(rows))
     sigma_u, sigma_v = (column(n) if n in rows else np.zeros(0) for n in ("sigma_u", "sigma_v"))
-    t, amp = (rows.numbers(name) if name in rows else np.zeros(0) for name in ("t", "amp"))
-    drift, t = _wire_columns(rows, geometry, plane) if geometry.has(Kind.WIRE) else (t[:0], t)
-    return Hits(plane, u, v, sigma_u, sigma_v, drift, t, amp, float(alignment_error) ** 2)
+    t, drift = given("t"), np.zeros(0)
+    if geometry.has(Kind.WIRE):
+        t, drift = (x if len(x) else np.full(len(rows), np.nan) for x in (t, given("drift")))
+        _check_wires(rows, planes, plane, drift, t)
+    if len(t) and planes["time_offset"].any():
+        t = t - planes["time_offset"][plane]
+    return Hits(plane, u, v, sigma_u, sigma_v, drift, t, given("amp"), float(alignment_error) ** 2)
 
 
-def _wire_columns(rows: Collection, geometry: Geometry, plane: Array) -> list[Array]:
-    drift, t = (
-        rows.numbers(n) if n in rows else np.full(len(rows), np.nan) for n in ("drift", "t")
+def _raw_columns(rows: Collection, planes: Array, plane: Array) -> dict[str, Array]:
+    """u, v and t, from what double-ended strips read. Hits without those readings keep theirs."""
+    columns = {
+        name: rows.numbers(name).copy() if name in rows else np.full(len(rows), np.nan)
+        for name in ("u", "v", "t", "strip", *ends.ENDS)
+    }
+    u, v, t, strip, low, high = columns.values()
+    has_ends = planes["kind"][plane] == Kind.DOUBLE_ENDED
+    by_strip, by_ends = (
+        has_ends & np.isnan(u) & ("strip" in rows),
+        has_ends & np.isfinite(low + high),
     )
-    planes = geometry.planes
+    own = planes[ends.FIELDS][plane[by_strip]]
+    exists = ~by_strip
+    exists[by_strip] = strip[by_strip] == ends.strip_at(
+        own, ends.strip_centre(own, strip[by_strip])
+    )
+    rows.check(exists, "strip", "is no strip of its plane; they count from 0")
+    u[by_strip] = ends.strip_centre(own, strip[by_strip])
+    own = planes[ends.FIELDS][plane[by_ends]]
+    v[by_ends], t[by_ends] = ends.from_ends(own, low[by_ends], high[by_ends])
+    if (lacking := has_ends & ~np.isfinite(v)).any():
+        cause = "a hit on a double-ended strip needs a finite hit_t_low and t_high, or else v"
+        raise rows.error(int(lacking.argmax()), cause)
+    return {"u": u, "v": v, "t": t}
+
+
+def _check_wires(rows: Collection, planes: Array, plane: Array, drift: Array, t: Array) -> None:
     on_wire = planes["kind"][plane] == Kind.WIRE
     timed = (planes["relation"][plane] != NO_RELATION) & np.isnan(drift)
     if (lacking := on_wire & ~np.isfinite(np.where(timed, t, drift))).any():
@@ -101,7 +134,6 @@ def _wire_columns(rows: Collection, geometry: Geometry, plane: Array) -> list[Ar
     if "drift" in rows:
         too_low = on_wire & (drift < -MOST_NEGATIVE * planes["sigma"][plane, 0])
         rows.check(~too_low, "drift", "is negative, and a drift distance has no sign")
-    return [drift, t]
 
 
 def positions(hits: Hits, planes: Array) -> Array:

@@ -56,6 +56,9 @@ PLANE = np.dtype(
         ("amp_variance", "f8", 3),  # a polynomial in the amplitude, or zeros if it measures none
         ("corrected", "i8"),
         ("stretch", "f8"),  # along w, of the unbroken medium around a plane that has no material
+        ("signal_speed", "f8"),  # along a strip or a wire; infinite if that takes no time
+        ("time_offset", "f8"),  # by which its times are late
+        ("extra_length", "f8"),  # of a double-ended strip, at its end of high v
     ]
 )
 
@@ -127,7 +130,7 @@ def blank_planes(count: int) -> Array:
     """Passive planes of no material, that are yet to be placed."""
     planes = records(PLANE, count)
     planes["ring"], planes["edges"][..., 2] = (-np.inf, np.inf), np.inf
-    planes["id"], planes["relation"] = NO_ID, NO_RELATION
+    planes["id"], planes["relation"], planes["signal_speed"] = NO_ID, NO_RELATION, np.inf
     planes["material"] = BUILT_IN["vacuum"].constants()
     return planes
 
@@ -174,7 +177,7 @@ def _single(
     thickness = next((slab.thickness for slab in slabs if slab.thickness is not None), None)
     if (material is None) != (thickness is None):
         raise entry.error("material and thickness go together, in the plane or in its sensor")
-    if plane.layers and plane.layers.offsets and not (sensor and sensor.pitch):
+    if plane.layers and plane.layers.offsets and not (sensor and sensor.kind == "wire"):
         raise entry.error("only layers of wires have offsets", "layers", "offsets")
     one = blank_planes(1)
     one["centre"], one["axes"], one["half"] = plane.centre, plane.axes, plane.outline.max(axis=0)
@@ -188,7 +191,8 @@ def _single(
     if sensor:
         one["kind"], one["coordinates"] = Kind[sensor.kind.upper()], sensor.coordinates
         one["sigma"], one["stereo"] = sensor.errors, sensor.stereo or 0
-        one["sigma_t"], one["offset"] = sensor.time_resolution or 0, sensor.offset or 0
+        one["sigma_t"], one["offset"] = sensor.time_error, sensor.offset or 0
+        one["signal_speed"] = (sensor.drift or sensor).signal_speed or np.inf
         one["pitch"], one["depth"] = sensor.pitch or 0, sensor.depth or sensor.pitch or 0
         one["amp_variance"], one["corrected"] = sensor.amp_variance, bool(sensor.corrected)
         if sensor.amp_resolution and not (thickness or 0) * substance.density > 0:

@@ -36,9 +36,9 @@ def wire_end(plane: Record, wire: Real) -> Real:
     return maximum(end, -plane.half[1])
 
 
-@routine
-def signal_time(relations: Array, plane: Record, wire: float, v: float) -> float:
-    return float((wire_end(plane, wire) - v) / relations[plane.relation].signal_speed)
+@formula
+def signal_time(plane: Record, wire: Real, v: Real) -> Real:
+    return (wire_end(plane, wire) - v) / plane.signal_speed
 
 
 @routine
@@ -48,6 +48,6 @@ def reading(
     """A hit's own `drift` if it has one, or else from the `time` since the particle passed."""
     if not np.isnan(drift):
         return Reading(drift, 0.0)
-    time -= signal_time(relations, plane, wire, parameters[1])
+    time -= signal_time(plane, wire, parameters[1])
     distance, speed = drift_distance(relations[plane.relation], parameters[2], time)
     return Reading(distance, speed)

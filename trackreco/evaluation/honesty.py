@@ -42,6 +42,9 @@ def honesty(events: Events, geometry: Geometry) -> Honesty:
     )
     errors = np.sqrt(tracks.matrix(f"cov_{name}_{name}" for name in names)[good])
     pulls = (tracks.matrix(names)[good] - truth.crossings.matrix(names)[at]) / errors
+    if "beta" in tracks:
+        misses = tracks.matrix(("t", "beta"))[good] - np.transpose(truth.timing_at(at))
+        pulls = np.hstack([pulls, misses / tracks.matrix(("t_err", "beta_err"))[good]])
     px, py, pz = truth.particles.matrix(("px", "py", "pz"))[truth.particle[good]].T
     momentum = np.sqrt(px**2 + py**2 + pz**2)
     angle = np.arccos(np.c_[px, py, pz] @ geometry.beam_axis / momentum)

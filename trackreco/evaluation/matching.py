@@ -8,6 +8,7 @@ from trackreco.events import MOMENTUM, Collection, Events, owners_of
 from trackreco.fitting.tracks import read_membership
 from trackreco.fitting.truth import Truth, majority
 from trackreco.jit import Array
+from trackreco.particles import by_id
 
 PURITY = 7, 10  # a track matches the particle that made this share of its hits
 MOST_GENERATIONS = 8
@@ -81,3 +82,12 @@ class Matching(Truth):
         place = np.searchsorted(keys, wanted)
         exists = self.first_leg[tracks] & (planes >= 0) & (np.append(keys, -1)[place] == wanted)
         return np.where(exists, np.append(first, -1)[place], -1)
+
+    def timing_at(self, crossings: Array) -> tuple[Array, Array]:
+        """The time and the β of the particles at these rows of `mchit`."""
+        codes, index = np.unique(
+            self.particles.integers("pdg")[self.crossers[crossings]], return_inverse=True
+        )
+        ratios = np.array([by_id(code).mass / by_id(code).charge for code in codes.tolist()])
+        t, qop = self.crossings.matrix(("t", "qop"))[crossings].T
+        return t, 1 / np.hypot(1, ratios[index] * qop)

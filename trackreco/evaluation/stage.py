@@ -10,8 +10,7 @@ from trackreco.evaluation.matching import Matching
 from trackreco.evaluation.settings import EvaluateSettings
 from trackreco.evaluation.tally import Tally
 from trackreco.events import Collection, Events
-from trackreco.fitting.again import STATE_ALONE
-from trackreco.fitting.settings import FitSettings
+from trackreco.fitting.settings import STATE_ALONE, FitSettings
 from trackreco.fitting.stage import fit
 
 FOR_RESIDUALS = {

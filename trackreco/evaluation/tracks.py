@@ -82,6 +82,10 @@ def tally_fit(tally: Tally, tracks: Collection, geometry: Geometry, truth: Match
     chosen = good & (at >= 0)
     true = truth.crossings.matrix(PARAMETERS)[at[chosen]]
     compare_states(tally, ("fit",), tracks, chosen, true, geometry)
+    if "beta" in tracks:
+        for name, values in zip(("t", "beta"), truth.timing_at(at[chosen])):
+            fitted, errors = tracks.matrix((name, f"{name}_err"))[chosen].T
+            tally.compare("fit", name, residuals=fitted - values, errors=errors)
     if geometry.has_field:
         tally.count("wrong_charge", tracks.numbers("qop")[chosen] * true[:, 4] < 0)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from trackreco.algebra import Real
 from trackreco.finding.plan import Pass
-from trackreco.finding.points import Grid, is_inside, points_in, rows_in
+from trackreco.finding.points import Grid, are_in_time, is_inside, points_in, rows_in
 from trackreco.finding.triplets import (
     Allowance,
     Arm,
@@ -98,6 +98,11 @@ def _add_thirds(
                 work += 1
                 if not is_inside(grid.points[c], window):
                     continue
+                if not (
+                    are_in_time(grid.points[c], grid.points[b])
+                    and are_in_time(grid.points[c], grid.points[a])
+                ):
+                    continue
                 fit = fit_triplet(arm, grid.points[c], unknown, allowance)
                 link = link_cost(fit.belief, belief, cuts) if cuts.from_target else 0.0
                 if _is_allowed(fit, cuts) and link < np.inf:
@@ -130,7 +135,7 @@ def _add_cells_from(
         for row in rows_in(layer, window):
             for b in points_in(grid, layer, row, window):
                 work += 1
-                if not is_inside(grid.points[b], window):
+                if not (is_inside(grid.points[b], window) and are_in_time(grid.points[b], point)):
                     continue
                 other, belief = grid.points[b], unknown
                 if cuts.from_target:

@@ -7,7 +7,16 @@ import numpy as np
 from trackreco.finding.cells import SKIP_COST, cost_of, qop_range
 from trackreco.finding.chains import END_COST, NONE, belief_of
 from trackreco.finding.plan import Pass
-from trackreco.finding.points import Grid, Window, is_free, is_inside, points_in, rows_in, take
+from trackreco.finding.points import (
+    Grid,
+    Window,
+    are_in_time,
+    is_free,
+    is_inside,
+    points_in,
+    rows_in,
+    take,
+)
 from trackreco.finding.triplets import (
     Allowance,
     Belief,
@@ -127,6 +136,8 @@ def _best_hit(scene: Scene, found: Found, track: int, station: int, way: int, me
     for line in rows_in(grid.layers[number], window):
         for index in points_in(grid, grid.layers[number], line, window):
             point, cost = grid.points[index], np.inf
+            if not are_in_time(point, grid.points[scene.place[row[near]]]):
+                continue
             if merging:
                 cost = _merge_chi2(scene, found, track, row[near], row[far], station, point.hit)
             elif is_inside(point, window) and is_free(point, found.taken):

@@ -21,6 +21,7 @@ from trackreco.finding.selection import Rules, best_of, distinct, within_quota
 from trackreco.finding.settings import FindSettings
 from trackreco.finding.shells import find_shells, too_many_chambers
 from trackreco.finding.signals import Signals
+from trackreco.finding.start_times import start_times
 from trackreco.jit import Array, filled, records
 
 NEIGHBOURHOOD = 10  # cells to either side, whose hits give the density of chance hits
@@ -47,6 +48,9 @@ def find_in_chambers(
     geometry: Geometry, settings: FindSettings, hits: Hits, offsets: Array
 ) -> Found:
     events = owners_of(offsets)
+    if settings.start_time != "zero":
+        starts = start_times(geometry, hits, offsets, settings.start_time == "unknown")
+        hits = hits._replace(t=hits.t - starts[events])
     keys = events * len(geometry.planes) + hits.plane
     order = np.lexsort((hits.v, hits.t, hits.drift, hits.u, keys))
     hits = hits.only(order)

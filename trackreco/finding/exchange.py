@@ -13,7 +13,7 @@ import numpy as np
 from trackreco.events import grouped
 from trackreco.finding.chains import NONE
 from trackreco.finding.completion import Found, Scene, fit_of, loose_belief, next_station, window_at
-from trackreco.finding.points import is_inside, points_in, rows_in
+from trackreco.finding.points import are_in_time, is_inside, points_in, rows_in
 from trackreco.finding.refits import Fitter
 from trackreco.formula import append
 from trackreco.jit import Array, filled, kernel, routine
@@ -51,6 +51,8 @@ def _list_options(scene: Scene, found: Found, chosen: Array, options: Array) -> 
                 for index in points_in(grid, layer, line, window):
                     hit = grid.points[index].hit
                     if hit == row[station] or not is_inside(grid.points[index], window):
+                        continue
+                    if not are_in_time(grid.points[index], grid.points[scene.place[row[near]]]):
                         continue
                     if fit_of(scene, belief, row[far], row[near], hit).chi2 < scene.cuts.chi2:
                         count = append(options, count, Option(track, station, hit, 0.0))

@@ -123,6 +123,8 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
     if not geometry.has_field and not settings.momentum:  # nothing tells how much a track scatters
         ladder = (300, cut, long), (60, cut, long), (15, cut, long), (15, cut * LOOSE, shortest)
         rows = [(soft / k, PION, chi2, False, 1, hits, -5) for k, chi2, hits in ladder] + rows
+    if shortest == 3:  # in so short a stack, a single lost hit leaves no more than a triplet
+        rows += [(qop, PION, cut, False, 1, 3, 0) for qop in (rows[0][0], soft)]
     slope = float(np.tan(settings.max_angle))
     return [
         Pass(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector
+from trackreco.algebra import Matrix, Real, Vector, difference, norm
 from trackreco.detector.field_kinds import Magnet
 from trackreco.detector.fields import field_at
 from trackreco.detector.hits import Hits, variances
@@ -12,7 +12,10 @@ from trackreco.detector.planes import to_global
 from trackreco.detector.sensors import Kind
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, kernel, routine
+from trackreco.units import SPEED_OF_LIGHT
 
+TIME_GATE = 4.0  # σ
+SLOWEST = 0.1 * SPEED_OF_LIGHT
 STRIP_QUANTUM = 1e-4  # mm; strip coordinates that agree to this are one strip
 CELLS_PER_POINT = 2
 NEIGHBOURS = 6  # that a point's density is measured from
@@ -20,6 +23,8 @@ NEIGHBOURS = 6  # that a point's density is measured from
 POINT = np.dtype(
     [
         ("position", "f8", 3),
+        ("t", "f8"),  # NaN if it has none
+        ("sigma_t", "f4"),
         ("errors", "f4", (2, 3)),  # independent displacements of one σ
         ("b", "f4", 3),
         ("b_target", "f4", 3),  # at the target, if the field were linear on the way here
@@ -81,6 +86,8 @@ def locate(magnet: Magnet, frames: Array, planes: Array, hits: Hits, points: Arr
         position = to_global(plane, hits.u[point.hit], hits.v[point.hit])
         at_point = field_at(magnet, _in_world(frame, position, 1.0)).b
         b, b_target = _fields(frame, at_point, field_at(magnet, _in_world(frame, position, 0.5)).b)
+        point.t = hits.t[point.hit] if len(hits.t) and plane.sigma_t > 0 else np.nan
+        point.sigma_t = plane.sigma_t
         store(point.position, position)
         store(point.errors, _errors(plane, variances(hits, planes, point.hit)))
         store(point.b, b)
@@ -224,6 +231,14 @@ def is_inside(point: Record, window: Window) -> bool:
     )
     inside: bool = x & y
     return inside
+
+
+@routine
+def are_in_time(one: Record, other: Record) -> bool:
+    """Whether one particle can have made both, in either order. A time of NaN suits any."""
+    blur = TIME_GATE * np.sqrt(one.sigma_t**2 + other.sigma_t**2)
+    flight = abs(one.t - other.t) - blur
+    return not (flight > 0 and flight * SLOWEST > norm(difference(one.position, other.position)))
 
 
 @routine

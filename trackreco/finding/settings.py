@@ -91,6 +91,10 @@ class FindSettings(TrackModel, CombinatorialSettings):
     """Between a track and the axis of the stack."""
     chi2_cut: Positive[float] = 12.0
     """For a triplet, and for the link between two. The last passes loosen it by themselves."""
+    times: bool = True
+    """Whether the times of hits prune the search, and group the tracks into collisions."""
+    start_time: AnyCase[Literal["auto", "zero", "unknown"]] = "auto"
+    """Of events in drift chambers. `auto` takes zero unless their hits clearly say otherwise."""
     max_work: Positive[int] = 200_000_000
     """Combinations of hits that one pass may try in one event. Past it, the event is flagged."""
 

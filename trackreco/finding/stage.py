@@ -23,8 +23,10 @@ from trackreco.finding.automaton import find_tracks
 from trackreco.finding.ckf import finder as ckf
 from trackreco.finding.ckf.passes import make_passes
 from trackreco.finding.found import Found
+from trackreco.finding.grouping import collisions_of
 from trackreco.finding.plan import make_plan, obstacle
 from trackreco.finding.settings import FindSettings
+from trackreco.finding.slices import windows_of
 from trackreco.finding.tpc import finder as tpc
 from trackreco.finding.truth import true_tracks
 from trackreco.fitting.truth import Truth
@@ -114,8 +116,16 @@ def find(events: Events, geometry: Geometry, settings: FindSettings) -> Events:
     check(geometry, settings)
     rows, name = Collection(events, "hit"), method_for(geometry, settings)
     hits = read_hits(rows, geometry, settings.alignment_error)
+    has_wires = geometry.has(Kind.WIRE)
+    is_timed = settings.times and geometry.planes["sigma_t"].any() and not has_wires
+    hits = hits if is_timed or has_wires else hits._replace(t=np.zeros(0))
     if name == "truth":
         found = true_tracks(Truth(events, geometry), hits, settings)
+    elif is_timed and (windows := windows_of(geometry, hits, rows.offsets)):
+        found = _in_batches(
+            METHODS[name], hits.only(windows.rows), windows.offsets, geometry, settings
+        )
+        found = windows.own_tracks(found, len(events))
     else:
         found = _in_batches(METHODS[name], hits, rows.offsets, geometry, settings)
     for plane in settings.required if name in ("ca", "ckf", "tpc") else ():
@@ -126,6 +136,8 @@ def find(events: Events, geometry: Geometry, settings: FindSettings) -> Events:
     columns = {"status": np.zeros(len(index), np.int32), "nhits": found.counts.astype(np.int32)}
     if geometry.has(Kind.ORIGIN):
         columns["origin"] = rows.local(found.origins)
+    if is_timed:
+        columns["collision"] = collisions_of(geometry, hits, found)
     links = {"track": index[found.owners], "hit": rows.local(found.members)}
     return extended(
         cleared_from(events, "track"),

@@ -4,13 +4,11 @@ import numpy as np
 
 from trackreco.detector.geometry import Geometry
 from trackreco.events import Collection, Events, cleared_from, extended, offsets_of, owners_of
-from trackreco.fitting.settings import FitSettings
+from trackreco.fitting.settings import STATE_ALONE, FitSettings
 from trackreco.fitting.stage import fit
 from trackreco.fitting.tracks import read_fitted, read_membership
 from trackreco.jit import Array
 from trackreco.particles import Particle
-
-STATE_ALONE = {"at": (), "unbiased": False, "helix": (), "kinks": False, "residuals": False}
 
 
 def has_hits(events: Events) -> bool:

@@ -17,6 +17,7 @@ from trackreco.fitting.tables import (
     SHARES,
     Fits,
 )
+from trackreco.fitting.timtrack.columns import TIMING
 from trackreco.fitting.tracks import Membership
 from trackreco.jit import Array
 
@@ -28,7 +29,8 @@ def optional_branches() -> list[str]:
         for name, convention in CONVENTIONS.items()
         for key in (*convention.names, *covariance_columns(convention.names))
     ]
-    of_tracks = [*helices, *CONSTRAINTS, "beam_weight", "energy_weight"]
+    constraints = [f"{name}_{part}" for name in CONSTRAINTS for part in ("chi2", "weight")]
+    of_tracks = [*helices, *constraints, "cluster", *TIMING]
     of_links = RESIDUALS + SHARES + KINKS
     return [f"track_{name}" for name in of_tracks] + [f"trackhit_{name}" for name in of_links]
 
@@ -45,6 +47,8 @@ def tables_of(
     if geometry.has(Kind.ORIGIN):
         columns["origin_weight"] = fits.origin_weight
     columns |= _constraint_columns(extras, hits)
+    if extras.settings.is_timed:
+        columns |= zip(TIMING, np.where(fits.status == Status.GOOD, extras.timing, np.nan))
     for name, states in zip(extras.settings.helix, extras.states[places:]):
         numbers = np.where(fits.status == Status.GOOD, states.numbers, np.nan)
         columns |= helix_columns(name, geometry, numbers)
@@ -69,7 +73,7 @@ def _state_columns(fitted: Fits | States, geometry: Geometry) -> dict[str, Array
 
 def _constraint_columns(extras: Extras, hits: Collection) -> dict[str, Array]:
     (*rises, cluster), columns = extras.constraints, dict[str, Array]()
-    for name, rise in zip(("beam", "energy"), rises):
+    for name, rise in zip(CONSTRAINTS, rises):
         if name in extras.settings.constrain:
             weight = 1.0 * (rise < extras.settings.constraint_chi2)
             columns |= {f"{name}_chi2": rise, f"{name}_weight": weight}

@@ -1,6 +1,6 @@
-"""Constraints on fitted tracks: the beam spot, and a calorimeter's energy (Johnson 16).
+"""Constraints on fitted tracks: their start, their speed, and their energy (Johnson 16).
 
-Each is one more node, which measures something. A track keeps it if its χ² does not grow too much.
+Most are one more node, which measures something. A track keeps it if its χ² does not grow too much.
 """
 
 from typing import NamedTuple
@@ -14,13 +14,14 @@ from trackreco.errors import Status
 from trackreco.events import grouped, offsets_of, owners_of
 from trackreco.fitting.extrapolation import States, extrapolate
 from trackreco.fitting.general import Engine
-from trackreco.fitting.insertion import target_metric, with_copies, with_goals
-from trackreco.fitting.nodes import RUNNING, Batch
+from trackreco.fitting.insertion import spot_metric, target_metric, with_copies, with_goals
+from trackreco.fitting.nodes import NO_MEMBER, RUNNING, Batch
 from trackreco.fitting.tables import NUMBERS
+from trackreco.fitting.timtrack.solver import ASSUMED, VERTEX
 from trackreco.jit import Array
 from trackreco.transport.states import NEAREST
 
-LEAST_VARIANCE = 1e-8  # mm², of a beam spot
+LEAST_VARIANCE = 1e-8  # mm² or ns², of where or when tracks start
 
 
 class Clusters(NamedTuple):
@@ -55,20 +56,46 @@ def _kept_if_compatible(
     return batch._replace(runs=runs, nodes=nodes), rise
 
 
-def through_beam_spot(engine: Engine, batch: Batch, cut: float) -> tuple[Batch, Array]:
+def with_tie(engine: Engine, batch: Batch, tie: int, cut: float) -> tuple[Batch, Array]:
+    """One of the constraints that the timed solver has."""
+    again = with_copies(batch, *np.zeros((2, len(batch.runs)), bool))[0]
+    again.runs["status"], again.runs["ties"][:, tie] = RUNNING, 1
+    return _kept_if_compatible(engine, batch, again, cut)
+
+
+def with_start(engine: Engine, batch: Batch, starts: Array, cut: float) -> tuple[Batch, Array]:
+    """`starts` has a time at the target for each run, and its variance."""
     geometry, count = engine.geometry, len(batch.runs)
+    wanted = batch.nodes["member"][batch.runs["first"]] != NO_MEMBER
+    goals, metric = np.full(count, NEAREST), target_metric(geometry)
+    longer, _, _ = with_goals(engine, batch, np.zeros(count, int), wanted, goals, metric)
+    runs, first = longer.runs, longer.nodes[longer.runs["first"]]
+    # A track that starts off the plane of that node passes it earlier or later.
+    depth2 = ((first["axes"][:, 2] @ geometry.target_errors.T) ** 2).sum(axis=1)
+    spread = (
+        depth2 * (1 + (first["reference"][:, 2:4] ** 2).sum(axis=1)) * first["timing"][:, 1] ** 2
+    )
+    is_spread = (first["kind"] != Kind.ORIGIN) & (runs["ties"][:, VERTEX] == 0)
+    variance = starts[1] + is_spread * spread + LEAST_VARIANCE
+    runs["departure"], runs["ties"][:, ASSUMED] = np.c_[starts[0], 1 / variance], 0
+    runs["status"][~wanted] = RUNNING
+    runs["status"][np.isnan(starts[0])] = Status.GOOD
+    return _kept_if_compatible(engine, batch, longer, cut)
+
+
+def through_spot(
+    engine: Engine, batch: Batch, point: Array, errors: Array, cut: float
+) -> tuple[Batch, Array]:
+    """The three rows of `errors` are as those of a target, and are zero for a known vertex."""
+    count, metric = len(batch.runs), spot_metric(errors)
     wanted = batch.nodes["kind"][batch.runs["first"]] != Kind.ORIGIN
     longer, new, _ = with_goals(
-        engine,
-        batch,
-        np.zeros(count, int),
-        wanted,
-        np.full(count, NEAREST),
-        target_metric(geometry),
+        engine, batch, np.zeros(count, int), wanted, np.full(count, NEAREST), metric, point
     )
+    longer.runs["ties"][:, VERTEX] = not errors.any()
     spots = longer.nodes[new]
     # Where the track meets the spot's plane, if it starts one σ away in each of three ways
-    local = spots["axes"] @ geometry.target_errors.T
+    local = spots["axes"] @ errors.T
     shifts = local[:, :2] - spots["reference"][:, 2:4, None] * local[:, 2:]
     variances, ways = np.linalg.eigh(np.nan_to_num(shifts @ shifts.swapaxes(1, 2)))
     spots["kind"], spots["shares"], spots["values"], spots["rows"] = Kind.BEAM_SPOT, 1, 0, 0

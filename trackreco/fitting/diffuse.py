@@ -15,7 +15,7 @@ from trackreco.kalman import smoother
 
 
 @formula
-def _predicted(f: kalman.Filter, last: Record, node: Record) -> kalman.Filter:
+def predicted(f: kalman.Filter, last: Record, node: Record) -> kalman.Filter:
     return kalman.predict(f, carried_to(node, last, f.state), node.hop.jacobian, node.hop.noise)
 
 
@@ -71,7 +71,7 @@ def fit_nodes(nodes: Array, free: Vector, solution: Record) -> None:
     for k in range(len(nodes)):
         node = nodes[k]
         if k > 0 and not node.same:
-            f = _predicted(f, nodes[k - 1], node)
+            f = predicted(f, nodes[k - 1], node)
         f, first, second = (
             _general_update(node, f) if has_own_rows(node) else _plain_update(node, f)
         )

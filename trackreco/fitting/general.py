@@ -42,7 +42,6 @@ class Method(NamedTuple):
     scans: bool = True  # whether a track that gets lost starts again from other momenta
     sides: Array = np.zeros(0, np.int8)
     """If told: for each member −1 or 1, or 0 for a hit of another particle."""
-    watch: Callable[[Batch], None] | None = None  # it sees each batch, once that is fitted
 
     @property
     def is_plain(self) -> bool:
@@ -67,7 +66,6 @@ class Engine:
 
     def fit(self, chosen: Array, fits: Fits, then: Callable[[Batch], None] | None = None) -> None:
         """Fits the `chosen` tracks into `fits`, each with a status. `then` sees each batch."""
-        then = then or self.method.watch
         if self.method.is_plain and then is None and not self.geometry.has(Kind.WIRE):
             chosen = self._fit_plainly(chosen, fits)
         self._fit_all(chosen, fits, then, scans=False)

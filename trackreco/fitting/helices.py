@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
-from trackreco.events import MOMENTUM, PARAMETERS, POSITION, covariance_columns
+from trackreco.events import MOMENTUM, PARAMETERS, POSITION, covariance_columns, covariance_terms
 from trackreco.fitting.tables import NUMBERS, normal_axes
 from trackreco.jit import Array
 from trackreco.units import CURVATURE
@@ -109,6 +109,6 @@ def helix_columns(name: str, geometry: Geometry, numbers: Array) -> dict[str, Ar
     azimuth = next(k for k, key in enumerate(convention.names) if key.startswith("phi"))
     jacobian[:, azimuth] -= 2 * np.pi * np.rint(jacobian[:, azimuth] / (2 * np.pi))
     jacobian /= 2 * steps[:, None]
-    covariance = (jacobian @ covariance @ jacobian.swapaxes(1, 2))[:, rows, columns]
-    keys = *convention.names, *covariance_columns(convention.names)
-    return {f"{name}_{key}": x for key, x in zip(keys, [*helix(0 * steps).T, *covariance.T])}
+    terms = covariance_terms(convention.names, jacobian @ covariance @ jacobian.swapaxes(1, 2))
+    values = dict(zip(convention.names, helix(0 * steps).T))
+    return {f"{name}_{key}": x for key, x in (values | terms).items()}

@@ -5,22 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
-from trackreco.events import (
-    Events,
-    owners_of,
-)
+from trackreco.errors import InputError
+from trackreco.events import Collection, Events, owners_of
 from trackreco.fitting.extras import Extras
 from trackreco.fitting.settings import FitSettings
 from trackreco.fitting.tables import (
     Fits,
     Tracks,
 )
+from trackreco.fitting.timtrack.masses import measured_mass_chi2
 from trackreco.fitting.tracks import Membership
 from trackreco.fitting.truth import Truth, majority
 from trackreco.jit import Array
 from trackreco.particles import Particle, by_id, by_name
 
 FAR_LIKELIER = 3.0  # in −2 ln L, by which a later hypothesis must beat the first
+LONG_LIVED = "pi", "proton", "e", "K", "deuteron"  # to choose from by a measured mass
 
 
 class Outcome(NamedTuple):
@@ -35,13 +35,36 @@ def hypotheses(
     events: Events, geometry: Geometry, membership: Membership, settings: FitSettings
 ) -> list[list[tuple[Particle, Array]]]:
     """For each alternative, its particles and their tracks. Noise counts as a pion."""
-    if settings.particle != ("truth",):
+    if settings.particle[0] == "measured":
+        return [_by_mass(Collection(events, "track"), settings.particle[1:] or LONG_LIVED)]
+    if settings.particle == ("fitted",):
+        pdg = (tracks := Collection(events, "track")).integers("pdg")
+        neutral = [code for code in np.unique(pdg) if code == 0 or by_id(int(code)).charge == 0]
+        tracks.check(~np.isin(pdg, neutral), "pdg", "is no charged particle")
+    elif settings.particle == ("truth",):
+        truth = Truth(events, geometry)
+        true_pdg = np.append(truth.particles.integers("pdg"), by_name("pi").pdg)
+        pdg = true_pdg[majority(membership, truth.makers, truth.count).particle]
+    else:
         everything = np.arange(len(membership.offsets) - 1)
         return [[(by_name(name), everything)] for name in settings.particle]
-    truth = Truth(events, geometry)
-    true_pdg = np.append(truth.particles.integers("pdg"), by_name("pi").pdg)
-    pdg = true_pdg[majority(membership, truth.makers, truth.count).particle]
     return [[(by_id(int(code)), np.flatnonzero(pdg == code)) for code in np.unique(pdg)]]
+
+
+def _by_mass(tracks: Collection, names: tuple[str, ...]) -> list[tuple[Particle, Array]]:
+    if "mass2" not in tracks:
+        raise InputError(
+            "particle: no masses have been measured; run 'fit --method timtrack' first"
+        )
+    particles = [by_name(name) for name in names]
+    best = _best(np.array([measured_mass_chi2(tracks, one.species) for one in particles]))
+    return [(one, np.flatnonzero(best == k)) for k, one in enumerate(particles)]
+
+
+def _best(costs: Array) -> Array:
+    costs = np.nan_to_num(costs, nan=np.inf, posinf=np.inf)
+    costs[0] -= FAR_LIKELIER
+    return np.array(costs.argmin(axis=0))
 
 
 def likeliest(outcomes: list[Outcome], tracks: Tracks) -> Outcome:
@@ -49,9 +72,7 @@ def likeliest(outcomes: list[Outcome], tracks: Tracks) -> Outcome:
     first = outcomes[0]
     if len(outcomes) == 1:
         return first
-    costs = np.nan_to_num([outcome.fits.cost for outcome in outcomes], nan=np.inf, posinf=np.inf)
-    costs[0] -= FAR_LIKELIER
-    best = costs.argmin(axis=0)
+    best = _best(np.array([outcome.fits.cost for outcome in outcomes]))
     of_members = first.fits.residuals, first.fits.shares, first.extras.kinks
     for index, other in enumerate(outcomes[1:], 1):
         wins = best == index
@@ -67,4 +88,4 @@ def likeliest(outcomes: list[Outcome], tracks: Tracks) -> Outcome:
 def _arrays(outcome: Outcome) -> list[Array]:
     fits, extras, *columns = outcome
     states = [part for states in extras.states for part in states]
-    return [*fits, *states, extras.constraints, extras.kinks, *columns]
+    return [*fits, *states, extras.constraints, extras.timing, extras.kinks, *columns]

@@ -18,8 +18,12 @@ SMALL_TARGET = 1.0  # mm; below this size, its shape does not count
 
 
 def target_metric(geometry: Geometry) -> Array:
-    """Distances from the target count in units of its size, so a long one is nearly a line."""
-    spread = geometry.target_covariance + SMALL_TARGET**2 * np.eye(3)
+    return spot_metric(geometry.target_errors)
+
+
+def spot_metric(errors: Array) -> Array:
+    """Distances from a spot count in units of its size, so a long one is nearly a line."""
+    spread = errors.T @ errors + SMALL_TARGET**2 * np.eye(3)
     return np.array(np.linalg.cholesky(np.linalg.inv(spread)).T)
 
 
@@ -94,11 +98,18 @@ def _misses(planes: Array, ends: Array, out: Array) -> None:
 
 
 def with_goals(
-    engine: Engine, batch: Batch, places: Array, wanted: Array, goals: Array, metric: Array
+    engine: Engine,
+    batch: Batch,
+    places: Array,
+    wanted: Array,
+    goals: Array,
+    metric: Array,
+    point: Array | None = None,
 ) -> tuple[Batch, Array, Array]:
-    """The same with each new node on its goal: a plane, or NEAREST to the target by this metric.
+    """The same with each new node on its goal: a plane, or NEAREST to a point by this metric.
 
-    It also returns whether each run passes outside its plane. Those that get there are RUNNING.
+    The point is the target by default. It also returns whether each run passes outside its plane.
+    Those that get there are RUNNING.
     """
     (longer, new), planes = with_copies(batch, places, wanted), engine.geometry.planes
     trips, legs, goals = longer.runs[wanted], np.repeat(longer.nodes[new], 2), goals[wanted]
@@ -106,7 +117,10 @@ def with_goals(
     trips["way"] *= np.where(places[wanted] == 0, -1, 1)
     trips["status"], ends = RUNNING, legs[1::2]
     ends["plane"] = goals
-    for name, at_target in ("axes", metric), ("centre", engine.geometry.source):
+    for name, at_target in (
+        ("axes", metric),
+        ("centre", engine.geometry.source if point is None else point),
+    ):
         ends[name] = planes[name][goals.clip(0)]
         ends[name][goals < 0] = at_target
     engine.linearise(batch._replace(runs=trips, nodes=legs))

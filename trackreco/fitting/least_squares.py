@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.fitting.nodes import GLOBAL, RUNNING, Batch
+from trackreco.fitting.nodes import GLOBAL, Batch, solvable
 from trackreco.jit import Array
 from trackreco.kalman.extensions import transposed
 
@@ -34,7 +34,7 @@ def alike_runs(batch: Batch, chosen: Array) -> Iterator[tuple[Array, Array]]:
 def solve_global(batch: Batch) -> None:
     runs, nodes = batch.runs, batch.nodes
     runs["solver"] = GLOBAL
-    for alike, places in alike_runs(batch, (runs["status"] == RUNNING) & (runs["fault"] == 0)):
+    for alike, places in alike_runs(batch, solvable(batch)):
         with np.errstate(all="ignore"):
             nodes["smoothed"][places], solution = _fit(nodes[places], np.array(batch.free))
         for name, values in solution.items():
@@ -43,29 +43,31 @@ def solve_global(batch: Batch) -> None:
 
 def _transport(nodes: Array) -> tuple[Array, Array]:
     """The states without scattering, and how each responds to the start and to each hop's noise."""
-    count, length = nodes.shape
-    states, response = nodes["reference"].copy(), np.zeros((count, length, 5, 5 * length))
+    count, length, size = nodes["reference"].shape
+    states, response = nodes["reference"].copy(), np.zeros((count, length, size, size * length))
     for k in range(length):
         if k > 0:
             hop = nodes["hop"][:, k]
             offset = states[:, k - 1] - nodes["reference"][:, k - 1]
             states[:, k] = hop["parameters"] + (hop["jacobian"] @ offset[..., None])[..., 0]
             response[:, k] = hop["jacobian"] @ response[:, k - 1]
-        response[:, k, :, 5 * k : 5 * k + 5] = np.eye(5)
+        response[:, k, :, size * k : size * (k + 1)] = np.eye(size)
     return states, response
 
 
 def linear_model(nodes: Array) -> LinearModel:
-    (count, length), (states, response) = nodes.shape, _transport(nodes)
+    """For NODE records, or others that have their fields in any size."""
+    (count, length, size), (states, response) = nodes["reference"].shape, _transport(nodes)
     scale = np.sqrt(nodes["weights"])[..., None]
     residuals = scale * (nodes["values"][..., None] - nodes["rows"] @ states[..., None])
-    seen = (scale * nodes["rows"] @ response).reshape(count, 2 * length, -1)
+    seen = (scale * nodes["rows"] @ response).reshape(count, -1, size * length)
     noise = nodes["hop"]["noise"].copy()
     noise[:, 0] = 0
-    kicks = (noise @ transposed(seen).reshape(count, length, 5, -1)).reshape(count, 5 * length, -1)
-    covariance = np.nan_to_num(seen @ kicks) + np.eye(2 * length)
+    kicks = noise @ transposed(seen).reshape(count, length, size, -1)
+    kicks = kicks.reshape(count, size * length, -1)
+    covariance = np.nan_to_num(seen @ kicks) + np.eye(seen.shape[1])
     return LinearModel(
-        states, response, residuals.reshape(count, -1), seen[..., :5], kicks, covariance
+        states, response, residuals.reshape(count, -1), seen[..., :size], kicks, covariance
     )
 
 

@@ -90,7 +90,8 @@ def measure_wire(detector: Detector, node: Record, coarse: bool) -> None:
         detector.relations, plane, node.measured[0], node.drift, node.t - node.time, reference
     )
     variance = node.own_variance + (found.speed * plane.sigma_t) ** 2
-    node.distance = 0.0 if coarse else found.distance
+    node.distance, node.drift_speed = (0.0, 0.0) if coarse else (found.distance, found.speed)
+    node.read_at = node.time
     store(node.variance, (variance, variance))
     if coarse:
         spread = cell_reach(plane, reference[2]) ** 2 / (3 + 3 * reference[2] ** 2)

@@ -12,11 +12,15 @@ from trackreco.transport.propagation import HOP
 
 RUNNING = -1  # a run's status until it has ended
 NO_MEMBER = -1
-DIFFUSE, CLASSIC, GLOBAL = range(3)  # the kinds of solver
+DIFFUSE, GLOBAL, CLASSIC, TIMTRACK = range(4)  # solvers; the last two leave the nodes' errors
 
-_INNOVATION = np.dtype(
-    [("residual", "f8"), ("weight", "f8"), ("gain", "f8", 5), ("response", "f8", 5)]
-)
+
+def innovation_of(size: int) -> np.dtype[np.void]:
+    return np.dtype(
+        [("residual", "f8"), ("weight", "f8"), ("gain", "f8", size), ("response", "f8", size)]
+    )
+
+
 NODE = np.dtype(
     [
         # Its surface, and its hit
@@ -63,14 +67,18 @@ NODE = np.dtype(
         ("chi2", "f8", 2),  # against the fit without this hit and its rivals
         ("leeway", "f8", 2),  # the variance of that fit's prediction
         # The filter after this node, and the smoother
-        ("first_step", _INNOVATION),
-        ("second_step", _INNOVATION),
+        ("first_step", innovation_of(5)),
+        ("second_step", innovation_of(5)),
         ("state", "f8", 5),
         ("covariance", "f8", (5, 5)),
         ("sensitivity", "f8", (5, 5)),
         ("smoothed", "f8", 5),
         ("seen", [("state", "f8", 2), ("covariance", "f8", (2, 2))]),  # rows·smoothed
         ("errors", "f8", (5, 5)),  # the covariance of `smoothed`, where it is needed
+        # For a fit with time
+        ("timing", "f8", 2),  # the reference track's time and slowness
+        ("read_at", "f8"),  # the time of passing for which a wire was read
+        ("drift_speed", "f8"),
     ]
 )
 SOLUTION = np.dtype(
@@ -98,12 +106,21 @@ RUN = np.dtype(
         ("has_bias", "i8"),
         ("start", "f8", (5, 5)),  # from which the search for sides starts
         ("points", "i8"),  # coordinates that the wires were condensed to, if they were
-        ("chi2_of_segments", "f8"),
+        ("more_cost", "f8"),  # in −2 ln L, beside the χ²
         ("ranges_out", "i8"),
         ("caution", "i8"),
         ("least_qop", "f8"),
         ("solver", "i8"),
         ("solution", SOLUTION),
+        # For a fit with time
+        ("is_timed", "i8"),  # whether the nodes have their `timing`
+        ("time_step", "f8"),  # by how many σ the last solution changed that
+        ("more_ndf", "f8"),
+        ("has_time", "i8"),  # whether any hit measures that
+        ("departure", "f8", 2),  # the time at its first node and the weight of that, if it is told
+        ("is_slow", "i8"),  # whether its charges say so
+        ("ties", "i8", 4),  # which of the timed solver's TIES hold
+        ("reported", [("state", "f8", 7), ("covariance", "f8", (7, 7))]),
     ]
 )
 
@@ -122,6 +139,11 @@ class Estimate(NamedTuple):
 @routine
 def is_solvable(run: Record) -> bool:
     return bool(run.status == RUNNING and run.fault == 0)
+
+
+def solvable(batch: Batch) -> Array:
+    """The same for all its runs."""
+    return np.array((batch.runs["status"] == RUNNING) & (batch.runs["fault"] == 0))
 
 
 @routine

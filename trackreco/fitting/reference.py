@@ -124,7 +124,7 @@ def linearise_run(
     earliest = nodes[0 if run.way > 0 else -1]
     start = _time_from(source, earliest, species) - earliest.time
     for node in nodes:
-        node.time += start
+        node.time = node.timing[0] if run.is_timed else node.time + start
         if node.kind == Kind.WIRE:
             measure_wire(detector, node, run.coarse != 0)
 
@@ -160,14 +160,14 @@ def _is_settled(nodes: Array, run: Record) -> bool:
     solution = run.solution
     step2, variance = solution.shift[4] ** 2, solution.covariance[4, 4]
     if run.coarse:
-        if departure2 < NEAR_ENOUGH**2 or run.solved >= DAMPED_FROM:
+        if (departure2 < NEAR_ENOUGH**2 and run.time_step < np.inf) or run.solved >= DAMPED_FROM:
             run.coarse = run.solved = 0
             store(run.start, _loosened(solution, len(nodes)))
         return False
     if run.weighings:
-        is_steady = change2 < WEIGHED_WELL**2 or step2 < variance
+        is_steady = (change2 < WEIGHED_WELL**2 or step2 < variance) and run.time_step < 1
         run.weighings = 0 if departure2 < WEIGHED_WELL**2 and is_steady else run.weighings - 1
-    return bool(
+    return run.time_step < LAST_MOVE and bool(
         (run.solved > 1 and solution.significance < LAST_MOVE**2)
         or (
             departure2 * max(solution.significance, 1.0) < SETTLED**2

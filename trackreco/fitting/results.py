@@ -100,7 +100,7 @@ def write_run(
     run: Record, nodes: Array, free: Vector, smoothing: bool, cut: float, fits: Fits
 ) -> None:
     """What the run's solver did not leave in its nodes comes from the diffuse filter."""
-    track, measured = run.track, float(run.points)
+    track, measured = run.track, run.points + run.more_ndf
     for node in nodes:
         if node.kind != Kind.WIRE or run.points == 0:
             measured += node.shares[0] + node.shares[1]
@@ -118,11 +118,11 @@ def write_run(
     k = _reported(nodes, run.way, smoothing)
     node, solution, chi2 = nodes[k], run.solution, run.solution.chi2
     state, covariance = State(load(node.smoothed), node.sense), load(solution.covariance)
-    if k > 0 and run.solver == CLASSIC:
+    if k > 0 and run.solver >= CLASSIC:
         covariance = load(node.errors)
     if run.solver != DIFFUSE and (fits.residuals.size or fits.cost.size or k > 0):
         fit_nodes(nodes, free, solution)
-    if k > 0 and run.solver != CLASSIC:
+    if k > 0 and run.solver < CLASSIC:
         add_errors(nodes, solution)
         covariance = load(node.errors)
     for row, value in enumerate(engine_numbers(state, covariance, chi2)):
@@ -132,7 +132,10 @@ def write_run(
         add_seen(nodes, solution)
         _write_residuals(nodes, fits.residuals)
     if fits.cost.size:
-        fits.cost[track] = cost_of(nodes, solution, free, cut) + run.chi2_of_segments
+        fits.cost[track] = (
+            cost_of(nodes, solution, free, cut) + run.more_cost + (chi2 - solution.chi2)
+        )
+    solution.chi2 = chi2  # the diffuse filter knows nothing of times
 
 
 @kernel

@@ -62,7 +62,7 @@ def _condense(nodes: Array, run: Record) -> None:
         point, chi2 = _point(f, nodes[0])
         store(nodes[0], point)
         run.points += 1 + (point.weights[1] > 0)
-        run.chi2_of_segments += chi2
+        run.more_cost += chi2
 
 
 @kernel
@@ -71,7 +71,7 @@ def condense(chamber_of: Array, batch: Batch) -> None:
         if not is_solvable(run) or run.coarse:
             continue
         nodes, first = batch.nodes[run.first : run.stop], 0
-        run.points = run.chi2_of_segments = 0
+        run.points = run.more_cost = 0
         while first < len(nodes):
             stop = first + 1
             if nodes[first].kind == Kind.WIRE:

@@ -2,8 +2,9 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, WrapValidator
+from pydantic import Field, PlainValidator, WrapValidator
 
+from trackreco.detector.corrections import have_constants
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.sensors import Kind
 from trackreco.fitting.tables import Hypothesis
@@ -16,12 +17,22 @@ from trackreco.schema import (
     NotNegative,
     Positive,
     Tesla,
+    Time,
     Triple,
     Words,
 )
+from trackreco.units import quantity
+
+STATE_ALONE = {"at": (), "unbiased": False, "helix": (), "kinks": False, "residuals": False}
+BY_TRACK = "truth", "fitted", "measured"  # ways to give each track a particle of its own
+
+
+def _time_or_common(value: object) -> float | str:
+    return "common" if str(value).strip().lower() == "common" else quantity(value, "time")
+
 
 Hypothesised = Annotated[
-    ChargedName, WrapValidator(lambda name, check: name if name == "truth" else check(name))
+    ChargedName, WrapValidator(lambda name, check: name if name in BY_TRACK else check(name))
 ]
 
 
@@ -42,7 +53,7 @@ class TrackModel(Model):
 
 
 class FitSettings(TrackModel):
-    method: AnyCase[Literal["kalman", "daf", "global"]] = "kalman"
+    method: AnyCase[Literal["kalman", "daf", "global", "timtrack"]] = "kalman"
     engine: AnyCase[Literal["auto", "vector", "general"]] = "auto"
     """`auto` takes the vector engine wherever that applies."""
     extrapolator: AnyCase[
@@ -57,15 +68,31 @@ class FitSettings(TrackModel):
     ] = "runge-kutta"
     """Of the vector engine."""
     particle: Annotated[Words[Hypothesised], Field(min_length=1)] = ("pi",)
-    """The mass hypothesis, or `truth`. Of several, the first holds unless another beats it."""
+    """The mass hypothesis, or `truth`. Of several, the first holds unless another beats it.
+
+    `fitted` takes each track's `pdg`. `measured` chooses by the masses of an earlier fit with
+    time, among any particles that follow it.
+    """
     residuals: bool = False
     """Whether to write unbiased residuals."""
     at: Words[str] = ()
     """Where else to give each track's state: `target`, or the names or ids of planes."""
     unbiased: bool = False
     """Whether a state `at` a plane leaves out the track's hits on that plane."""
-    constrain: Words[AnyCase[Literal["beam", "energy"]]] = ()
-    """Tracks start in the target, or have the energy of the calorimeter's cluster."""
+    constrain: Words[AnyCase[Literal["beam", "vertex", "energy", "start", "speed", "mass"]]] = ()
+    """Tracks start in the target or at its very centre, or have the energy of the calorimeter's
+    cluster, or the `start` time, or the speed `beta`, or that of their momentum and mass."""
+    point: Annotated[Words[Length], Field(min_length=3, max_length=3)] | None = None
+    """Where they start, in place of the target's centre."""
+    start: Annotated[float | str, PlainValidator(_time_or_common)] = 0.0
+    """When they leave the target. `common` takes it from the other tracks of their collision."""
+    start_jitter: NotNegative[Time] = 0.0
+    """The error of a `start` that is stated."""
+    beta: Annotated[float, Field(gt=0, le=1)] = 1.0
+    charges: bool = True
+    """Whether a fit with time takes the charges that hits have."""
+    anneal: bool | None = None
+    """Whether a fit with time weighs its hits as `daf` does. By default, if there are wires."""
     constraint_chi2: Positive[float] = 25.0
     """A constraint that would add more to a track's χ² is left out."""
     helix: Words[AnyCase[Literal["perigee", "kaltest"]]] = ()
@@ -76,8 +103,8 @@ class FitSettings(TrackModel):
     """Whether to average transport over the track's errors."""
     temperatures: Annotated[Words[Positive[float]], Field(min_length=1)] = (81, 9, 4, 1, 1)
     """The annealing schedule."""
-    chi2_cut: Annotated[float, Field(gt=0, le=1000)] = 13.0
-    """At which a hit is as likely to be noise."""
+    chi2_cut: Annotated[float, Field(gt=0, le=1000)] | None = None
+    """At which a hit is as likely to be noise. By default 13, or 9 in a fit with time."""
     measurements: AnyCase[Literal["wires", "segments"]] = "wires"
     """`segments` first makes one point of the wires in each chamber."""
     sides: AnyCase[Literal["fitted", "truth"]] = "fitted"
@@ -105,11 +132,29 @@ class FitSettings(TrackModel):
         return Hypothesis(species._replace(**switches), qop)
 
     @property
+    def is_timed(self) -> bool:
+        return self.method == "timtrack"
+
+    @property
+    def compares(self) -> bool:
+        """Whether each track is fitted as several particles."""
+        return len(self.particle) > 1 and self.particle[0] != "measured"
+
+    @property
+    def noise_chi2(self) -> float:
+        """Wrong drift times are all early. Their pulls on a track cancel, but not on its time."""
+        return self.chi2_cut or (9.0 if self.is_timed else 13.0)
+
+    def anneals(self, geometry: Geometry) -> bool:
+        wanted = geometry.has(Kind.WIRE) if self.anneal is None else self.anneal
+        return self.method == "daf" or (self.is_timed and wanted)
+
+    @property
     def beyond_vector_engine(self) -> list[str]:
         """The settings that are in use, and that only the general engine has."""
         defaults = type(self).model_fields
         keys = [key for key in _GENERAL if getattr(self, key) != defaults[key].default]
-        return keys + ["particle"] * (len(self.particle) > 1)
+        return keys + ["particle"] * self.compares
 
     def clash(self, geometry: Geometry) -> str | None:
         """Why these settings do not go together, if they do not."""
@@ -117,12 +162,32 @@ class FitSettings(TrackModel):
         has_target = geometry.target or "target" in geometry.named or geometry.has(Kind.ORIGIN)
         beam, energy = "beam" in self.constrain, "energy" in self.constrain
         refits = self.constrain or self.kinks or self.second_order
+        held, planes = set(self.constrain), geometry.planes
+        is_classic = segments or told or self.update != "diffuse" or self.direction == "backward"
+        has_clock = have_constants(planes)[:, 0].any() or planes["amp_variance"][:, 0].any()
         clashes = {
-            "particle: 'truth' stands alone": "truth" in self.particle and len(self.particle) > 1,
+            "particle: 'measured' comes first": "measured" in self.particle[1:],
+            f"'{geometry.name}' has no field, so it measures no masses": "measured" in self.particle
+            and not geometry.has_field,
+            f"no sensor of '{geometry.name}' measures a time or a charge": self.is_timed
+            and not has_clock,
+            "timtrack is a forward fit of single hits, by its own update": self.is_timed
+            and is_classic,
+            "constraints on the start, speed or mass need --method timtrack": held
+            & {"start", "speed", "mass"}
+            and not self.is_timed,
+            "constrain: choose one of 'speed' and 'mass'": held >= {"speed", "mass"},
+            "constrain: choose one of 'beam' and 'vertex'": held >= {"beam", "vertex"},
+            f"'{geometry.name}' has no target, so the vertex needs a 'point'": "vertex" in held
+            and not (self.point or geometry.target),
+            "particle: 'truth' stands alone, and so does 'fitted'": {"truth", "fitted"}
+            & set(self.particle)
+            and len(self.particle) > 1,
             "the global fit has no 'update'": self.method == "global" and self.update != "diffuse",
             "'sides: truth' leaves nothing to anneal": told and self.method == "daf",
             "segment points give no residuals": segments and (self.residuals or self.unbiased),
-            f"'{geometry.name}' has no target": "target" in self.at and not has_target,
+            f"'{geometry.name}' has no target": ("target" in self.at or "start" in held)
+            and not has_target,
             "'unbiased' is about the states that 'at' asks for": self.unbiased and not self.at,
             f"'{geometry.name}' has no wires": (segments or told) and not geometry.has(Kind.WIRE),
             f"'{geometry.name}' has no target with a size, for a beam spot": beam

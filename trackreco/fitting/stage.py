@@ -20,16 +20,16 @@ from trackreco.events import (
 from trackreco.fitting.annealing import NO_ANNEALING, Schedule
 from trackreco.fitting.classic import solve_classic
 from trackreco.fitting.columns import optional_branches, tables_of
-from trackreco.fitting.constraints import Clusters, clusters_of
+from trackreco.fitting.constraints import clusters_of
 from trackreco.fitting.diffuse import solve_diffuse
 from trackreco.fitting.extrapolation import planes_at
-from trackreco.fitting.extras import Extras, no_extras
+from trackreco.fitting.extras import Extras, Watch, no_extras
 from trackreco.fitting.general import Engine, Method
 from trackreco.fitting.hypotheses import Outcome, hypotheses, likeliest
 from trackreco.fitting.layout import obstacle, stack_layout
 from trackreco.fitting.least_squares import solve_global
 from trackreco.fitting.nodes import Batch
-from trackreco.fitting.settings import FitSettings
+from trackreco.fitting.settings import STATE_ALONE, FitSettings
 from trackreco.fitting.tables import (
     DECLINED,
     Fits,
@@ -37,6 +37,8 @@ from trackreco.fitting.tables import (
     complete,
     unfitted,
 )
+from trackreco.fitting.timtrack.solver import TimedSolver
+from trackreco.fitting.timtrack.starts import common_starts
 from trackreco.fitting.tracks import Membership, read_membership, read_origins
 from trackreco.fitting.truth import Truth, majority
 from trackreco.fitting.vector import fit_vector
@@ -77,38 +79,55 @@ def _in_field(geometry: Geometry, settings: FitSettings) -> Geometry:
 
 def fit(
     events: Events, geometry: Geometry, settings: FitSettings,
-    watch: Callable[[Batch], None] | None = None,
+    watch: Watch | None = None,
 ) -> Events:  # fmt: skip
-    """`watch` sees the general engine's batches, if the settings ask for nothing but the states."""
+    """`watch` sees the general engine's good runs, a batch at a time."""
     check(geometry, settings)
-    geometry, membership = _in_field(geometry, settings), read_membership(events)
+    drawn, geometry = geometry, _in_field(geometry, settings)
+    membership = read_membership(events)
     rows = Collection(events, "hit")
     hits = read_hits(rows, geometry, settings.alignment_error)
     origins = read_origins(events, geometry, hits, membership)
     tracks = Tracks(hits, membership.offsets, membership.members, origins)
-    method = _method(settings, _told_sides(events, geometry, membership, settings))
-    method = method._replace(watch=watch)
+    method = _method(settings, geometry, _told_sides(events, geometry, membership, settings))
     clusters = None
     if "energy" in settings.constrain:
         if "amp" not in rows:
             raise InputError("an energy constraint needs the clusters' energies, in hit_amp")
         clusters = clusters_of(geometry, hits, rows.event, membership.event_offsets)
+    starts = _starts(events, drawn, settings, len(membership.offsets) - 1)
     outcomes = [
-        _outcome(geometry, tracks, settings, method._replace(scans=rank == 0), groups, clusters)
+        _outcome(
+            geometry, tracks, settings, method._replace(scans=rank == 0), groups,
+            no_extras(settings, tracks, clusters, starts, watch),
+        )
         for rank, groups in enumerate(hypotheses(events, geometry, membership, settings))
-    ]
+    ]  # fmt: skip
     tables = tables_of(likeliest(outcomes, tracks), geometry, membership, rows)
     return extended(without(cleared_from(events, "state"), optional_branches()), None, **tables)
 
 
-def _method(settings: FitSettings, sides: Array) -> Method:
+def _starts(events: Events, geometry: Geometry, settings: FitSettings, count: int) -> Array:
+    if "start" not in settings.constrain:
+        return np.zeros((2, 0))
+    if settings.start != "common":
+        return np.tile([[settings.start], [settings.start_jitter**2]], count)
+    alone = fit(
+        events,
+        geometry,
+        settings.model_copy(update={**STATE_ALONE, "constrain": (), "smoothing": True}),
+    )
+    return common_starts(Collection(alone, "track"), geometry)
+
+
+def _method(settings: FitSettings, geometry: Geometry, sides: Array) -> Method:
     solve: Callable[[Batch], None] = solve_global if settings.method == "global" else solve_diffuse
     if settings.update != "diffuse":
         solve = partial(solve_classic, settings.update, settings.start_errors)
-    schedule = Schedule(np.array(settings.temperatures, float), settings.chi2_cut)
+    schedule = Schedule(np.array(settings.temperatures, float), settings.noise_chi2)
     return Method(
         solve=solve,
-        schedule=schedule if settings.method == "daf" else NO_ANNEALING,
+        schedule=schedule if settings.anneals(geometry) else NO_ANNEALING,
         backward=settings.direction == "backward",
         smoothing=settings.smoothing,
         most_passes=settings.iterations or 0,
@@ -131,11 +150,10 @@ def _told_sides(
 
 def _outcome(
     geometry: Geometry, tracks: Tracks, settings: FitSettings, method: Method,
-    groups: list[tuple[Particle, Array]], clusters: Clusters | None,
+    groups: list[tuple[Particle, Array]], extras: Extras,
 ) -> Outcome:  # fmt: skip
-    weighed = settings.method == "daf" or geometry.has(Kind.WIRE) or len(tracks.origins) > 0
-    fits = unfitted(tracks, settings.residuals, weighed, len(settings.particle) > 1)
-    extras = no_extras(settings, tracks, clusters)
+    weighed = settings.anneals(geometry) or geometry.has(Kind.WIRE) or len(tracks.origins) > 0
+    fits = unfitted(tracks, settings.residuals, weighed, settings.compares)
     outcome = Outcome(fits, extras, *np.zeros((3, len(fits.status)), np.int32))
     for particle, chosen in groups:
         outcome.engine[chosen] = fit_tracks(
@@ -157,7 +175,17 @@ def fit_tracks(
         fit_vector(layout, tracks, hypothesis, chosen, fits)
     declined = fits.status[chosen] == DECLINED
     if declined.any():
-        engine = Engine(geometry, tracks, hypothesis, method or Method())
+        method = method or Method()
+        if settings.is_timed:
+            read = (
+                tracks
+                if settings.charges
+                else tracks._replace(hits=tracks.hits._replace(amp=np.zeros(0)))
+            )
+            method = method._replace(
+                solve=TimedSolver(geometry, read, hypothesis, settings.beta, settings.smoothing)
+            )
+        engine = Engine(geometry, tracks, hypothesis, method)
         then = partial(extras.add, engine, fits=fits) if extras and extras.are_wanted else None
         engine.fit(chosen[declined], fits, then)
     complete(geometry.planes, hypothesis.species.charge, chosen, fits)

@@ -93,11 +93,12 @@ def read_origins(events: Events, geometry: Geometry, hits: Hits, membership: Mem
 def read_fitted(tracks: Collection, geometry: Geometry) -> Array:
     """FITTED records. An unmeasured q/p gets no variance: nothing that follows depends on it."""
     tracks.require("chi2")
-    if "beam_weight" in tracks:
-        raise InputError(
-            "these tracks were pulled to the beam spot, so they cannot measure a vertex; "
-            "fit them again without '--constrain beam'"
-        )
+    for name, what in ("beam", "the beam spot"), ("vertex", "a point"):
+        if f"{name}_weight" in tracks:
+            raise InputError(
+                f"these tracks were pulled to {what}, so they cannot measure a vertex; "
+                f"fit them again without '--constrain {name}'"
+            )
     good = tracks.integers("status") == Status.GOOD
     free = good & (tracks.integers("plane") == FREE)
     names = (*_STATE, *POSITION, *MOMENTUM) if free.any() else _STATE

@@ -9,6 +9,7 @@ import numpy as np
 
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import read_hits
+from trackreco.detector.sensors import Kind
 from trackreco.errors import InputError, unknown
 from trackreco.events import Collection, Events, collection_of, new_events, offsets_of, spans_of
 from trackreco.fitting.columns import optional_branches
@@ -35,7 +36,7 @@ RESERVED = {
             "origin_weight",
             "cluster",
         ),
-        *("t", "t_err", "beta", "beta_err", "collision"),
+        "collision",
         *(name.removeprefix("track_") for name in optional_branches()),
     },
 }
@@ -69,6 +70,8 @@ def import_file(
     """Other columns of numbers are kept, as columns of `hit` or `track`."""
     layout = settings.layout
     needed = ["plane", "u", *(["v"] if (geometry.planes["coordinates"] == 2).all() else [])]
+    if geometry.has(Kind.DOUBLE_ENDED):  # they may have a strip and two times instead
+        needed = ["plane"]
     if settings.tracks:
         needed = [*layout.measures, *(["q"] if "q" in layout.others else [])]
     if not is_root(stream):
@@ -149,7 +152,8 @@ def _checked(
         kept = {name: x for name, x in columns.items() if name not in layout.targets[1:]}
         columns = own_columns(rows, geometry, settings) | kept
     else:
-        read_hits(rows, geometry)
+        hits = read_hits(rows, geometry)
+        columns = columns if "u" in columns else columns | {"u": hits.u}
     whole = ("event",) if settings.tracks else ("event", "plane", "mc")
     return columns | {name: rows.integers(name) for name in whole if name in rows}
 
@@ -162,7 +166,7 @@ def _from_rows(
 ) -> Iterator[Events]:
     """Rows may come in any order, so they are all held in memory."""
     columns = _checked(columns, geometry, settings, place)
-    event = columns.pop("event", np.zeros(len(columns["u"]), np.int64))
+    event = columns.pop("event", np.zeros(len(columns["plane"]), np.int64))
     order, (numbers, counts) = (
         np.argsort(event, kind="stable"),
         np.unique(event, return_counts=True),

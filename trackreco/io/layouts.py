@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, Self
 
 from pydantic import model_validator
 
+from trackreco.detector.ends import ENDS
 from trackreco.errors import InputError, unknown
 from trackreco.events import MOMENTUM, POSITION, covariance_columns
 from trackreco.io.tables import plain
@@ -27,7 +28,8 @@ CARTESIAN, PERIGEE = (*POSITION, *MOMENTUM), ("d0", "z0", "phi", "theta", "qop")
 DIMENSIONS = {
     **dict.fromkeys(("u", "v", "drift", *POSITION, "d0", "z0"), "length"),
     **dict.fromkeys((*MOMENTUM, "qop"), "momentum"),
-    **{"t": "time", "phi": "angle", "theta": "angle"},
+    **dict.fromkeys(("t", *ENDS), "time"),
+    **{"phi": "angle", "theta": "angle"},
 }
 _OTHER_WORDS = {"qoverp|qovp|qp": "qop", "charge": "q", "^ndof$": "ndf", "^pdg(id|code)$": "pdg"}
 
@@ -51,7 +53,7 @@ class Layout(NamedTuple):
 
 _OF_TRACKS = "pdg", "chi2", "ndf"
 LAYOUTS = {
-    None: Layout("hit", ("u", "v", "drift", "t"), ("plane", "mc", "amp"), "plane"),
+    None: Layout("hit", ("u", "v", "drift", "t", *ENDS), ("plane", "strip", "mc", "amp"), "plane"),
     "cartesian": Layout("track", CARTESIAN, ("q", *_OF_TRACKS), "px"),
     "perigee": Layout("track", PERIGEE, _OF_TRACKS, "d0"),
 }

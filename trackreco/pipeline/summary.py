@@ -11,6 +11,7 @@ from trackreco.detector.hits import positions, read_hits
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
 from trackreco.events import MOMENTUM, TRUNCATED_DECAYS, Collection, Events, owners_of
+from trackreco.finding.start_times import start_times
 from trackreco.fitting.again import has_hits
 from trackreco.fitting.tracks import read_membership
 from trackreco.io.header import Header
@@ -18,6 +19,10 @@ from trackreco.jit import Array
 from trackreco.pipeline import stages
 
 LATEST = 100.0  # ns that a flight can add to a drift time
+_CONSTRAINTS = {
+    **{"beam": "the beam spot", "vertex": "the vertex", "energy": "a cluster's energy"},
+    **{"start": "the start time", "speed": "the speed", "mass": "their mass"},
+}
 _MADE = {
     "simulate": {"mc": "particles", "hit": "hits"},
     "import": {"hit": "hits", "track": "tracks"},
@@ -45,6 +50,11 @@ def counts_of(stage: str, events: Events, geometry: Geometry) -> Counter[str]:
     if stage == "decay":
         troubles = dict(_troubles_of_decays(events))
     if stage == "find":
+        if "track_collision" in events.fields:
+            numbers = Collection(events, "track")
+            counts["collisions"] = len(
+                np.unique(numbers.event + 1j * numbers.integers("collision"))
+            )
         troubles["events too dense to finish (see find_status)"] = (
             events["find_status"].to_numpy() != 0
         )
@@ -55,19 +65,21 @@ def counts_of(stage: str, events: Events, geometry: Geometry) -> Counter[str]:
 
 
 def _troubles_of_hits(events: Events, geometry: Geometry) -> Iterator[tuple[str, Array]]:
-    hits, planes = read_hits(Collection(events, "hit"), geometry), geometry.planes
+    rows = Collection(events, "hit")
+    hits, planes = read_hits(rows, geometry), geometry.planes
     limit = 1.01 * planes["half"] + 6 * planes["sigma"] + planes["pitch"][:, None]
     outside = (np.abs(hits.u) > limit[hits.plane, 0]) | (np.abs(hits.v) > limit[hits.plane, 1])
     yield "hits outside their sensor (check units and origin)", outside
     if geometry.has(Kind.WIRE):
         corner = np.hypot(planes["pitch"], planes["depth"]) / 2 + 6 * planes["sigma"][:, 0]
         longest = np.append(geometry.relations["times"].max(axis=(1, 2), initial=0), np.inf)
+        start = start_times(geometry, hits, rows.offsets, False)[rows.event]
         late = np.isnan(hits.drift) & (
-            np.abs(hits.t) > 2 * longest[planes["relation"]][hits.plane] + LATEST
+            np.abs(hits.t - start) > 2 * longest[planes["relation"]][hits.plane] + LATEST
         )
         on_wire = planes["kind"][hits.plane] == Kind.WIRE
         beyond = on_wire & (late | (hits.drift > corner[hits.plane]))
-        yield "drifts that do not fit their cell (check units and t = 0)", beyond
+        yield "drifts that do not fit their cell (check units)", beyond
         wires = planes[["pitch", "offset"]][hits.plane[on_wire]]
         place = (hits.u[on_wire] - wires["offset"]) / wires["pitch"]
         yield "hits between the wires (check u and offset)", np.abs(place - np.rint(place)) > 0.1
@@ -78,10 +90,16 @@ def _troubles_of_fit(events: Events, geometry: Geometry) -> Iterator[tuple[str, 
     for status in list(Status)[1:]:
         yield f"failed as {status.name.lower()}", tracks.integers("status") == status
     yield "hits rejected", Collection(events, "trackhit").numbers("weight") <= 0.5
-    hint = " (wrong hits need --method daf, and drift times the right mass)"
+    hint = " (wrong hits need --method daf, and drift times the right mass and a start at 0)"
     bad = tracks.numbers("chi2") > 3 * tracks.numbers("ndf") + 30
     yield "with a very bad χ²" + hint * geometry.has(Kind.WIRE), bad
-    for name, what in ("beam", "the beam spot"), ("energy", "a cluster's energy"):
+    if "beta" in tracks:
+        yield "with no measured speed", tracks.numbers("beta_err") == np.inf
+        yield (
+            "running back in time (a beta below 0)",
+            tracks.numbers("beta") < -3 * tracks.numbers("beta_err"),
+        )
+    for name, what in _CONSTRAINTS.items():
         if f"{name}_weight" in tracks:
             free = (tracks.numbers(f"{name}_weight") == 0) & (tracks.integers("status") == 0)
             yield f"not constrained to {what}", free

@@ -8,6 +8,8 @@ from trackreco.formula import append
 from trackreco.jit import Array, int64, kernel
 from trackreco.simulation.response import Hit
 
+COINCIDENCE = 7.0  # time resolutions; strips that fire further apart make no hit
+
 
 @kernel
 def add_ghosts(planes: Array, hits: Array, offsets: Array, out: Array, out_offsets: Array) -> int:
@@ -25,6 +27,8 @@ def add_ghosts(planes: Array, hits: Array, offsets: Array, out: Array, out_offse
             for other in hits[i + 1 : stop]:
                 if other.plane != one.plane or other.u - one.u > 4 * slope * plane.half[1]:
                     break
+                if abs(one.t - other.t) > COINCIDENCE * plane.sigma_t:
+                    continue
                 for side in -1, 1:
                     u = (one.u + other.u + side * slope * (one.v - other.v)) / 2
                     v = (one.v + other.v + side * (one.u - other.u) / slope) / 2

@@ -8,6 +8,7 @@ from trackreco.jit import Record, routine, subroutine
 from trackreco.particles import Species
 from trackreco.simulation.dice import gamma, normals, on_circle, poisson, uniform
 from trackreco.transport import material
+from trackreco.transport.deposit import deposit
 
 # Highland's width describes the central 98 % of angles. The rest are single Rutherford scatters,
 # whose share falls as 1/θ². With this core, that 98 % has the rms of a Gaussian's.
@@ -15,7 +16,6 @@ TAIL_SHARE = 0.02
 TAIL_START = 3.0
 CORE_WIDTH = 0.97
 HARD_COLLISIONS = 8.0  # so many of the largest are drawn one by one; the rest add up to a Gaussian
-ESCAPING = 50.0  # ξ; an electron of this energy has about the range of the sensor's thickness
 
 
 @formula
@@ -49,15 +49,13 @@ def _excess_ionisation(dice: Record, xi: float, largest: float, beta2: float) ->
 
 
 @subroutine
-def deposited(dice: Record, substance: Record, species: Species, qop: float, path: float) -> float:
-    """What a sensor collects. The electrons of the hardest collisions leave it."""
-    species = Species(species.mass, species.charge, 0.0)  # soft collisions are alike for all
-    xi = material.landau_width(substance, species, qop) * path
-    largest, beta2 = material.largest_transfer(species, qop), material.motion(species, qop).beta2
-    kept = min(largest, ESCAPING * xi)
-    escaped = xi * (np.log(largest / kept) - beta2 * (1 - kept / largest))
-    mean = material.ionisation(substance, species, qop) * path - escaped
-    return float(max(mean + _excess_ionisation(dice, xi, kept, beta2 * kept / largest), 0.0))
+def deposited(
+    dice: Record, substance: Record, species: Species, qop: float, path: float, ideal: bool
+) -> float:
+    d = deposit(substance, species, qop, path)
+    if ideal:
+        return float(d.median + normals(dice)[0] * np.sqrt(d.core))
+    return float(max(d.mean + _excess_ionisation(dice, d.xi, d.largest, d.spin), 0.0))
 
 
 @subroutine

@@ -110,7 +110,7 @@ def _follow_charged(
         if plane.kind == Kind.CALORIMETER:
             amp = material.motion(species, first_qop if plane.corrected else ray.qop).kinetic
         elif plane.amp_variance[0] > 0:
-            amp = deposited(dice, plane.material, species, ray.qop, slab.path)
+            amp = deposited(dice, plane.material, species, ray.qop, slab.path, ideal)
         beside = outside(plane, state.parameters[0], state.parameters[1]) > BESIDE
         if plane.kind != Kind.PASSIVE and not beside:
             crossing = Crossing(born.parent, left, state.parameters, state.sense, time, amp)

@@ -27,6 +27,7 @@ from trackreco.simulation.misalignment import Misalignment
 from trackreco.units import CURVATURE
 
 MOST_PARTICLES = 1_000_000
+MOST_COLLISIONS = 1_000_000  # in a time slice
 MOST_MODES = 3
 MOST_DAUGHTERS = 6
 BOTH_CHARGES = {"pi", "mu", "e", "K", "pion", "muon", "kaon"}
@@ -60,6 +61,8 @@ class Source(Model):
     count: Count | None = None
     mean: Annotated[float, Field(ge=0, le=MOST_PARTICLES)] | None = None
     """Of a Poisson number, in place of `count`."""
+    share: Positive[float] | None = None
+    """Each collision has just one of the sources that have a share."""
     momentum: OneOrTwo[Positive[Momentum]] | None = None
     """A range, flat in the logarithm."""
     angle: OneOrTwo[NotNegative[Angle]] | None = None
@@ -71,6 +74,8 @@ class Source(Model):
     """The beam's momentum. They take what the sources before them have left of it."""
     time: OneOrTwo[Time] | None = None
     """A range. Each comes from a collision of its own, as background."""
+    area: OneOrTwo[NotNegative[Length]] = (0, 0)
+    """Each starts somewhere on a rectangle of this size across the beam, as cosmic rays do."""
     mass: OneOrTwo[Positive[Energy]] | None = None
     """A range, flat in the logarithm. With `ctau`, it replaces that of a particle that decays."""
     ctau: NotNegative[Length] | None = None
@@ -124,7 +129,18 @@ class Source(Model):
         return [by_name(name).pdg * s for name, both in zip(self.particles, signs) for s in both]
 
 
-class Preset(Model):
+class Clock(Model):
+    """When collisions happen. By default each is an event, at t = 0."""
+
+    start_time: OneOrTwo[Time] | None = None
+    """A range, from which each event's is drawn."""
+    interval: Positive[Time] | None = None
+    """The mean time between collisions. Each entry is then a time slice."""
+    duration: Positive[Time] | None = None
+    """Of a time slice."""
+
+
+class Preset(Clock):
     description: str = ""
     sources: OneOrMore[Source]
     centrality_power: NotNegative[float] = 0.0
@@ -137,8 +153,13 @@ class Preset(Model):
     conversions: bool = False
     """Whether photons make pairs in material."""
 
+    @property
+    def collisions(self) -> float:
+        """In an entry, on average, but for pile-up."""
+        return self.duration / self.interval if self.duration and self.interval else 1.0
 
-class SimulateSettings(Model):
+
+class SimulateSettings(Clock):
     preset: str = "gun"
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     ideal: bool = False
@@ -204,4 +225,10 @@ def chosen_preset(geometry: Geometry, settings: SimulateSettings) -> Preset:
         changes |= {"mean": None} if "count" in changes else {}
         sources = (preset.sources[0].model_copy(update=changes), *preset.sources[1:])
         preset = preset.model_copy(update={"sources": sources})
+    clock = {key: getattr(settings, key) or getattr(preset, key) for key in Clock.model_fields}
+    preset = preset.model_copy(update=clock)
+    if (preset.interval is None) != (preset.duration is None):
+        raise InputError("a time slice needs both an interval and a duration")
+    if preset.collisions > MOST_COLLISIONS / 2:
+        raise InputError(f"a time slice can last {MOST_COLLISIONS // 2:,} intervals at most")
     return preset.model_copy(update={"efficiency": 1.0, "noise": 0.0}) if settings.ideal else preset

@@ -95,12 +95,23 @@ def collide(dice: Record, recipe: Recipe, planes: Array, mc: Array, count: int) 
     conditions = recipe.conditions[0]
     vertex, spent = _in_target(dice, conditions), (0.0, 0.0, 0.0)
     size = uniform(dice) ** conditions.centrality_power
+    choosing = np.nan
     for source in recipe.sources:
+        if source.share[1] - source.share[0] < 1:
+            choosing = uniform(dice) if np.isnan(choosing) else choosing
+            if not source.share[0] <= choosing < source.share[1]:
+                continue
         for _ in range(source.count + poisson(dice, source.mean * size)):
             kind, start, t = source.first_kind + choice(dice, source.kinds), vertex, 0.0
             if not np.isnan(source.time[0]):
                 start = _in_target(dice, conditions)
                 t = source.time[0] + (source.time[1] - source.time[0]) * uniform(dice)
+            if source.area[0] or source.area[1]:
+                offset = (
+                    (uniform(dice) - 0.5) * source.area[0],
+                    (uniform(dice) - 0.5) * source.area[1],
+                )
+                start = along(start, dot((offset[0], offset[1], 0.0), conditions.beam_axes), 1.0)
             if source.temperature > 0:
                 momentum = dot(
                     _thermal(dice, source, recipe.kinds[kind].mass), conditions.beam_axes

@@ -68,6 +68,8 @@ SOURCE = np.dtype(
         ("rapidity", "f8", 2),  # mean and width
         ("recoil", "f8"),
         ("time", "f8", 2),  # NaN for particles of the collision itself
+        ("area", "f8", 2),
+        ("share", "f8", 2),  # it is chosen if a random number from 0 to 1 lies between these
     ]
 )
 CONDITIONS = np.dtype(
@@ -112,8 +114,10 @@ def make_recipe(geometry: Geometry, settings: SimulateSettings) -> Recipe:
     wanted: list[Wanted] = []
     stopped = [source.stopped for source in preset.sources for _ in source.codes]
     sources = records(SOURCE, len(preset.sources))
+    shares = np.cumsum([0.0] + [source.share or 0 for source in preset.sources])
     for i, source in enumerate(preset.sources):
-        sources[i] = (len(wanted), len(source.codes), *_spectrum(source))
+        share = shares[i : i + 2] / shares[-1] if source.share else (0, 1)
+        sources[i] = (len(wanted), len(source.codes), *_spectrum(source), share)
         wanted += [(code, _modes(code, source.modes or {})) for code in source.codes]
     origins = np.flatnonzero(geometry.planes["kind"] == Kind.ORIGIN)
     aims = np.setdiff1d(np.flatnonzero(geometry.planes["coordinates"]), origins)
@@ -137,7 +141,7 @@ def _spectrum(source: Source) -> tuple[Any, ...]:
         *(source.count or 0, source.mean or 0.0),
         *(source.momentum or (0, 0), source.angle or (np.nan, np.nan)),
         *((thermal.temperature, (thermal.rapidity, thermal.width)) if thermal else (0, (0, 0))),
-        *(source.recoil or 0, source.time or (np.nan, np.nan)),
+        *(source.recoil or 0, source.time or (np.nan, np.nan), source.area),
     )
 
 

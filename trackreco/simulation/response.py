@@ -45,7 +45,7 @@ def _on_wire(detector: Detector, hit: Hit, slope: float, passing: float, jitter:
     if plane.relation == NO_RELATION:
         return hit
     t = passing + jitter + drift_time(relations[plane.relation], slope, hit.drift)
-    t += signal_time(relations, plane, hit.u, hit.v)
+    t += signal_time(plane, hit.u, hit.v)
     return Hit(hit.plane, hit.u, hit.v, t, hit.mc, hit.mchit, np.nan, hit.amp)
 
 
@@ -58,13 +58,16 @@ def _wires_crossed(plane: Record, crossing: Record) -> range:
 
 
 @routine
-def _measured(dice: Record, detector: Detector, crossing: Record, index: int, cell: int) -> Hit:
+def _measured(
+    dice: Record, detector: Detector, crossing: Record, index: int, cell: int, ideal: bool
+) -> Hit:
     plane, (du, dv) = detector.planes[crossing.plane], normals(dice)
     u, v = crossing.parameters[0], crossing.parameters[1]
     jitter = normals(dice)[0] * plane.sigma_t if plane.sigma_t else 0.0
     t = crossing.t + jitter if plane.sigma_t else np.nan
     if plane.kind != Kind.WIRE:
-        u, v = u + du * plane.sigma[0], v + dv * plane.sigma[1]
+        by_strip = 0.0 if ideal else plane.pitch**2 / 12  # the readout adds that
+        u, v = u + du * np.sqrt(max(plane.sigma[0] ** 2 - by_strip, 0.0)), v + dv * plane.sigma[1]
         amp = crossing.amp
         if not np.isnan(amp):
             amp += normals(dice)[0] * np.sqrt(amp_variance(plane, amp))
@@ -104,7 +107,8 @@ def respond(
         for cell in _wires_crossed(plane, crossing) if plane.kind == Kind.WIRE else range(1):
             signals += 1
             if uniform(dice) < conditions.efficiency:
-                count = append(hits, count, _measured(dice, detector, crossing, index, cell))
+                hit = _measured(dice, detector, crossing, index, cell, conditions.ideal != 0)
+                count = append(hits, count, hit)
     for _ in range(poisson(dice, conditions.noise * signals)):
         count = append(hits, count, _noise(dice, detector, mchits[choice(dice, len(mchits))]))
     return count

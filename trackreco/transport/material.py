@@ -52,6 +52,16 @@ def slowness(species: Species, qop: Real) -> Real:
 
 
 @formula
+def slowness_by_qop(species: Species, qop: Real) -> Real:
+    """Its derivative."""
+    return (
+        sign(qop)
+        * species.mass**2
+        / (motion(species, qop).energy * species.charge * SPEED_OF_LIGHT)
+    )
+
+
+@formula
 def is_stopped(species: Species, qop: Real) -> bool:
     is_stated = species.most_qop <= species.least_qop
     m = motion(species._replace(most_qop=where(is_stated, species.most_qop, np.inf)), qop)

@@ -17,6 +17,7 @@ from trackreco.events import (
     extended,
     grouped,
 )
+from trackreco.fitting.collisions import Collisions, read_collisions
 from trackreco.fitting.constraints import LEAST_VARIANCE
 from trackreco.fitting.tracks import read_fitted
 from trackreco.formula import append, load
@@ -145,15 +146,33 @@ def find_vertices(
             return found[: needed[0]], links[: needed[1]]
 
 
+def _by_collision(
+    geometry: Geometry, settings: VertexSettings, tracks: Array, collisions: Collisions
+) -> tuple[Array, Array]:
+    """The `event` of each is its collision. In an entry they go by size, and those by their own."""
+    offsets = grouped(collisions.of_track, len(collisions.entry))
+    if (np.diff(collisions.of_track) >= 0).all():
+        found, links = find_vertices(geometry, settings, tracks, offsets)
+    else:
+        order = np.argsort(collisions.of_track, kind="stable")
+        found, links = find_vertices(geometry, settings, tracks[order], offsets)
+        links["track"] = order[links["track"]]
+    if (np.diff(entry := collisions.entry[found["event"]]) == 0).any():
+        largest = np.zeros(len(collisions.entry))
+        np.maximum.at(largest, found["event"], found["tracks"])
+        order = np.lexsort((-found["tracks"], found["event"], -largest[found["event"]], entry))
+        found, links["vertex"] = found[order], np.argsort(order)[links["vertex"]]
+        links = links[np.argsort(links["vertex"], kind="stable")]
+    return found, links
+
+
 def vertex(events: Events, geometry: Geometry, settings: VertexSettings) -> Events:
     check(geometry, settings)
     rows = Collection(events, "track")
     tracks = read_fitted(rows, geometry)
-    found, links = find_vertices(geometry, settings, tracks, rows.offsets)
-    if len(found) > len(np.unique(found["event"])):
-        order = np.lexsort((-found["tracks"], found["event"]))
-        found, links["vertex"] = found[order], np.argsort(order)[links["vertex"]]
-        links = links[np.argsort(links["vertex"], kind="stable")]
+    collisions = read_collisions(rows)
+    found, links = _by_collision(geometry, settings, tracks, collisions)
+    numbers, found["event"] = collisions.number[found["event"]], collisions.entry[found["event"]]
     offsets, event = grouped(found["event"], len(events)), found["event"][links["vertex"]]
     columns = {
         **dict(zip(POSITION, found["position"].T)),
@@ -162,9 +181,11 @@ def vertex(events: Events, geometry: Geometry, settings: VertexSettings) -> Even
         "ndf": np.rint(2 * found["tracks"] - 3 * (not settings.beam_spot)).astype(np.int32),
         "ntracks": np.rint(found["tracks"]).astype(np.int32),
     }
+    if "collision" in rows:
+        columns["collision"] = numbers.astype(np.int32)
     members = {
         "vertex": (links["vertex"] - offsets[event]).astype(np.int32),
-        "track": (links["track"] - rows.offsets[event]).astype(np.int32),
+        "track": rows.local(links["track"]),
         "weight": links["weight"],
     }
     if settings.refit:
