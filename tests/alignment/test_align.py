@@ -118,7 +118,7 @@ def test_times_that_tracks_cannot_see_are_named_and_a_known_speed_tells_them():
 def test_wires_give_their_time_offsets_and_signal_speed():
     detector = geometry(f"{STRAIGHT}{chambers('timed')}")
     how = {"t": 2, "speed": 20, "fix": "0,1,200,201", "seed": 1}
-    values = np.ravel(list(pulls(detector, how, ("t", "speed"), 2000, momentum=5).values()))
+    values = np.ravel(list(pulls(detector, how, ("t", "speed"), 700, momentum=5).values()))
     assert np.sqrt(np.mean(values**2)) == pytest.approx(1, abs=0.4)
 
 

@@ -90,7 +90,7 @@ def test_a_decay_in_flight_makes_two_tracks():
 
 
 def hits_only(events):
-    return events[["event", "hit_plane", "hit_u", "hit_v"]]
+    return events[["event", "hit_plane", "hit_u", "hit_v", "hit_t"]]
 
 
 def test_neither_truth_nor_the_order_of_hits_matters():

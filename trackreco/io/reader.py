@@ -28,17 +28,20 @@ class Reader:
         self._pipes: dict[str, Any] = {}
         self.entries, headers, counters = 0, [], dict[str, str]()
         self.types: dict[str, Any] = {}
+        empties: list[tuple[str, Events]] = []
         with ExitStack() as self._held:
-            for index, path in enumerate(self.paths):
+            for path in self.paths:
                 with ExitStack() as stack:
                     file, tree = self._open(path, stack)
                     headers += _headers_of(file, tree.source)
-                    self._add_types(tree, first=index == 0)
+                    empties.append((tree.source, _less_counters(tree.read(0, 0))))
                     self.entries += tree.entries
                     counters |= {
                         b: counter for b, counter in tree.counters.items() if not collection_of(b)
                     }
             self.header = replace(merged_header(headers, geometry), counters=counters)
+            for source, empty in empties:
+                self._add_types(source, empty)
             self._held = self._held.pop_all()
 
     def __enter__(self) -> Self:
@@ -75,14 +78,11 @@ class Reader:
             )
         return file, Tree(file, TREE, name)
 
-    def _add_types(self, tree: Tree, first: bool) -> None:
-        empty = _less_counters(tree.read(0, 0))
+    def _add_types(self, source: str, empty: Events) -> None:
         if "event" not in empty.fields or empty["event"].ndim != 1:
-            raise InputError(f"{tree.source}: its tree '{TREE}' needs a scalar branch 'event'")
-        if not first and (odd := set(empty.fields) ^ set(self.types)):
-            raise InputError(
-                f"{name_of(self.paths[0])} and {tree.source} do not both have '{min(odd)}'"
-            )
+            raise InputError(f"{source}: its tree '{TREE}' needs a scalar branch 'event'")
+        if self.types and (odd := set(empty.fields) ^ set(self.types)):
+            raise InputError(f"{name_of(self.paths[0])} and {source} do not both have '{min(odd)}'")
         for name in empty.fields:
             dtype = _standard_type(name) or leaf_type(empty[name])
             known = self.types.get(name)

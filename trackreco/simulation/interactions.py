@@ -15,6 +15,7 @@ from trackreco.transport.deposit import deposit
 TAIL_SHARE = 0.02
 TAIL_START = 3.0
 CORE_WIDTH = 0.97
+FAST = 0.9  # β², from which no fit takes a charge, so that it has no ideal model
 HARD_COLLISIONS = 8.0  # so many of the largest are drawn one by one; the rest add up to a Gaussian
 
 
@@ -53,7 +54,7 @@ def deposited(
     dice: Record, substance: Record, species: Species, qop: float, path: float, ideal: bool
 ) -> float:
     d = deposit(substance, species, qop, path)
-    if ideal:
+    if ideal and material.motion(species, qop).beta2 < FAST:
         return float(d.median + normals(dice)[0] * np.sqrt(d.core))
     return float(max(d.mean + _excess_ionisation(dice, d.xi, d.largest, d.spin), 0.0))
 
