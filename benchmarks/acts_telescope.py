@@ -14,8 +14,8 @@ from acts import UnitConstants as units
 from acts.examples import reconstruction, simulation
 
 from trackreco.detector.geometry import Geometry
-from trackreco.detector.maps import read_map
 from trackreco.documents import parse_yaml
+from trackreco.io.field_maps import read_map
 
 QUIET = acts.logging.ERROR
 POSITIONS = [300.0 + 100 * plane for plane in range(8)]

@@ -7,9 +7,10 @@ import awkward as ak
 import numpy as np
 
 import trackreco
-from trackreco.detector.geometry import Geometry, restore_geometry
+from trackreco.detector.geometry import Geometry
 from trackreco.evaluation.honesty import honesty
 from trackreco.events import PARAMETERS, Collection
+from trackreco.io.geometries import restore_geometry
 from trackreco.simulation.clock import collisions_of
 from trackreco.simulation.presets import MOST_COLLISIONS, SimulateSettings, chosen_preset
 

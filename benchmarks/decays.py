@@ -10,11 +10,12 @@ import awkward as ak
 import numpy as np
 
 import trackreco
-from trackreco.detector.geometry import Geometry, restore_geometry
+from trackreco.detector.geometry import Geometry
 from trackreco.evaluation.matching import Matching
 from trackreco.evaluation.stage import figures
 from trackreco.evaluation.tally import Tally
 from trackreco.events import MOMENTUM, Collection, extended, without
+from trackreco.io.geometries import restore_geometry
 from trackreco.pipeline import stages
 from trackreco.pipeline.threads import in_order
 

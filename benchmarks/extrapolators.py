@@ -8,7 +8,7 @@ import numpy as np
 
 import trackreco
 from trackreco.algebra import sandwich
-from trackreco.detector.geometry import Geometry, restore_geometry
+from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import read_hits
 from trackreco.evaluation.tally import Distribution
 from trackreco.events import MOMENTUM, POSITION, Collection
@@ -18,6 +18,7 @@ from trackreco.fitting.tables import Tracks, unfitted
 from trackreco.fitting.tracks import read_fitted, read_membership, species_of
 from trackreco.fitting.vector import fit_vector
 from trackreco.formula import formula, load, scratch, store
+from trackreco.io.geometries import restore_geometry
 from trackreco.jit import kernel, records
 from trackreco.particles import by_name
 from trackreco.transport.propagation import HOP, propagate

@@ -6,11 +6,12 @@ import awkward as ak
 import numpy as np
 
 import trackreco
-from trackreco.detector.geometry import Geometry, restore_geometry
+from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import plane_indices
 from trackreco.evaluation.matching import Matching
 from trackreco.evaluation.tally import CORE
 from trackreco.events import PARAMETERS, Collection
+from trackreco.io.geometries import restore_geometry
 
 
 def core(values: np.ndarray) -> float:

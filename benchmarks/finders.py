@@ -11,11 +11,11 @@ import awkward as ak
 import numpy as np
 
 import trackreco
-from trackreco.detector.geometry import restore_geometry
 from trackreco.detector.hits import plane_indices
 from trackreco.evaluation.honesty import honesty
 from trackreco.evaluation.matching import Matching
 from trackreco.events import Collection, owners_of
+from trackreco.io.geometries import restore_geometry
 
 from figures import core, core_pulls, scaled
 from timing import race, seconds

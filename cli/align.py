@@ -1,12 +1,10 @@
 """trackreco align"""
 
-import json
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import click
-
-from trackreco.errors import InputError
 
 from . import options
 
@@ -24,10 +22,10 @@ from . import options
 )
 @click.option("--group", multiple=True, metavar="NAME", help="Planes that move as one body.")
 @click.option("--fix", multiple=True, metavar="NAMES", help="Planes that stay.")
-@click.option("-o", "--output", "path", default="-", metavar="FILE", help="The aligned geometry.")
-@click.option("--json", "json_path", metavar="FILE", help="Write the figures as JSON too.")
+@options.file("-o", "--output", "path", text="The aligned geometry. By default, standard output.")
+@options.file("--json", "json_path", text="Write the figures as JSON too.")
 @options.common
-def command(path: str, json_path: str | None, **given: Any) -> None:
+def command(path: str | None, json_path: str | None, **given: Any) -> None:
     """Finds where the planes really are and how they are calibrated, and writes that geometry.
 
     \b
@@ -35,21 +33,20 @@ def command(path: str, json_path: str | None, **given: Any) -> None:
       trackreco align fitted.root --fix 0,5 -o aligned.yaml
     """
     from trackreco.io.geometries import write_geometry
+    from trackreco.io.reports import write_json
     from trackreco.io.streams import writing
-    from trackreco.io.trees import is_root_file
     from trackreco.pipeline import runner
 
     from .report import print_alignment
 
     given |= {key: ",".join(given[key]) or None for key in ("move", "planes", "fix")}
-    for name in filter(is_root_file, filter(None, (path, json_path))):
-        raise InputError(f"{name}: that would overwrite a ROOT file")
-    if path == json_path:
-        raise InputError("the geometry and the JSON cannot go to one place; name a file with -o")
-    with writing(json_path) if json_path else nullcontext() as stream:
-        geometry, figures = runner.align(options.make_job("align", given))
-        write_geometry(geometry, path)
-        if stream:
-            stream.write(f"{json.dumps(figures, indent=2, allow_nan=False)}\n".encode())
+    paths = (path := path or "-"), *filter(None, [json_path])
+    with options.job_for("align", given) as job:
+        runner.protect(job := replace(job, reports=paths))
+        with writing(json_path) if json_path else nullcontext() as stream:
+            geometry, figures = runner.align(job)
+            write_geometry(geometry, path)
+            if stream:
+                write_json(stream, figures)
     if not given["quiet"]:
-        print_alignment(figures, to_stderr="-" in (path, json_path))
+        print_alignment(figures, to_stderr="-" in paths)

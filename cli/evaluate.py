@@ -1,8 +1,9 @@
 """trackreco evaluate"""
 
-import json
-from contextlib import nullcontext
-from typing import Any
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,37 +11,94 @@ from trackreco.errors import InputError
 
 from . import options
 
+if TYPE_CHECKING:
+    from trackreco.evaluation.limits import Verdict
+
+LIMIT_FAILED = 1
+REPORTS = "json", "html", "root", "junit"
+
 
 @click.command("evaluate")
 @options.inputs
+@options.file("--json", text="Write the figures as JSON too. With -, in place of the table.")
+@options.file("--html", text="Write a page of pictures.")
+@options.file("--root", text="Write the histograms of that page.")
+@options.file("--expect", text="Limits, in YAML. If one fails, the exit status is 1.")
+@options.file("--against", text="The JSON of an earlier run. Likewise, if a figure has moved.")
 @click.option(
-    "--json",
-    "json_path",
-    metavar="FILE",
-    help="Write the figures as JSON too. With -, in place of the table.",
+    "--sigmas",
+    type=click.FloatRange(0, min_open=True),
+    default=4.0,
+    metavar="N",
+    help="By how many errors a figure may move; 4 by default.",
 )
+@options.file("--junit", text="Write the verdicts of those two as JUnit XML.")
 @options.switch("--residuals", "Give residuals also where there is truth.")
 @options.common
-def command(json_path: str | None, **given: Any) -> None:
+def command(expect: str | None, against: str | None, sigmas: float, **given: Any) -> None:
     """Prints efficiencies, resolutions, pulls and mass peaks.
 
     Without truth, it prints residuals and χ².
 
     \b
-    Example:
-      trackreco evaluate decays.root --json metrics.json
+    Examples:
+      trackreco evaluate decays.root --json metrics.json --html report.html
+      trackreco evaluate decays.root --expect limits.yaml --against earlier.json --junit junit.xml
     """
+    from trackreco.documents import read_yaml
+    from trackreco.evaluation.comparison import compare
+    from trackreco.evaluation.limits import judge, read_limits
+    from trackreco.io import reports
     from trackreco.io.streams import writing
-    from trackreco.io.trees import is_root_file
     from trackreco.pipeline import runner
 
-    from .report import print_report
+    from .report import print_report, report_text
 
-    if json_path and is_root_file(json_path):
-        raise InputError(f"--json {json_path}: that would overwrite a ROOT file")
-    with writing(json_path) if json_path else nullcontext() as stream:
-        figures = runner.evaluate(options.make_job("evaluate", given))
-        if stream:
-            stream.write(f"{json.dumps(figures, indent=2, allow_nan=False)}\n".encode())
-    if json_path != "-":
+    paths = {name: path for name in REPORTS if (path := given.pop(name))}
+    if "junit" in paths and not (expect or against):
+        raise InputError("--junit needs --expect or --against")
+    limits = read_limits(read_yaml(Path(expect))) if expect else []
+    earlier = reports.read_figures(Path(against)) if against else {}
+    with ExitStack() as stack:
+        job = stack.enter_context(options.job_for("evaluate", given))
+        texts = tuple(path for name, path in paths.items() if name != "root")
+        job = replace(
+            job, output=paths.get("root"), reports=texts, sources=(*job.sources, expect, against)
+        )
+        runner.protect(job)
+        streams = {name: stack.enter_context(writing(path)) for name, path in paths.items()}
+        name, figures, histograms = runner.evaluate(job, "html" in paths or "root" in paths)
+        suites = {f"--expect {expect}": judge(limits, figures)} if expect else {}
+        suites |= {f"--against {against}": compare(earlier, figures, sigmas)} if against else {}
+        if "json" in paths:
+            reports.write_json(streams["json"], figures)
+        if "junit" in paths:
+            reports.write_junit(streams["junit"], suites)
+        if "root" in paths:
+            reports.write_histograms(streams["root"], histograms)
+        if "html" in paths:
+            from trackreco.pictures.page import page_of
+
+            streams["html"].write(
+                page_of(name, histograms, report_text(figures), suites).encode(errors="replace")
+            )
+    if "-" not in paths.values():
         print_report(figures)
+    _conclude(figures, suites, given)
+
+
+def _conclude(
+    figures: dict[str, Any], suites: dict[str, list["Verdict"]], given: dict[str, Any]
+) -> None:
+    summary, failed = f"evaluate: {figures['events']:,} events, {figures['tracks']:,} tracks", False
+    for name, verdicts in suites.items():
+        summary += f"; {name}: {sum(one.holds for one in verdicts)} of {len(verdicts)} hold"
+        for figure, _, text in (one for one in verdicts if not one.holds):
+            click.echo(f"FAILED {name}: {figure} {text}", err=True)
+        failed |= not all(one.holds for one in verdicts)
+        if not verdicts:
+            click.echo(f"FAILED {name}: too few entries to compare any figure", err=True)
+            failed = True
+    options.say(summary, given)
+    if failed:
+        raise click.exceptions.Exit(LIMIT_FAILED)

@@ -9,10 +9,10 @@ from . import options
 
 @click.command("find")
 @options.inputs
-@click.option(
+@options.choice(
     "--method",
-    metavar="NAME",
-    help="auto, ca (for stacks), ckf (for any strips and pixels), tpc, segments (for wires), "
+    "auto|ca|ckf|tpc|segments|combinations|truth",
+    "auto, ca (for stacks), ckf (for any strips and pixels), tpc, segments (for wires), "
     "combinations (for few chambers), or truth.",
 )
 @options.track_model

@@ -9,16 +9,16 @@ from . import options
 
 @click.command("fit")
 @options.inputs
-@click.option(
+@options.choice(
     "--method",
-    metavar="kalman|daf|global|timtrack",
-    help="The Kalman filter, the annealing filter that rejects hits, least squares, "
+    "kalman|daf|global|timtrack",
+    "The Kalman filter, the annealing filter that rejects hits, least squares, "
     "or a fit of the time and the speed too.",
 )
-@click.option(
+@options.choice(
     "--engine",
-    metavar="auto|vector|general",
-    help="auto takes the vector engine wherever that applies.",
+    "auto|vector|general",
+    "auto takes the vector engine wherever that applies.",
 )
 @click.option(
     "--particle",

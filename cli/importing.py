@@ -22,7 +22,14 @@ def _with_key(text: str) -> str:
     "--unit", multiple=True, metavar="[OURS=]UNIT", help="Of one column, or of all of its kind."
 )
 @click.option("--tree", metavar="NAME", help="If a ROOT file has several.")
-@click.option("--tracks", metavar="FORM", help="The input has fitted tracks: cartesian or perigee.")
+@click.option(
+    "--global",
+    "in_space",
+    flag_value=True,
+    default=None,
+    help="Hits are x, y and z in the detector's frame.",
+)
+@options.choice("--tracks", "cartesian|perigee", "The input has fitted tracks, in this form.")
 @click.option(
     "--error",
     "errors",
@@ -49,4 +56,6 @@ def command(
     given["column"] = options.pairs("--column", column)
     given["unit"] = options.pairs("--unit", tuple(map(_with_key, unit)))
     given["errors"] = options.pairs("--error", errors)
-    options.say(runner.import_files(options.make_job("import", given)), given)
+    with options.job_for("import", given) as job:
+        summary = runner.import_files(job)
+    options.say(summary, given)

@@ -12,7 +12,12 @@ if TYPE_CHECKING:
 
 
 @click.command("info")
-@click.argument("names", nargs=-1, metavar="[FILE|GEOMETRY]...")
+@click.argument(
+    "names",
+    nargs=-1,
+    metavar="[FILE|GEOMETRY]...",
+    type=click.Path(readable=False, allow_dash=True),
+)
 @click.option(
     "-g", "--geometry", multiple=True, metavar="NAME", help="A built-in detector or a YAML file."
 )
@@ -26,7 +31,7 @@ def command(names: tuple[str, ...], geometry: tuple[str, ...], yaml: bool, truth
       trackreco info fitted.root
       trackreco info telescope --yaml > mine.yaml
     """
-    from trackreco.detector.geometry import load_geometry
+    from trackreco.io.geometries import load_geometry
 
     for name in (*names, *geometry) or ["-"]:
         if truth:
@@ -46,8 +51,8 @@ def _holds_events(name: str) -> bool:
 
 
 def _yaml(name: str) -> str:
-    from trackreco.detector.geometry import built_in_geometries
     from trackreco.documents import to_yaml
+    from trackreco.io.geometries import built_in_geometries
     from trackreco.pipeline.runner import geometry_from
 
     if file := built_in_geometries().get(name):
@@ -66,11 +71,13 @@ def _file(name: str) -> Iterator[str]:
     from collections import Counter
 
     from trackreco.events import COLLECTIONS, Collection, collection_of
+    from trackreco.io.digest import Digest
     from trackreco.io.reader import Reader
 
     with Reader([name]) as reader:
-        rows, columns = Counter[str](), {}
+        rows, columns, digest = Counter[str](), {}, Digest()
         for _, events in reader.chunks():
+            digest.add(events)
             for collection in (Collection(events, each) for each in COLLECTIONS):
                 rows[collection.name] += len(collection)
                 columns[collection.name] = collection.columns
@@ -78,6 +85,7 @@ def _file(name: str) -> Iterator[str]:
     for each in filter(columns.get, columns):
         yield f"  {each} ({rows[each]:,}): {' '.join(columns[each])}"
     yield f"  other branches: {' '.join(b for b in reader.types if not collection_of(b))}"
+    yield f"digest:    {digest}"
     for stage in reader.header.stages:
         settings = " ".join(
             f"{key}={json.dumps(value)}"

@@ -1,5 +1,7 @@
 """The entry point: the subcommands, and how each kind of failure ends."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -10,7 +12,21 @@ import click
 
 from trackreco.errors import InputError
 
-from . import align, decay, evaluate, find, fit, importing, info, simulate, vertex
+from . import (
+    align,
+    completion,
+    decay,
+    display,
+    evaluate,
+    find,
+    fit,
+    importing,
+    info,
+    merge,
+    run,
+    simulate,
+    vertex,
+)
 
 BAD_INPUT = 2
 FAILURE = 3
@@ -32,7 +48,9 @@ def trackreco() -> None:
     """
 
 
-for module in simulate, importing, find, fit, vertex, decay, evaluate, align, info:
+for module in simulate, importing, find, fit, vertex, decay, evaluate:
+    trackreco.add_command(module.command)
+for module in run, merge, align, display, info, completion:
     trackreco.add_command(module.command)
 
 
@@ -52,7 +70,14 @@ def _interrupt_again(lost: Any) -> None:
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin; -j sets ours
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if (status := completion.answer(trackreco)) is not None:
+        sys.exit(status)
+    for name in {"SIGTERM", "SIGHUP"} & set(dir(signal)):
+        if signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:  # as under nohup
+            signal.signal(getattr(signal, name), signal.default_int_handler)
+    # Imports make many objects that last, and searching those for garbage would slow a short run.
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)
     sys.unraisablehook = _interrupt_again
     try:
         with trackreco.make_context("trackreco", sys.argv[1:]) as context:
@@ -72,6 +97,8 @@ def main() -> None:
         _fail(FAILURE, "the output was closed before it was complete")
     except OSError as error:
         _fail(FAILURE, f"{error.filename or 'input or output'}: {error.strerror or error}")
+    except MemoryError:
+        _fail(FAILURE, "out of memory; try a smaller --chunk-size, or fewer threads")
     except Exception as error:
         if os.environ.get("TRACKRECO_DEBUG"):
             raise

@@ -1,13 +1,18 @@
 """The options that the subcommands share, and the job that they describe."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import click
+from click.shell_completion import CompletionItem
 
 from trackreco.errors import InputError
+
+from . import progress
 
 if TYPE_CHECKING:
     from trackreco.documents import Document
@@ -30,9 +35,42 @@ def switch(name: str, text: str) -> Decorator:
     return click.option(name, flag_value=True, default=None, help=text)
 
 
-inputs = click.argument("inputs", nargs=-1, metavar="[FILE]...")
+def _files(_: Any, __: Any, typed: str) -> list[CompletionItem]:
+    return [CompletionItem(typed, type="file")]
+
+
+def _geometries(_: Any, __: Any, typed: str) -> list[CompletionItem]:
+    files = (file.name for file in resources.files("trackreco.geometries").iterdir())
+    names = sorted(name[:-5] for name in files if name.endswith(".yaml") and name.startswith(typed))
+    return list(map(CompletionItem, names)) or _files(None, None, typed)
+
+
+def file(*names: str, text: str) -> Decorator:
+    return click.option(*names, metavar="FILE", help=text, shell_complete=_files)
+
+
+def choice(name: str, choices: str, text: str) -> Decorator:
+    """The stage's settings check it, and say more than click would."""
+    words = choices.split("|")
+    return click.option(
+        name,
+        metavar=choices if len(choices) < 30 else "NAME",
+        help=text,
+        shell_complete=lambda _, __, typed: [word for word in words if word.startswith(typed)],
+    )
+
+
+inputs = click.argument("inputs", nargs=-1, metavar="[FILE]...", shell_complete=_files)
+geometry = click.option(
+    "-g",
+    "--geometry",
+    metavar="NAME",
+    help="A built-in detector or a YAML file. It wins over the input's.",
+    shell_complete=_geometries,
+)
+quiet = click.option("-q", "--quiet", is_flag=True, help="Say nothing but errors.")
 output = _together(
-    click.option("-o", "--output", metavar="FILE", help="By default, standard output."),
+    file("-o", "--output", text="By default, standard output."),
     click.option(
         "--drop",
         multiple=True,
@@ -41,13 +79,8 @@ output = _together(
     ),
 )
 common = _together(
-    click.option(
-        "-g",
-        "--geometry",
-        metavar="NAME",
-        help="A built-in detector or a YAML file. It wins over the input's.",
-    ),
-    click.option("--config", metavar="FILE", help="Settings, in YAML."),
+    geometry,
+    file("--config", text="Settings, in YAML."),
     click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Any setting."),
     click.option(
         "-j",
@@ -63,7 +96,7 @@ common = _together(
         metavar="N",
         help="How many events are held at once.",
     ),
-    click.option("-q", "--quiet", is_flag=True, help="Say nothing but errors."),
+    quiet,
 )
 track_model = _together(
     click.option("--momentum", metavar="P", help="Of every track, where no field measures it."),
@@ -81,7 +114,8 @@ def pairs(flag: str, texts: tuple[str, ...]) -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in (text.partition("=") for text in texts)}
 
 
-def make_job(stage: str, options: dict[str, Any]) -> "Job":
+@contextmanager
+def job_for(stage: str, options: dict[str, Any]) -> Iterator["Job"]:
     """Options that are not about running the job are the stage's settings."""
     from trackreco.documents import Document, read_yaml
     from trackreco.pipeline.runner import Job
@@ -98,32 +132,32 @@ def make_job(stage: str, options: dict[str, Any]) -> "Job":
         if running["output"] == "-" and sys.stdout.isatty():
             raise InputError("the output is a ROOT file: name one with -o, or pipe it on")
     if not flags.pop("quiet"):
-        _announce_compiling(stage)
-    config, assigned = flags.pop("config"), _assigned(stage, flags.pop("assignments"))
+        announce_compiling(stage)
+    config, assigned = flags.pop("config", None), _assigned(stage, flags.pop("assignments", ()))
     given = Document(
         {key: value for key, value in flags.items() if value not in (None, (), {})},
         "the command line",
     )
-    return Job(
-        stage,
-        config=read_yaml(Path(config)) if config else None,
-        given=(given, assigned),
-        **running,
-    )
+    running |= {"config": read_yaml(Path(config)) if config else None, "sources": (config,)}
+    with progress.shown(stage, options["quiet"]) as update:
+        yield Job(stage, given=(given, assigned), progress=update, **running)
 
 
 def _assigned(stage: str, texts: tuple[str, ...]) -> "Document":
     from trackreco.documents import Document, parse_yaml
 
-    values = {}
+    values: dict[str, Any] = {}
     for key, text in pairs("--set", texts).items():
-        values[key.removeprefix(f"{stage}.").replace("-", "_")] = parse_yaml(
-            text, f"--set {key}"
-        ).data
+        section, _, name = key.removeprefix(f"{stage}.").replace("-", "_").rpartition(".")
+        value = parse_yaml(text, f"--set {key}").data
+        if section and stage == "run" and isinstance(values.setdefault(section, {}), dict):
+            values[section][name] = value
+        else:
+            values[f"{section}.{name}" if section else name] = value
     return Document(values, "--set")
 
 
-def _announce_compiling(stage: str) -> None:
+def announce_compiling(stage: str) -> None:
     from trackreco.jit import when_compiling
 
     when_compiling(
@@ -136,7 +170,10 @@ def say(summary: str, options: dict[str, Any]) -> None:
         click.echo(summary, err=True)
 
 
-def transform(stage: str, options: dict[str, Any]) -> None:
+def transform(stage: str, options: dict[str, Any], stages: tuple[str, ...] | None = None) -> None:
+    """`stages` are those that the command runs, if it is not one itself."""
     from trackreco.pipeline import runner
 
-    say(runner.transform(make_job(stage, options)), options)
+    with job_for(stage, options) as job:
+        summary = runner.transform(job, (stage,) if stages is None else stages)
+    say(summary, options)

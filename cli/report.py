@@ -1,5 +1,6 @@
 """The figures of `evaluate` and `align`, as tables."""
 
+import io
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -137,8 +138,16 @@ def _decays(section: dict[str, Any]) -> Iterator[Any]:
             yield _table(("true decays", *SPREAD), _spreads(one))
 
 
-def print_report(figures: dict[str, Any]) -> None:
-    console = Console(markup=False, highlight=False, width=100)
+def report_text(figures: dict[str, Any]) -> str:
+    print_report(figures, text := io.StringIO())
+    return text.getvalue()
+
+
+def print_report(figures: dict[str, Any], stream: io.StringIO | None = None) -> None:
+    plain = False if stream else None
+    console = Console(
+        markup=False, highlight=False, emoji=False, width=100, file=stream, force_terminal=plain
+    )
     console.print(", ".join(f"{figures[name]:,} {name}" for name in ("events", "hits", "tracks")))
     for show in _finding, _fit, _states, _residuals, _vertex, _decays:
         if (name := show.__name__[1:]) in figures:

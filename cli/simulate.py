@@ -12,9 +12,8 @@ from . import options
     "-n",
     "--events",
     type=click.IntRange(0),
-    default=100,
     metavar="N",
-    help="How many; 100 by default.",
+    help="How many; 100 by default, or all of a HepMC file.",
 )
 @click.option(
     "--first",
@@ -33,6 +32,7 @@ from . import options
 @click.option("--particle", multiple=True, metavar="NAME", help="For a gun.")
 @click.option("--momentum", metavar="P", help="For a gun.")
 @click.option("--tracks", metavar="N", help="In each event, for a gun.")
+@options.file("--hepmc", text="A generator's events, in place of the preset's particles.")
 @click.option("--duration", metavar="TIME", help="Of a time slice, such as 20us.")
 @click.option(
     "--misalign",
@@ -42,14 +42,17 @@ from . import options
 )
 @options.output
 @options.common
-def command(events: int, first: int, misalign: tuple[str, ...], **given: Any) -> None:
+def command(events: int | None, first: int, misalign: tuple[str, ...], **given: Any) -> None:
     """Simulates events, with their truth.
 
     \b
-    Example:
+    Examples:
       trackreco simulate -g cbm --preset minbias -n 100 --seed 1 -o sim.root
+      trackreco simulate -g alice --hepmc pythia.hepmc -o sim.root
     """
     from trackreco.pipeline import runner
 
     given["misalign"] = options.pairs("--misalign", misalign)
-    options.say(runner.simulate(options.make_job("simulate", given), first, events), given)
+    with options.job_for("simulate", given) as job:
+        summary = runner.simulate(job, first, events)
+    options.say(summary, given)

@@ -12,10 +12,10 @@ import pytest
 import trackreco
 from trackreco.algebra import axes_normal_to
 from trackreco.detector.geometry import Geometry
-from trackreco.detector.maps import read_map
 from trackreco.documents import parse_yaml
 from trackreco.errors import Status
 from trackreco.events import PARAMETERS, Collection
+from trackreco.io.field_maps import read_map
 from trackreco.jit import kernel, records
 from trackreco.particles import by_name
 from trackreco.transport.propagation import HOP, propagate

@@ -4,6 +4,7 @@ Events carry their geometry in their `attrs`, so only the first stage needs to b
 """
 
 import os
+import sys
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -16,6 +17,7 @@ from trackreco.errors import InputError
 from trackreco.events import Collection, Events
 from trackreco.fitting.timtrack.algebra import States, states_of
 from trackreco.io.header import Header
+from trackreco.io.hepmc import read_hepmc
 from trackreco.io.reader import Reader
 from trackreco.io.trees import CHUNK_BYTES
 from trackreco.io.writer import write_events
@@ -44,10 +46,16 @@ def write(events: Events, path: PathLike, geometry: GeometryLike | None = None) 
     write_events(os.fspath(path), header, (events[start : start + step] for start in starts))
 
 
-def simulate(geometry: GeometryLike, n: int = 100, *, first: int = 0, **settings: Any) -> Events:
-    """`n` events, numbered from `first`."""
+def simulate(
+    geometry: GeometryLike, n: int | None = None, *, first: int = 0, **settings: Any
+) -> Events:
+    """`n` events, numbered from `first`. By default 100, or all of a HepMC file."""
     header, chosen = _prepared("simulate", Header(_loaded(geometry)), settings)
-    events = stages.function_of("simulate")(np.arange(first, first + n), header.geometry, chosen)
+    generated = next(read_hepmc(chosen.hepmc, sys.maxsize, n)) if chosen.hepmc else None
+    n = len(generated.offsets) - 1 if generated else 100 if n is None else n
+    events = stages.function_of("simulate")(
+        np.arange(first, first + n), header.geometry, chosen, generated
+    )
     return _carrying(events, header)
 
 

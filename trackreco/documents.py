@@ -1,6 +1,7 @@
 """YAML documents that remember the line of every value, for error messages."""
 
 import io
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -54,12 +55,25 @@ def read_yaml(path: Path) -> Document:
     return parse_yaml("".join(text), str(path))
 
 
+def _without_tabs(text: str) -> str:
+    """Tabs may indent a file in which no line is indented by spaces alone."""
+    if "\t" not in text:
+        return text
+    if not re.search(r"^ +[^\s#]", text, re.MULTILINE):
+        text = re.sub(r"^\t+", lambda tabs: "  " * len(tabs[0]), text, flags=re.MULTILINE)
+    return re.sub(r"(?<=\S)[ \t]*\t[ \t]*|^[ \t]+(?=$|#)", " ", text, flags=re.MULTILINE)
+
+
 def parse_yaml(text: str, source: str) -> Document:
     try:
-        root = YAML(typ="safe", pure=True).compose(text)
+        root = YAML(typ="safe", pure=True).compose(_without_tabs(text))
     except MarkedYAMLError as error:
         place = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        hint = (
+            "; indent with spaces or with tabs, not with both"
+            if "'\\t'" in str(error.problem)
+            else ""
+        )
         if error.context and error.context_mark:
             hint += f" ({error.context} from line {error.context_mark.line + 1})"
         raise InputError(f"{source}{place}: not valid YAML: {error.problem}{hint}") from None

@@ -1,7 +1,8 @@
 """How things go wrong: an exception for bad input, and a status for one track or decay."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 
 MOST_CHOICES = 40
@@ -22,6 +23,16 @@ class Status(IntEnum):
     LOOPING = 5
     STOPPED = 6
     TOO_MANY_OUTLIERS = 7
+
+
+@contextmanager
+def needing(extra: str) -> Iterator[None]:
+    """For the import of a package that is optional."""
+    try:
+        yield
+    except ImportError as error:
+        how = f"in a clone of trackreco, pip install '.[{extra}]'"
+        raise InputError(f"this needs the package {error.name}: {how}") from None
 
 
 def unknown(what: str, name: object, choices: Iterable[object]) -> str:

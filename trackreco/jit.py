@@ -14,6 +14,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 from trackreco.linking import PartCompiler
@@ -68,6 +69,7 @@ def kernel(function: Function) -> Function:
         finally:
             numba.config.CACHE_DIR = users_folder
         _save_in_turn(compiled._cache)
+        _load_lightly(compiled._cache)
     return cast(Function, compiled)
 
 
@@ -85,6 +87,17 @@ def _save_in_turn(disk: Any) -> None:
             save(*arguments)
 
     disk.save_overload = locked
+
+
+def _load_lightly(disk: Any) -> None:
+    """numba would first set up all that it needs for compiling, which takes half a second."""
+
+    def load(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with disk._guard_against_spurious_io_errors():
+            return disk._load_overload(signature, context)
+
+    disk.load_overload = load
 
 
 def when_compiling(announce: Callable[[], None]) -> None:

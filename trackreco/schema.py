@@ -4,7 +4,7 @@ from functools import partial
 from typing import Annotated, Any, Self, TypeVar
 
 import pydantic
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 from pydantic_core import PydanticCustomError
 
 from trackreco.documents import Document
@@ -12,10 +12,17 @@ from trackreco.errors import unknown
 from trackreco.units import quantity
 
 T = TypeVar("T")
+STRONGEST_FIELD = 100.0  # T
 
 
 def _measured_in(dimension: str) -> BeforeValidator:
     return BeforeValidator(partial(quantity, dimension=dimension))
+
+
+def believable_field(tesla: float) -> float:
+    if abs(tesla) > STRONGEST_FIELD:
+        raise ValueError(f"{tesla:g} T is more than any magnet gives; is its unit G or mT?")
+    return tesla
 
 
 def _twice(value: Any) -> Any:
@@ -38,7 +45,7 @@ Length = Annotated[float, _measured_in("length")]
 Time = Annotated[float, _measured_in("time")]
 Energy = Annotated[float, _measured_in("energy")]
 Momentum = Annotated[float, _measured_in("momentum")]
-Tesla = Annotated[float, _measured_in("field")]
+Tesla = Annotated[float, _measured_in("field"), AfterValidator(believable_field)]
 Angle = Annotated[float, _measured_in("angle")]
 Speed = Annotated[float, _measured_in("speed")]
 Density = Annotated[float, _measured_in("density")]
@@ -67,6 +74,8 @@ class Model(pydantic.BaseModel):
         keys: dict[str, Any] = {}
         for key, value in data.items():
             if _lower(key) not in cls.model_fields:
+                if value is None and str(key)[:1].isdecimal():
+                    raise key_error(key, "a comma within { } starts a key; write a decimal point")
                 raise key_error(key, unknown("key", key, cls.model_fields))
             if _lower(key) in keys:
                 raise key_error(key, "given twice")

@@ -10,6 +10,7 @@ from typing import IO, Any
 
 from trackreco.errors import InputError
 
+LONGEST_LINE = 16_000_000
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -39,9 +40,12 @@ def lines_of(stream: IO[bytes], name: str) -> Iterator[str]:
     try:
         source: Any = gzip.GzipFile(fileobj=stream) if _head(stream)[:2] == b"\x1f\x8b" else stream
         text = io.TextIOWrapper(source, _encoding(_head(source)), "trackreco.western")
-        for number, line in enumerate(text, 1):
+        for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE + 1), ""), 1):
             if "\0" in line:
                 raise InputError(f"{name}, line {number}: this is not a text file")
+            if len(line) > LONGEST_LINE:
+                cause = f"longer than the limit of {LONGEST_LINE:,} characters"
+                raise InputError(f"{name}, line {number}: {cause}")
             yield line.replace("\xa0", " ")
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"{name}: the compressed file is damaged: {error}") from None

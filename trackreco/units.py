@@ -21,13 +21,23 @@ UNITS = {
     "density": {"g/cm3": 1.0, "mg/cm3": 1e-3, "g/l": 1e-3, "kg/m3": 1e-3},
     "fraction": {"%": 0.01},
 }
-_SPELLINGS = str.maketrans({"µ": "u", "μ": "u", "°": "deg", "³": "3", "−": "-", "^": None})
+_WORDS = {
+    **{"metre": "m", "meter": "m", "micron": "um", "microns": "um"},
+    **{"tesla": "T", "gauss": "G", "kgauss": "kG", "degree": "deg", "degrees": "deg"},
+}
+_SPELLINGS = str.maketrans(
+    {"µ": "u", "μ": "u", "Μ": "u", "°": "deg", "³": "3", "−": "-", "^": None}
+)
+# A decimal comma that can neither part thousands nor a list
+_PLAIN_COMMA = re.compile(r"[-+]?(0,\d+|\d+,(\d{1,2}|\d{4,}))\s+[^\d,]|[-+]?0,0\d+$")
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\d\s.,].*)?")
 
 
 def unit_factor(unit: str, dimension: str) -> float:
-    """What one `unit` is in the base unit."""
-    factor = UNITS[dimension].get(unit.translate(_SPELLINGS))
+    """What one `unit` is in the base unit. Its letter case is free, but meV is not MeV."""
+    units, name = UNITS[dimension], unit.translate(_SPELLINGS)
+    any_case = {known.lower(): x for known, x in units.items() if not name.startswith("meV")}
+    factor = units.get(_WORDS.get(name.lower(), name), any_case.get(name.lower()))
     if factor is None:
         raise InputError(unknown(f"unit of {dimension}", unit, UNITS[dimension]))
     return factor
@@ -35,7 +45,12 @@ def unit_factor(unit: str, dimension: str) -> float:
 
 def quantity(value: object, dimension: str) -> float:
     """A number, or a text such as `300 um`, in the base unit."""
-    match = _QUANTITY.fullmatch(str(value).translate(_SPELLINGS).strip())
+    text = str(value).translate(_SPELLINGS).strip()
+    if _PLAIN_COMMA.match(text):
+        text = text.replace(",", ".", 1)
+    elif re.match(r"[-+]?\d+,\d", text):
+        raise InputError(f"the comma in {value!r} is ambiguous: write a decimal point, or a [list]")
+    match = _QUANTITY.fullmatch(text)
     if match is None or not math.isfinite(number := float(match[1])):
         raise InputError(f"expected a finite number, with or without a unit, not {value!r}")
     if match[2]:

@@ -4,8 +4,8 @@ import pytest
 
 import trackreco
 from trackreco import InputError
-from trackreco.detector.geometry import restore_geometry
 from trackreco.events import collection_of
+from trackreco.io.geometries import restore_geometry
 
 from decay_samples import K0S, LAMBDA, LOOSE, XI, figures_of, sample, tops
 from helpers import column, same, telescope

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from trackreco import InputError, load_geometry
-from trackreco.detector.geometry import built_in_geometries, restore_geometry
 from trackreco.detector.materials import BUILT_IN
 from trackreco.detector.planes import contains, to_local
+from trackreco.io.geometries import built_in_geometries, restore_geometry
 from trackreco.pipeline.description import describe
 
 from helpers import ROOT, geometry, planes, telescope

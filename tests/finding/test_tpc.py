@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import trackreco
-from trackreco.detector.geometry import restore_geometry
 from trackreco.detector.hits import plane_indices
 from trackreco.evaluation.matching import Matching
 from trackreco.events import owners_of
+from trackreco.io.geometries import restore_geometry
 
 from helpers import column, geometry, hits_of_tracks, planes
 

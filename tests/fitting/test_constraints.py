@@ -8,9 +8,9 @@ import pytest
 
 import trackreco
 from trackreco import InputError
-from trackreco.detector.geometry import restore_geometry
 from trackreco.evaluation.honesty import honesty
 from trackreco.events import PARAMETERS, Collection
+from trackreco.io.geometries import restore_geometry
 
 from helpers import DIPOLE, SOLENOID, TARGET, barrel, column, geometry, same, telescope, true_tracks
 

@@ -8,13 +8,22 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from trackreco.detector.copies import edges_of
-from trackreco.detector.maps import FieldMap
+from trackreco.detector.maps import UNSTATED, FieldMap
 from trackreco.detector.placement import Placed
 from trackreco.detector.planes import is_convex
 from trackreco.documents import Document
 from trackreco.errors import InputError, unknown
 from trackreco.jit import Array, records
-from trackreco.schema import AnyCase, Length, Model, Positive, Tesla, Triple, key_error
+from trackreco.schema import (
+    AnyCase,
+    Length,
+    Model,
+    Positive,
+    Tesla,
+    Triple,
+    believable_field,
+    key_error,
+)
 from trackreco.units import unit_factor
 
 MOST_EDGES = 8
@@ -100,16 +109,28 @@ def _increasing(profile: Any) -> Any:
 
 
 Profile = Annotated[
-    tuple[tuple[Length, Tesla], ...], Field(min_length=2), AfterValidator(_increasing)
+    tuple[tuple[Length, Tesla], ...],
+    Field(min_length=2, max_length=2000),
+    AfterValidator(_increasing),
 ]
 
 
 def _spline(profile: Profile, scale: float) -> tuple[Array, Array]:
     """Its knots, and the coefficients of each cubic. It is level at both ends."""
-    from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
-
-    knots, b = np.array(profile).T
-    return knots, CubicSpline(knots, b * scale, bc_type="clamped").c[::-1].T
+    knots, b = np.array(profile).T * [[1], [scale]]
+    widths, slopes = np.diff(knots), np.zeros(len(knots))
+    rises = np.diff(b) / widths
+    # Solved here, because importing scipy's spline takes a fifth of a short run.
+    left, right = widths[:-1], widths[1:]
+    system = (
+        np.diag(2 * (left + right))
+        + (np.diag(right[1:], -1) + np.diag(left[:-1], 1))[: len(left), : len(left)]
+    )
+    slopes[1:-1] = np.linalg.solve(system, 3 * (right * rises[:-1] + left * rises[1:]))
+    bend = (slopes[:-1] + slopes[1:] - 2 * rises) / widths
+    return knots, np.column_stack(
+        [b[:-1], slopes[:-1], (rises - slopes[:-1]) / widths - bend, bend / widths]
+    )
 
 
 class Profiled(Placed):
@@ -184,19 +205,52 @@ def _unit_of(dimension: str) -> AfterValidator:
     return AfterValidator(lambda unit: unit_factor(unit, dimension) and unit)
 
 
+def _mirrored(knots: Array, values: Array, axis: int, is_normal: bool) -> tuple[Array, Array]:
+    name, signs = "xyz"[axis], np.where((np.arange(3) == axis) == is_normal, 1, -1)
+    if knots[0] < 0 < knots[-1]:
+        raise InputError(f"the map has both signs of {name} already, so it takes no mirror there")
+    own = np.take(values, np.abs(knots).argmin(), axis)
+    if 0 in knots and np.abs(own[..., signs < 0]).mean() > np.abs(own[..., signs > 0]).mean():
+        kind = "tangential" if is_normal else "normal"
+        raise InputError(f"where {name} is 0, the map's field is mostly {kind}; check 'mirror'")
+    both, first = np.unique(np.append(knots, -knots), return_index=True)
+    return both, np.concatenate([values, values * signs], axis).take(first, axis)
+
+
 class Mapped(Placed):
     kind: str
     file: str
-    length_unit: Annotated[str, _unit_of("length")] = "mm"
-    field_unit: Annotated[str, _unit_of("field")] = "T"
+    length_unit: Annotated[str, _unit_of("length")] | None = None
+    field_unit: Annotated[str, _unit_of("field")] | None = None
+    """By default those that the file names, or else mm and T."""
+    mirror: dict[AnyCase[Literal["x", "y", "z"]], AnyCase[Literal["normal", "tangential"]]] = {}  # noqa: RUF012
+    """Where that coordinate is 0, the map has a mirror that the field crosses or runs along."""
     scale: float = 1
 
+    def _factor(self, dimension: str, grid: FieldMap) -> float:
+        stated, own = getattr(self, f"{dimension}_unit"), grid.units.get(dimension)
+        if own == UNSTATED and not stated:
+            raise InputError(
+                f"the map's header names no unit of {dimension}; give {dimension}_unit"
+            )
+        factors = {
+            unit_factor(unit, dimension) for unit in (stated, own) if unit and unit != UNSTATED
+        }
+        if len(factors) > 1:
+            raise InputError(f"the map's header says {own}, and {dimension}_unit says {stated}")
+        return factors.pop() if factors else 1.0
+
     def magnet(self, grid: FieldMap) -> Magnet:
-        knots = [k * unit_factor(self.length_unit, "length") for k in grid.knots]
+        knots = [k * self._factor("length", grid) for k in grid.knots]
+        values = grid.values.reshape(*map(len, knots), 3) * self._factor("field", grid)
+        for name, crossing in self.mirror.items():
+            axis = "xyz".index(name)
+            knots[axis], values = _mirrored(knots[axis], values, axis, crossing == "normal")
+        believable_field(np.abs(values).max() * self.scale)
         return _magnet(
             Shape.MAP,
             np.concatenate(knots),
-            grid.values * (unit_factor(self.field_unit, "field") * self.scale),
+            values.reshape(-1, 3) * self.scale,
             centre=self.centre,
             axes=self.axes,
             low=[k[0] for k in knots],
@@ -227,6 +281,6 @@ def read_field(
         return description.magnet(), None
     try:
         grid = fetch_map(description.file)
-    except InputError as error:
+        return description.magnet(grid), grid
+    except ValueError as error:
         raise section.error(str(error), "file") from None
-    return description.magnet(grid), grid

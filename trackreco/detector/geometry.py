@@ -1,12 +1,9 @@
-"""A whole detector, from its YAML file or from the header of a ROOT file."""
+"""A whole detector, from the document that describes it."""
 
-import os
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from importlib import resources
-from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
@@ -22,13 +19,13 @@ from trackreco.detector.corrections import (
 )
 from trackreco.detector.field_kinds import Magnet, Uniform, read_field
 from trackreco.detector.fields import field_values
-from trackreco.detector.maps import FieldMap, read_map, restore_map
+from trackreco.detector.maps import FieldMap
 from trackreco.detector.materials import find_material, read_materials
 from trackreco.detector.planes import corners, read_planes
 from trackreco.detector.sensors import Kind
 from trackreco.detector.stack import Stack, find_line, find_stack
 from trackreco.detector.volumes import VOLUME, read_volumes, set_stretches
-from trackreco.documents import Document, parse_yaml, read_yaml
+from trackreco.documents import Document
 from trackreco.errors import InputError, unknown
 from trackreco.jit import Array, records
 from trackreco.schema import Length, Model, NotNegative, Triple, key_error
@@ -229,27 +226,3 @@ class Geometry:
         """The geometry as JSON, for the header of a ROOT file."""
         field_map = self.field_map.stored() if self.field_map else None
         return {"yaml": self.document.data, "field_map": field_map}
-
-
-def restore_geometry(stored: dict[str, Any], source: str) -> Geometry:
-    document = Document(stored["yaml"], f"the geometry in {source}")
-    return Geometry(document, lambda _: restore_map(stored["field_map"]))
-
-
-def built_in_geometries() -> dict[str, Any]:
-    files = sorted(resources.files("trackreco.geometries").iterdir(), key=lambda file: file.name)
-    return {file.name.removesuffix(".yaml"): file for file in files if file.name.endswith(".yaml")}
-
-
-def load_geometry(name: str | os.PathLike[str]) -> Geometry:
-    """A built-in detector by its name, or the detector in a YAML file."""
-    path, built_in = Path(name), built_in_geometries()
-    if isinstance(name, str) and name in built_in:
-        document = parse_yaml(built_in[name].read_text("utf-8"), f"built-in {name}.yaml")
-    elif path.exists():
-        document = read_yaml(path)
-    else:
-        raise InputError(
-            f"{name}: no such file, and {unknown('built-in detector', name, built_in)}"
-        )
-    return Geometry(document, lambda file: read_map(path.parent / file))

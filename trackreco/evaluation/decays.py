@@ -6,6 +6,7 @@ import numpy as np
 
 from trackreco.decays.settings import DecaySettings
 from trackreco.errors import Status
+from trackreco.evaluation.clouds import Scale
 from trackreco.evaluation.matching import Matching
 from trackreco.evaluation.peaks import fit_peak
 from trackreco.evaluation.settings import EvaluateSettings
@@ -14,6 +15,8 @@ from trackreco.evaluation.true_decays import NEEDED, TrueDecays
 from trackreco.events import Collection
 from trackreco.jit import Array
 from trackreco.particles import Particle, by_id
+
+MASS = Scale("mass [MeV]", 0.02)
 
 
 class _Kind(NamedTuple):
@@ -62,6 +65,7 @@ def tally_decays(
     for label, wanted, window, chosen in _kinds(decays, sought):
         tally.facts["decay", label] = wanted[0].mass, window
         tally.fill("offset", label, values=decays.numbers("mass")[chosen & is_top] - wanted[0].mass)
+        tally.scatter(("mass", label), (MASS, 1e3 * decays.numbers("mass")[chosen & is_top]))
         tally.fill("mass_err", label, values=decays.numbers("mass_err")[chosen & is_top])
         if true is None:
             continue

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 from trackreco.decays.settings import DecaySettings
 from trackreco.detector.geometry import Geometry
 from trackreco.evaluation import decays, states, tracks, vertices
 from trackreco.evaluation.hits import tally_residuals, tally_weights
 from trackreco.evaluation.matching import Matching
 from trackreco.evaluation.settings import EvaluateSettings
+from trackreco.evaluation.spectra import tally_spectra
 from trackreco.evaluation.tally import Tally
 from trackreco.events import Collection, Events
 from trackreco.fitting.settings import STATE_ALONE, FitSettings
@@ -26,6 +29,7 @@ def evaluate(
     settings: EvaluateSettings,
     fitted_with: FitSettings | None,
     sought: DecaySettings | None,
+    pictures: bool = False,
 ) -> Tally:
     """Residuals that the events lack come from a refit with the settings of their fit."""
     tally = Tally()
@@ -33,6 +37,9 @@ def evaluate(
     tally.count("events", len(events))
     tally.count("hits", len(hits))
     tally.count("tracks", len(found))
+    for name, rows in ("hits", hits), ("tracks", found), ("vertices", Collection(events, "vertex")):
+        if rows.columns:
+            tally.fill("per_event", name, values=np.diff(rows.offsets).astype(float))
     truth = Matching(events, geometry) if "mc" in hits and links.columns and found.columns else None
     if truth:
         tracks.tally_finding(tally, truth, settings)
@@ -40,7 +47,7 @@ def evaluate(
         tracks.tally_fit(tally, found, geometry, truth)
         if "weight" in links and hits.columns:
             tally_weights(tally, events, truth)
-        wanted = settings.residuals or not (truth and truth.has_crossings)
+        wanted = settings.residuals or pictures or not (truth and truth.has_crossings)
         if "res_u" in links and hits.columns:
             tally_residuals(tally, events, geometry)
         elif wanted and fitted_with and links.columns and hits.columns:
@@ -52,6 +59,8 @@ def evaluate(
         vertices.tally_vertices(tally, rows, truth, settings)
     if (rows := Collection(events, "decay")).columns:
         decays.tally_decays(tally, rows, truth, settings, sought)
+    if pictures:
+        tally_spectra(tally, events, geometry, truth, settings)
     return tally
 
 
@@ -67,7 +76,8 @@ def figures(tally: Tally) -> dict[str, Any]:
         "vertex": vertices.vertex_figures,
         "decays": decays.decay_figures,
     }
-    totals = {name: tally.counts[name] for name in ("events", "hits", "tracks")}
+    totals: dict[str, Any] = {name: tally.counts[name] for name in ("events", "hits", "tracks")}
+    totals["per_event"] = tally.summaries("per_event")
     return totals | {
         name: build(tally) for name, build in sections.items() if name in tally.sections
     }

@@ -1,10 +1,12 @@
 """Counts and distributions that add up over chunks, in memory that does not grow."""
 
+import math
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
+from trackreco.evaluation.clouds import Cloud, Scale
 from trackreco.jit import Array
 
 # Bins are even in asinh(x/FINEST): the same relative width, over any range and in any unit.
@@ -42,9 +44,17 @@ class Distribution:
         middles = np.cumsum(self.counts) - self.counts / 2
         return float(np.interp(share * len(self), middles, self.values))
 
+    def quantile_error(self, share: float) -> float:
+        """From how far it moves with the count below it, and from the width of its bin."""
+        reach = 2 * np.sqrt(share * (1 - share) / len(self))
+        spread = (self.quantile(share + reach) - self.quantile(share - reach)) / 4
+        return float(np.hypot(spread, BIN_WIDTH * self.quantile(share) / 2))
+
     def summary(self) -> dict[str, Any]:
         if len(self) == 0:
-            return {"count": 0, "mean": None, "std": None, "median": None, "core": None}
+            return {"count": 0} | dict.fromkeys(
+                ("mean", "std", "median", "core", "median_err", "core_err")
+            )
         _, mean, square = self.moments / len(self)
         return {
             "count": len(self),
@@ -52,6 +62,8 @@ class Distribution:
             "std": float(np.sqrt(max(square - mean**2, 0))),
             "median": self.quantile(0.5),
             "core": (self.quantile(CORE[1]) - self.quantile(CORE[0])) / 2,
+            "median_err": self.quantile_error(0.5),
+            "core_err": float(math.hypot(*map(self.quantile_error, CORE)) / 2),
         }
 
 
@@ -61,6 +73,7 @@ class Tally:
     def __init__(self) -> None:
         self.counts: Counter[Any] = Counter()
         self.distributions: dict[tuple[Any, ...], Distribution] = {}
+        self.clouds: dict[tuple[str, ...], Cloud] = {}  # for pictures
         self.sections: set[str] = set()
         self.facts: dict[Any, Any] = {}  # which are the same for every chunk
 
@@ -74,6 +87,12 @@ class Tally:
             self.distributions[key] + more if key in self.distributions else more
         )
 
+    def scatter(self, key: tuple[str, ...], *axes: tuple[Scale, Array]) -> None:
+        self._join(key, Cloud.of(*axes))
+
+    def _join(self, key: tuple[str, ...], cloud: Cloud) -> None:
+        self.clouds[key] = self.clouds[key].joined(cloud) if key in self.clouds else cloud
+
     def compare(self, *key: Any, residuals: Array, errors: Array) -> None:
         self.fill(*key[:-1], "resolution", key[-1], values=residuals)
         self.fill(
@@ -86,6 +105,8 @@ class Tally:
         self.facts |= other.facts
         for key, distribution in other.distributions.items():
             self.fill(*key, values=distribution)
+        for key, cloud in other.clouds.items():
+            self._join(key, cloud)
 
     def ratio(self, part: Any, whole: Any) -> float | None:
         return self.counts[part] / self.counts[whole] if self.counts[whole] else None

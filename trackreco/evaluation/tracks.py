@@ -78,16 +78,22 @@ def tally_fit(tally: Tally, tracks: Collection, geometry: Geometry, truth: Match
     tally.fill("chi2", values=chi2[ndf > 0] / ndf[ndf > 0])
     if truth is None or not truth.has_crossings:
         return
-    at = truth.crossings_at(plane_indices(tracks, geometry, skip=~good))
-    chosen = good & (at >= 0)
-    true = truth.crossings.matrix(PARAMETERS)[at[chosen]]
+    chosen, at = true_crossings(tracks, truth)
+    true = truth.crossings.matrix(PARAMETERS)[at]
     compare_states(tally, ("fit",), tracks, chosen, true, geometry)
     if "beta" in tracks:
-        for name, values in zip(("t", "beta"), truth.timing_at(at[chosen])):
+        for name, values in zip(("t", "beta"), truth.timing_at(at)):
             fitted, errors = tracks.matrix((name, f"{name}_err"))[chosen].T
             tally.compare("fit", name, residuals=fitted - values, errors=errors)
     if geometry.has_field:
         tally.count("wrong_charge", tracks.numbers("qop")[chosen] * true[:, 4] < 0)
+
+
+def true_crossings(tracks: Collection, truth: Matching) -> tuple[Array, Array]:
+    """Which tracks are good and have a true crossing at their first hit, and its row for those."""
+    good = tracks.integers("status") == Status.GOOD
+    at = truth.crossings_at(plane_indices(tracks, truth.geometry, skip=~good))
+    return good & (at >= 0), at[good & (at >= 0)]
 
 
 def compare_states(
@@ -118,6 +124,7 @@ def fit_figures(tally: Tally) -> dict[str, Any]:
         "mean_ndf": tally.ratio("ndf", Status.GOOD),
         "chi2_over_ndf": tally.ratio("chi2", "ndf"),
         "median_chi2_over_ndf": tally.distributions[("chi2",)].summary()["median"],
+        "median_chi2_over_ndf_err": tally.distributions[("chi2",)].summary()["median_err"],
         "wrong_charge": tally.counts.get("wrong_charge"),
         "hits": weight_figures(tally),
         **tally.summaries("fit"),

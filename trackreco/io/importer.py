@@ -11,19 +11,28 @@ from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import read_hits
 from trackreco.detector.sensors import Kind
 from trackreco.errors import InputError, unknown
-from trackreco.events import Collection, Events, collection_of, new_events, offsets_of, spans_of
+from trackreco.events import (
+    POSITION,
+    Collection,
+    Events,
+    collection_of,
+    new_events,
+    offsets_of,
+    spans_of,
+)
 from trackreco.fitting.columns import optional_branches
 from trackreco.fitting.tables import NUMBERS
 from trackreco.io.foreign_tracks import own_columns
+from trackreco.io.global_hits import local_columns
 from trackreco.io.layouts import ImportSettings, squashed
 from trackreco.io.reader import leaf_type
 from trackreco.io.tables import read_table
-from trackreco.io.trees import CHUNK_BYTES, Tree, is_root, open_root, tree_names
+from trackreco.io.trees import CHUNK_BYTES, MOST_ROWS, Tree, is_root, open_root, tree_names
 from trackreco.jit import Array
 
 # Columns that mean something to us, and that an input's own must not pass for
 RESERVED = {
-    "hit": {"mchit"},
+    "hit": {"mchit", "u", "v"},
     "track": {
         *(
             *NUMBERS,
@@ -58,6 +67,8 @@ class _Rows(Collection):
 def check(geometry: Geometry, settings: ImportSettings) -> None:
     for name in settings.column.keys() - settings.layout.targets:
         raise InputError(f"column: {unknown('column', name, settings.layout.targets)}")
+    if settings.tracks and settings.in_space:
+        raise InputError("--global is about hits, and not about tracks")
     if settings.tracks is None:
         for key in filter(settings.model_fields_set.__contains__, ("errors", "reference")):
             raise InputError(f"'{key}' is about tracks; add --tracks cartesian or --tracks perigee")
@@ -72,6 +83,8 @@ def import_file(
     needed = ["plane", "u", *(["v"] if (geometry.planes["coordinates"] == 2).all() else [])]
     if geometry.has(Kind.DOUBLE_ENDED):  # they may have a strip and two times instead
         needed = ["plane"]
+    if settings.in_space:
+        needed = list(POSITION)
     if settings.tracks:
         needed = [*layout.measures, *(["q"] if "q" in layout.others else [])]
     if not is_root(stream):
@@ -97,8 +110,9 @@ def import_file(
     numeric = [name for name in empty.fields if leaf_type(empty[name]) is not None]
     chosen = settings.choose(numeric, needed, source)
     if empty[chosen[layout.landmark]].ndim > 1:
-        for start, stop in tree.ranges():
-            yield _from_lists(tree, start, stop, chosen, geometry, settings)
+        tree.check_lengths()
+        for start, entries in tree.chunks():
+            yield _from_lists(tree, start, entries, chosen, geometry, settings)
         return
     flat, everything = (
         [name for name in numeric if empty[name].ndim == 1],
@@ -152,6 +166,9 @@ def _checked(
         kept = {name: x for name, x in columns.items() if name not in layout.targets[1:]}
         columns = own_columns(rows, geometry, settings) | kept
     else:
+        if settings.in_space:
+            columns = columns | local_columns(rows, geometry)
+            rows = _Rows(layout.collection, columns, place)
         hits = read_hits(rows, geometry)
         columns = columns if "u" in columns else columns | {"u": hits.u}
     whole = ("event",) if settings.tracks else ("event", "plane", "mc")
@@ -171,6 +188,9 @@ def _from_rows(
         np.argsort(event, kind="stable"),
         np.unique(event, return_counts=True),
     )
+    if counts.max(initial=0) > MOST_ROWS:
+        cause = f"its event has more than the limit of {MOST_ROWS:,} rows"
+        raise InputError(f"{place(int(np.argmax(event == numbers[counts.argmax()])))}: {cause}")
     offsets = offsets_of(counts)
     for first, stop in spans_of(offsets, CHUNK_BYTES // (8 * len(columns))):
         rows = order[offsets[first] : offsets[stop]]
@@ -179,11 +199,11 @@ def _from_rows(
 
 
 def _from_lists(
-    tree: Tree, start: int, stop: int, chosen: dict[str, str], geometry: Geometry,
+    tree: Tree, start: int, entries: Events, chosen: dict[str, str], geometry: Geometry,
     settings: ImportSettings,
 ) -> Events:  # fmt: skip
     """Branches that share the counter of our columns join them. The rest keep their names."""
-    entries, first = tree.read(start, stop), chosen[settings.layout.landmark]
+    first = chosen[settings.layout.landmark]
     ours, counter = (
         {name for target, name in chosen.items() if target != "event"},
         tree.counters.get(first),
@@ -197,7 +217,7 @@ def _from_lists(
             raise InputError(
                 f"{tree.source}: '{name}' and '{first}' must be lists of the same length"
             )
-    numbers = np.arange(start, stop)
+    numbers = start + np.arange(len(entries))
     if "event" in chosen:
         numbers = entries[chosen["event"]]
         if numbers.ndim != 1 or ak.any(numbers % 1 != 0):

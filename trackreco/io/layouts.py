@@ -54,6 +54,7 @@ class Layout(NamedTuple):
 _OF_TRACKS = "pdg", "chi2", "ndf"
 LAYOUTS = {
     None: Layout("hit", ("u", "v", "drift", "t", *ENDS), ("plane", "strip", "mc", "amp"), "plane"),
+    "global": Layout("hit", (*POSITION, "drift", "t"), ("plane", "mc", "amp"), "x"),
     "cartesian": Layout("track", CARTESIAN, ("q", *_OF_TRACKS), "px"),
     "perigee": Layout("track", PERIGEE, _OF_TRACKS, "d0"),
 }
@@ -79,6 +80,8 @@ class ImportSettings(Model):
     """For a column of ours, its unit in the input. A key like `length` covers that kind."""
     tree: str | None = None
     """Needed if a ROOT file has several."""
+    in_space: bool = False
+    """Whether hits are x, y and z in the detector's frame."""
     tracks: AnyCase[Literal["cartesian", "perigee"]] | None = None
     """The input holds fitted tracks in this form, and not hits."""
     errors: StatedErrors | None = None
@@ -102,7 +105,7 @@ class ImportSettings(Model):
 
     @property
     def layout(self) -> Layout:
-        return LAYOUTS[self.tracks]
+        return LAYOUTS["global" if self.in_space else self.tracks]
 
     def factor(self, target: str, written: dict[str, str]) -> float:
         """The most specific unit wins, and an error is in the unit of its coordinate.
@@ -151,6 +154,8 @@ class ImportSettings(Model):
                 chosen[target] = found
             elif given or target in needed:
                 hint = "" if given else f". Name it with --column {target}=NAME"
+                if target == "u" and not given and set(POSITION) <= set(available):
+                    hint += ", or take x, y and z with --global"
                 raise InputError(f"{source}: {unknown('column', given or target, names)}{hint}")
         return chosen
 

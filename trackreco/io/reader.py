@@ -55,11 +55,21 @@ class Reader:
         for path in self.paths:
             with ExitStack() as stack:
                 tree = self._open(path, stack)[1]
-                for start, stop in tree.ranges(entries):
-                    yield (
-                        tree.source,
-                        self._converted(_less_counters(tree.read(start, stop)), tree.source),
-                    )
+                tree.check_lengths()
+                for _, events in tree.chunks(entries):
+                    yield tree.source, self._converted(_less_counters(events), tree.source)
+
+    def event(self, number: int | None) -> Events:
+        """The first of this number, or of any, as an array of one."""
+        for path in self.paths:
+            with ExitStack() as stack:
+                tree = self._open(path, stack)[1]
+                with blaming(tree.source):
+                    numbers = np.asarray(tree.tree["event"].array())
+                for entry in np.flatnonzero((numbers == number) | (number is None)).tolist():
+                    return self._converted(_less_counters(tree.read(entry, entry + 1)), tree.source)
+        wanted = "at all" if number is None else f"of the number {number}"
+        raise InputError(f"{name_of(self.paths[0])}: there is no event {wanted}")
 
     def _open(self, path: str, stack: ExitStack) -> tuple[Any, Tree]:
         """A file is open only while it is read, so there may be any number. A pipe stays open."""

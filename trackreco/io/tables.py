@@ -31,6 +31,11 @@ def plain(name: str) -> str:
     return re.sub(r"\W+", "_", (match[1] if match else name).lower()).strip("_")
 
 
+def unit_in(heading: str) -> str | None:
+    match = _WITH_UNIT.fullmatch(heading.strip())
+    return match[2].strip() if match else None
+
+
 def read_table(
     stream: IO[bytes], source: str, landmark: str, is_landmark: Callable[[str], bool]
 ) -> TextTable:
@@ -40,11 +45,7 @@ def read_table(
     names = [plain(heading) or f"column_{i + 1}" for i, heading in enumerate(headings)]
     if twice := {name for name in names if names.count(name) > 1}:
         raise InputError(f"{source}, line {line}: the column '{min(twice)}' is there twice")
-    units = {
-        name: m[2].strip()
-        for name, h in zip(names, headings)
-        if (m := _WITH_UNIT.fullmatch(h.strip()))
-    }
+    units = {name: unit for name, unit in zip(names, map(unit_in, headings)) if unit}
     blocks: dict[str, list[Array]] = {name: [np.zeros(0, np.int64)] for name in names}
     faults, numbers, marks = {}, [np.zeros(0, np.int64)], set[str]()
     rows = _rows(lines, delimiter, headings, source)
@@ -92,6 +93,7 @@ def _find_header(
     raise InputError(
         f"{source}: {unknown('column', landmark, widest)}. Name it with --column {landmark}=NAME"
         + ", or import --tracks" * (landmark == "plane" and bool({"px", "d0"} & set(widest)))
+        + ", or import --global" * (landmark == "plane" and {"x", "y", "z"} <= set(widest))
     )
 
 

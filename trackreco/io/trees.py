@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import awkward as ak
+import numpy as np
 import uproot
 
 from trackreco.errors import InputError, unknown
@@ -15,6 +16,7 @@ from trackreco.events import Events
 from trackreco.text import open_binary
 
 CHUNK_BYTES = 24_000_000
+MOST_ROWS = 50_000_000  # hits, or rows of any other kind, in one entry
 LARGE_FILE_VERSION = 1_000_000  # from here on, the header's offsets have 64 bits
 TREE_CLASSES = "TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple"
 
@@ -105,3 +107,34 @@ class Tree:
             (start, min(start + entries, self.entries))
             for start in range(0, max(self.entries, 1), entries)
         ]
+
+    def chunks(self, entries: int | None = None) -> Iterator[tuple[int, Events]]:
+        """Each with its first entry. A basket that spans several is unpacked only once."""
+        held, first, stop = None, 0, 0
+        for start, end in self.ranges(entries):
+            if held is None or end > stop:
+                first, stop = start, max(end, self._basket_end(start))
+                held = self.read(first, stop)
+            yield (
+                start,
+                held if (start, end) == (first, stop) else held[start - first : end - first],
+            )
+
+    def _basket_end(self, entry: int) -> int:
+        """The last entry after this one that every branch can give without a further basket."""
+        if not isinstance(self.tree, uproot.TTree) or entry >= self.entries:
+            return entry
+        with blaming(self.source):
+            ends = (np.array(branch.entry_offsets) for branch in self.tree.branches)
+            return int(
+                min((own[own > entry].min(initial=self.entries) for own in ends), default=entry)
+            )
+
+    def check_lengths(self) -> None:
+        """The counters tell of an oversized event before it is unpacked."""
+        for counter in sorted(set(self.counters.values())):
+            with blaming(self.source):
+                longest = self.tree[counter].array(library="np").max(initial=0)
+            if longest > MOST_ROWS:
+                cause = f"{counter} is {longest:,} in one entry, above the limit of {MOST_ROWS:,}"
+                raise InputError(f"{self.source}: {cause}")

@@ -1,7 +1,8 @@
 """Writes events to a ROOT file that appears only when it is complete."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import IO, Any
 
 import awkward as ak
@@ -30,12 +31,16 @@ class _Unclosable:
         self._stream.flush()
 
 
+@contextmanager
+def new_root_file(stream: IO[bytes], compress: bool) -> Iterator[Any]:
+    file = uproot.recreate(_Unclosable(stream), compression=uproot.ZSTD(1) if compress else None)
+    yield file
+    file.close()
+
+
 def write_events(path: str, header: Header, chunks: Iterable[Events]) -> None:
     """The first chunk, which must exist, sets the branches."""
-    with writing(path) as stream:
-        file = uproot.recreate(
-            _Unclosable(stream), compression=None if is_pipe(path) else uproot.ZSTD(1)
-        )
+    with writing(path) as stream, new_root_file(stream, not is_pipe(path)) as file:
         tree = None
         for events in chunks:
             branches = _grouped(events, header)
@@ -49,7 +54,6 @@ def write_events(path: str, header: Header, chunks: Iterable[Events]) -> None:
             if len(events):
                 tree.extend(branches)
         file[HEADER] = header.to_json()
-        file.close()
 
 
 def _grouped(events: Events, header: Header) -> dict[str, Any]:

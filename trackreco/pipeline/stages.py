@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from trackreco.documents import Document
-from trackreco.errors import unknown
+from trackreco.errors import InputError, unknown
 from trackreco.events import Collection, collection_of
 from trackreco.io.header import Header
 from trackreco.schema import Model
@@ -25,6 +25,7 @@ _STAGES = {
     "align": ("alignment.stage", "alignment.settings", "AlignSettings"),
 }
 NAMES = tuple(_STAGES)
+SOURCES, CHAIN = NAMES[:2], NAMES[2:6]
 _TO_REFIT = "hit", "mc", "mchit", "track", "trackhit"
 _LOOKS_BACK = {"decay": ("fit",), "evaluate": ("fit", "decay")}
 
@@ -84,8 +85,35 @@ def parts_for(stage: str, file: Document) -> list[Document]:
     return [bare, *(file.part(key) for key in sections if key.lower() == stage)]
 
 
+def layers_for(
+    names: tuple[str, ...], given: Iterable[Document]
+) -> dict[str, tuple[Document, ...]]:
+    """What each stage of a run takes of the settings that are given to them all."""
+    for name in set(names) - set(CHAIN):
+        raise InputError(f"--stages: {unknown('stage', name, CHAIN)}")
+    if list(names) != [name for name in CHAIN if name in names]:
+        raise InputError(f"--stages: name each once, in the order {', '.join(CHAIN)}")
+    layers = {
+        name: tuple(part for file in given for part in parts_for(name, file)) for name in names
+    }
+    for file in given:
+        for key, value in file.data.items():
+            if not (
+                key in names
+                if isinstance(value, dict)
+                else any(key.lower() in model_of(name).model_fields for name in names)
+            ):
+                raise file.error(f"none of the stages {', '.join(names)} takes this", key)
+    for name in names:
+        for layer in layers[name]:
+            model_of(name).read(layer)
+    return layers
+
+
 def settings_in(header: Header, stage: str) -> Any:
     """Those that a stage ran with, or None."""
+    if stage in header.mixed:
+        raise header.mixture(stage)
     stored = header.settings_of(stage)
     return stored and model_of(stage).read(Document(stored, f"the settings of '{stage}'"))
 
@@ -103,11 +131,11 @@ def aligned(chunks: Iterable[Any], header: Header, settings: Any) -> Any:
     return function_of("align")(kept, header.geometry, settings, fitted_with)
 
 
-def work_of(stage: str, header: Header, settings: Model) -> Callable[[Any], Any]:
+def work_of(stage: str, header: Header, settings: Model, **more: Any) -> Callable[[Any], Any]:
     """A stage as a function of events alone. Some take the settings of earlier stages too."""
     earlier = [settings_in(header, name) for name in _LOOKS_BACK.get(stage, ())]
     function = function_of(stage)
-    return lambda events: function(events, header.geometry, settings, *earlier)
+    return lambda events: function(events, header.geometry, settings, *earlier, **more)
 
 
 @cache
@@ -119,4 +147,5 @@ def after(header: Header, stage: str, settings: Model) -> Header:
     """The header once a stage has run, which forgets its last run and all that followed."""
     later = NAMES[NAMES.index(stage) :]
     done = {"name": stage, "version": version(), "settings": settings.model_dump(mode="json")}
-    return replace(header, stages=(*(s for s in header.stages if s["name"] not in later), done))
+    kept = (earlier for earlier in header.stages if earlier["name"] not in later)
+    return replace(header, stages=(*kept, done), mixed=header.mixed - set(later))

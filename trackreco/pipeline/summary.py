@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
-from trackreco.detector.hits import positions, read_hits
+from trackreco.detector.hits import Hits, positions, read_hits
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
 from trackreco.events import MOMENTUM, TRUNCATED_DECAYS, Collection, Events, owners_of
@@ -30,15 +30,18 @@ _MADE = {
     "fit": {"track": "tracks"},
     "vertex": {"vertex": "vertices"},
     "decay": {"decay": "candidates"},
+    "merge": {},
 }
 
 
-def counts_of(stage: str, events: Events, geometry: Geometry) -> Counter[str]:
+def counts_of(stage: str, events: Events, geometry: Geometry | None) -> Counter[str]:
     """What was made and, where there is any, what the user should look into."""
     counts = Counter({"events": len(events)})
     counts.update({word: len(Collection(events, name)) for name, word in _MADE[stage].items()})
     if stage == "decay":  # those inside a chain are no candidates of their own
         counts["candidates"] = int(np.sum(Collection(events, "decay").integers("parent") < 0))
+    if geometry is None:
+        return counts
     troubles = {}
     if stage == "import" and "track_qop" in events.fields:
         size = np.abs(Collection(events, "track").numbers("qop"))
@@ -70,6 +73,7 @@ def _troubles_of_hits(events: Events, geometry: Geometry) -> Iterator[tuple[str,
     limit = 1.01 * planes["half"] + 6 * planes["sigma"] + planes["pitch"][:, None]
     outside = (np.abs(hits.u) > limit[hits.plane, 0]) | (np.abs(hits.v) > limit[hits.plane, 1])
     yield "hits outside their sensor (check units and origin)", outside
+    yield "hits that are there twice (they can double a track)", _repeated(hits, rows.event)
     if geometry.has(Kind.WIRE):
         corner = np.hypot(planes["pitch"], planes["depth"]) / 2 + 6 * planes["sigma"][:, 0]
         longest = np.append(geometry.relations["times"].max(axis=(1, 2), initial=0), np.inf)
@@ -83,6 +87,15 @@ def _troubles_of_hits(events: Events, geometry: Geometry) -> Iterator[tuple[str,
         wires = planes[["pitch", "offset"]][hits.plane[on_wire]]
         place = (hits.u[on_wire] - wires["offset"]) / wires["pitch"]
         yield "hits between the wires (check u and offset)", np.abs(place - np.rint(place)) > 0.1
+
+
+def _repeated(hits: Hits, event: Array) -> Array:
+    digest = np.zeros(len(event), np.uint64)
+    for column in event, hits.plane, hits.u, hits.v, hits.t, hits.drift:
+        if len(column):
+            digest = (digest ^ column.astype(float).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+            digest ^= digest >> np.uint64(32)
+    return np.array(np.diff(np.sort(digest)) == 0)
 
 
 def _troubles_of_fit(events: Events, geometry: Geometry) -> Iterator[tuple[str, Array]]:

@@ -16,7 +16,7 @@ from trackreco.particles import Species
 from trackreco.simulation.decays import decay
 from trackreco.simulation.dice import DICE, exponential, log_uniform, poisson, reseed
 from trackreco.simulation.interactions import deposited, scattered, straggled
-from trackreco.simulation.production import Birth, collide
+from trackreco.simulation.production import Birth, collide, place
 from trackreco.simulation.recipe import Recipe
 from trackreco.simulation.response import respond
 from trackreco.transport import material
@@ -200,8 +200,13 @@ def simulate_events(
     for event, number in enumerate(numbers):
         reseed(dice, conditions.seed, number)
         first, first_crossing = particles, crossings
-        for _ in range(1 + (poisson(dice, conditions.pileup) if conditions.pileup else 0)):
-            particles = collide(dice, recipe, detector.planes, mc, particles)
+        offsets, generated = recipe.generated.offsets, recipe.generated.particles
+        if len(offsets) > 1:
+            generated = generated[offsets[event] : offsets[event + 1]]
+            particles = place(dice, recipe, generated, mc, particles)
+        else:
+            for _ in range(1 + (poisson(dice, conditions.pileup) if conditions.pileup else 0)):
+                particles = collide(dice, recipe, detector.planes, mc, particles)
         i = first
         while i < particles <= len(mc):
             row, kind = mc[i], recipe.kinds[mc[i].kind]
@@ -209,7 +214,9 @@ def simulate_events(
             mass = kind.mass
             if kind.heaviest > mass:
                 mass = log_uniform(dice, mass, kind.heaviest)
-            if kind.converts:
+            if i - first < len(generated) and generated[i - first].is_over:
+                decays, end = False, born
+            elif kind.converts:
                 decays, end = _follow_photon(dice, detector, born)
             elif norm(born.momentum) == 0:
                 decays, end = True, _after_rest(dice, kind, born)

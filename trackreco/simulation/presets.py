@@ -164,6 +164,8 @@ class SimulateSettings(Clock):
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     ideal: bool = False
     """The fit's own model: all Gaussian, and no noise, ghost hits or inefficiency."""
+    hepmc: str | None = None
+    """A file of a generator's events, in place of the preset's sources."""
     misalign: Misalignment | None = None
     """The events still carry the geometry as it was drawn."""
     particle: Names | None = None

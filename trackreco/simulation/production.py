@@ -127,3 +127,13 @@ def collide(dice: Record, recipe: Recipe, planes: Array, mc: Array, count: int) 
             spent = along(spent, momentum, 1.0 * (t == 0))
             count = append(mc, count, Birth(kind, int64(-1), start, t, momentum))
     return count
+
+
+@routine
+def place(dice: Record, recipe: Recipe, generated: Array, mc: Array, count: int) -> int:
+    """Appends a generator's particles, with their collision somewhere in the target."""
+    vertex = _in_target(dice, recipe.conditions[0])
+    for one in generated:
+        start = along(vertex, one.position, 1.0)
+        count = append(mc, count, Birth(one.kind, one.parent, start, one.t, load(one.momentum)))
+    return count

@@ -10,6 +10,7 @@ from trackreco.detector.geometry import Geometry, Target
 from trackreco.detector.sensors import Kind
 from trackreco.jit import Array, records
 from trackreco.particles import Particle, by_id
+from trackreco.simulation.generated import Generated
 from trackreco.simulation.presets import (
     MOST_DAUGHTERS,
     MOST_MODES,
@@ -99,10 +100,26 @@ class Recipe(NamedTuple):
     kinds: Array
     aims: Array  # the planes that a gun aims at
     origins: Array  # the planes of origin sensors
+    generated: Generated  # one list for each event, or none if the sources make the particles
 
 
-def make_recipe(geometry: Geometry, settings: SimulateSettings) -> Recipe:
+def with_generated(geometry: Geometry, settings: SimulateSettings, generated: Generated) -> Recipe:
+    """The preset then gives only the detector's response."""
+    particles = generated.particles.copy()
+    codes, particles["kind"] = np.unique(particles["kind"], return_inverse=True)
+    for name in "position", "momentum":
+        particles[name] = particles[name] @ axes_normal_to(geometry.beam_axis)
+    recipe = make_recipe(geometry, settings, tuple(codes.tolist()))
+    return recipe._replace(generated=generated._replace(particles=particles))
+
+
+def make_recipe(
+    geometry: Geometry, settings: SimulateSettings, codes: tuple[int, ...] | None = None
+) -> Recipe:
+    """With `codes`, those are its first kinds, and it has no sources."""
     preset, stack = chosen_preset(geometry, settings), geometry.stack
+    if codes is not None:
+        preset = preset.model_copy(update={"sources": (), "pileup": 0.0})
     target, conditions = geometry.target or Target(), records(CONDITIONS, 1)
     conditions[0] = (
         geometry.source,
@@ -111,7 +128,7 @@ def make_recipe(geometry: Geometry, settings: SimulateSettings) -> Recipe:
         *(preset.centrality_power, preset.pileup, preset.efficiency, preset.noise),
         *(settings.seed, settings.ideal),
     )
-    wanted: list[Wanted] = []
+    wanted: list[Wanted] = [(code, []) for code in codes or ()]
     stopped = [source.stopped for source in preset.sources for _ in source.codes]
     sources = records(SOURCE, len(preset.sources))
     shares = np.cumsum([0.0] + [source.share or 0 for source in preset.sources])
@@ -132,7 +149,7 @@ def make_recipe(geometry: Geometry, settings: SimulateSettings) -> Recipe:
         stable = kinds["ctau"] > LONG_LIVED
         stable[: len(stopped)] &= ~np.array(stopped, bool)
         kinds["ctau"][stable] = np.inf
-    return Recipe(conditions, sources, kinds, np.array(aims), origins)
+    return Recipe(conditions, sources, kinds, np.array(aims), origins, Generated.of([]))
 
 
 def _spectrum(source: Source) -> tuple[Any, ...]:

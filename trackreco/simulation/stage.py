@@ -3,15 +3,17 @@
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
+from trackreco.errors import InputError
 from trackreco.events import MOMENTUM, PARAMETERS, POSITION, Events, new_events
 from trackreco.jit import Array
 from trackreco.simulation.clock import collisions_of, on_clock
+from trackreco.simulation.generated import Generated
 from trackreco.simulation.misalignment import misaligned
 from trackreco.simulation.passage import MCHIT, simulate_events
 from trackreco.simulation.presets import SimulateSettings, chosen_preset
 from trackreco.simulation.production import MC
 from trackreco.simulation.readout import read_out
-from trackreco.simulation.recipe import Recipe, make_recipe
+from trackreco.simulation.recipe import Recipe, make_recipe, with_generated
 from trackreco.simulation.response import HIT
 
 ROWS_PER_PARTICLE = 8  # a first guess at the room that each table needs
@@ -25,12 +27,28 @@ def particles_per_event(geometry: Geometry, settings: SimulateSettings) -> float
     return float(each * (1 + preset.pileup) * preset.collisions)
 
 
-def simulate(numbers: Array, geometry: Geometry, settings: SimulateSettings) -> Events:
+def check(geometry: Geometry, settings: SimulateSettings) -> None:
+    preset = chosen_preset(geometry, settings)
+    if settings.hepmc and (
+        preset.interval or settings.particle or settings.momentum or settings.tracks
+    ):
+        raise InputError("the events of a HepMC file make no time slices, and take no gun")
+
+
+def simulate(
+    numbers: Array,
+    geometry: Geometry,
+    settings: SimulateSettings,
+    generated: Generated | None = None,
+) -> Events:
     """The events with these numbers. Each depends on its number and the seed alone."""
     recipe, drawn = geometry.derived(make_recipe, settings), geometry
     geometry = drawn.derived(misaligned, settings.misalign)
     planes, preset = geometry.planes, drawn.derived(chosen_preset, settings)
     room = int(ROWS_PER_PARTICLE * (particles_per_event(drawn, settings) * len(numbers) + 100))
+    if generated:
+        recipe = with_generated(drawn, settings, generated)
+        room = ROWS_PER_PARTICLE * (len(generated.particles) + 100)
     if preset.start_time or preset.interval:
         collisions = collisions_of(numbers, preset, settings.seed)
         tables = _tables(geometry, recipe, collisions["number"], room)

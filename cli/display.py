@@ -1,0 +1,54 @@
+"""trackreco display"""
+
+import sys
+from pathlib import Path
+
+import click
+
+from trackreco.errors import InputError, unknown
+
+from . import options
+
+
+@click.command("display")
+@options.inputs
+@click.option(
+    "--event", type=int, metavar="N", help="Its number. By default, the first in the file."
+)
+@options.file("-o", "--output", text="A .png, .svg or .pdf. By default, PNG on standard output.")
+@options.geometry
+@options.quiet
+def command(
+    inputs: tuple[str, ...],
+    event: int | None,
+    output: str | None,
+    geometry: str | None,
+    quiet: bool,
+) -> None:
+    """Draws a detector, its field, and an event's hits, tracks, vertices and decays.
+
+    With -g and no file, it draws the detector alone. Name - to read a pipe then.
+
+    \b
+    Examples:
+      trackreco display fitted.root --event 0 -o event.png
+      trackreco display -g mine.yaml -o detector.pdf
+    """
+    from trackreco.io.streams import writing
+    from trackreco.pictures.display import display
+    from trackreco.pictures.style import FORMATS
+    from trackreco.pipeline import runner
+
+    path = output or "-"
+    if path == "-" and sys.stdout.isatty():
+        raise InputError("the output is a picture: name a file with -o")
+    if (kind := Path(path).suffix[1:].lower() or "png") not in FORMATS:
+        raise InputError(f"{path}: {unknown('format', kind, FORMATS)}")
+    if not quiet:
+        options.announce_compiling("display")
+    job = runner.Job("display", inputs, geometry=geometry, reports=(path,))
+    detector, shown = runner.one_event(job, event)
+    with writing(path) as stream:
+        display(stream, kind, detector, shown)
+    what = "no event" if shown is None else f"event {shown['event'][0]}"
+    options.say(f"display: {what} in '{detector.name}'", {"quiet": quiet})

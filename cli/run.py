@@ -1,0 +1,31 @@
+"""trackreco run"""
+
+from typing import Any
+
+import click
+
+from . import options
+
+
+@click.command("run")
+@options.inputs
+@click.option(
+    "--stages",
+    default="find,fit",
+    metavar="NAMES",
+    help="Of find, fit, vertex and decay; find,fit by default.",
+)
+@click.option("-d", "--decay", multiple=True, metavar="TEXT", help="For the stage decay.")
+@options.track_model
+@options.output
+@options.common
+def command(stages: str, **given: Any) -> None:
+    """Runs several stages in one pass, with no files between.
+
+    A setting serves every stage that has it, unless it names one, as in --set fit.method=daf.
+
+    \b
+    Example:
+      trackreco run sim.root --stages find,fit,vertex --set fit.particle=mu -o out.root
+    """
+    options.transform("run", given, tuple(name.strip().lower() for name in stages.split(",")))

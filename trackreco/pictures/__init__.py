@@ -1,0 +1,1 @@
+"""Pictures: the page of an evaluation, and the display of an event."""
