@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TRACKRECO := $(BIN)/trackreco
 
-.PHONY: demo test lint bench quality toroids finders decays alignment times methods extrapolators clean
+.PHONY: demo test lint samples interop bench quality toroids finders decays alignment times methods extrapolators clean
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/has-trackreco
@@ -24,6 +24,12 @@ lint: $(VENV)/extra-lint
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+samples: $(VENV)/has-trackreco
+	$(MAKE) -j 2 -C sample_data TRACKRECO=$(abspath $(TRACKRECO)) OUT=$(abspath build/samples)
+
+interop: $(VENV)/extra-test $(VENV)/extra-interop
+	$(BIN)/pytest tests/interop
 
 bench: $(VENV)/extra-bench
 	$(BIN)/python benchmarks/fit.py

@@ -16,3 +16,10 @@ def collisions():
     events = trackreco.simulate("telescope", 60, preset="collision", seed=3)
     events = trackreco.vertex(trackreco.fit(trackreco.find(events)))
     return trackreco.decay(events, decay="K0S -> pi+ pi-")
+
+
+@pytest.fixture
+def folder(tmp_path, collisions):
+    trackreco.write(collisions, tmp_path / "all.root")
+    trackreco.write(trackreco.simulate("telescope", 3), tmp_path / "sim.root")
+    return tmp_path

@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from trackreco import InputError
 from trackreco.chains import parse_decay
+from trackreco.particles import by_name
 
 
 def codes(particle):
@@ -67,3 +68,27 @@ def test_any_text_is_a_decay_or_a_clear_error(words):
         assert len(parse_decay("".join(words)).daughters) >= 2
     except InputError as error:
         assert "".join(words)[:200] in str(error)
+
+
+NEUTRAL = st.recursive(
+    st.sampled_from([["pi+", "pi-"], ["K-", "pi+"], ["p", "e-"]]),
+    lambda inner: st.lists(inner, min_size=2, max_size=3),
+    max_leaves=5,
+)
+
+
+@given(NEUTRAL, st.sampled_from([" ", "  ", "\t"]), st.sampled_from(["->", " -> ", " → "]))
+def test_any_tree_comes_back_as_it_was_written(tree, space, arrow):
+    def written(daughters, mass):
+        parts = (
+            one if isinstance(one, str) else f"({written(one, mass / 4)})" for one in daughters
+        )
+        return f"X[{mass} GeV]{arrow}{space.join(parts)}"
+
+    def shape(particle):
+        return [shape(one) for one in particle.daughters] or particle.pdg
+
+    def codes(part):
+        return by_name(part).pdg if isinstance(part, str) else list(map(codes, part))
+
+    assert shape(parse_decay(written(tree, 4096))) == codes(tree)

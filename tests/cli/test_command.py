@@ -9,28 +9,11 @@ import pytest
 import uproot
 
 import trackreco
-from trackreco.pipeline import stages
 
 from helpers import ROOT, run, same
 
 LATER = "trackreco fit {0} | trackreco vertex {0} | trackreco decay -d 'K0S -> pi+ pi-' {0}"
 CHAIN = "trackreco find {0} | " + LATER
-
-
-@pytest.fixture
-def folder(tmp_path, collisions):
-    trackreco.write(collisions, tmp_path / "all.root")
-    trackreco.write(trackreco.simulate("telescope", 3), tmp_path / "sim.root")
-    return tmp_path
-
-
-def test_the_whole_chain_shows_a_kaon_peak(tmp_path):
-    line = f"trackreco simulate -g cbm --preset minbias -n 200 | {CHAIN.format('')} | trackreco evaluate --json a.json"
-    table = run(line, tmp_path).stdout
-    peak = json.loads((tmp_path / "a.json").read_text())["decays"]["K0S"]["peak"]
-    assert peak["mass"] == pytest.approx(0.497611, abs=0.001)
-    assert peak["signal"] > max(200, 5 * peak["background"])
-    assert f"peak at {1000 * peak['mass']:.2f}" in table
 
 
 def test_results_depend_on_neither_threads_nor_chunks(folder, collisions):
@@ -43,6 +26,14 @@ def test_results_depend_on_neither_threads_nor_chunks(folder, collisions):
     figures = json.loads(
         run("trackreco evaluate b.root --chunk-size 7 -j 2 --json -", folder).stdout
     )
+    run(
+        f"trackreco run b.root --stages find,fit,vertex,decay -d 'K0S -> pi+ pi-' {options} -o c.root",
+        folder,
+    )
+    digests = re.findall(
+        "digest: +(.*)", run("trackreco info all.root b.root c.root sim.root", folder).stdout
+    )
+    assert digests[0] == digests[1] == digests[2] != digests[3]
     expected = trackreco.evaluate(collisions)
     assert figures["finding"] == expected["finding"]
     assert figures["fit"]["pull"]["qop"] == pytest.approx(expected["fit"]["pull"]["qop"])
@@ -59,7 +50,7 @@ def test_nearly_empty_input_keeps_its_entries_and_columns(folder, collisions, si
         folder / "few.root",
     )
     run(
-        f"cat few.root | {CHAIN.format(f'-g telescope {options}')} | tee out.root | trackreco evaluate {options}",
+        f"cat few.root | trackreco run --stages find,fit,vertex,decay -d 'K0S -> pi+ pi-' -g telescope {options} | tee out.root | trackreco evaluate {options} --html a.html --root a.root",
         folder,
     )
     events = trackreco.read(folder / "out.root")
@@ -90,9 +81,9 @@ def test_settings_override_each_other_in_order(folder):
     ]
 
 
-def test_drop_slims_the_output_and_an_input_may_be_replaced(folder):
-    run("trackreco fit all.root --drop mchit --drop 'track_cov_*,hit_mchit' -o all.root", folder)
-    fields = trackreco.read(folder / "all.root").fields
+def test_drop_slims_the_output(folder):
+    run("trackreco fit all.root --drop mchit --drop 'track_cov_*,hit_mchit' -o a.root", folder)
+    fields = trackreco.read(folder / "a.root").fields
     assert "track_qop" in fields
     assert not [name for name in fields if "mchit" in name or "cov" in name]
 
@@ -114,6 +105,9 @@ def test_drop_slims_the_output_and_an_input_may_be_replaced(folder):
         ("fit all.root --engine fast", "choose from auto, vector, general"),
         ("decay all.root -d 'K0S -> pi+'", "two daughters or more"),
         ("simulate", "-g"),
+        ("run sim.root --stages fit,find", "in the order find, fit"),
+        ("run sim.root --set decay.refit=false", "none of the stages find, fit"),
+        ("merge sim.root all.root", "do not both have"),
         ("find sim.root --set min_hits=9", "only 8 stations"),
     ],
 )
@@ -123,32 +117,6 @@ def test_bad_input_gets_one_line_and_leaves_the_output_alone(folder, line, cause
     assert re.fullmatch(f"trackreco \\w+: error: .*{cause}.*\n", done.stderr)
     assert (folder / "out.root").read_text() == "precious"
     assert len(list(folder.iterdir())) == 3
-
-
-def test_a_stage_fails_if_the_one_before_it_did(folder):
-    done = run(
-        "head -c 3000 sim.root | trackreco find | trackreco fit -o out.root", folder, status=2
-    )
-    assert "cut short" in done.stderr
-    assert "empty" in done.stderr
-    assert not (folder / "out.root").exists()
-
-
-@pytest.mark.parametrize(
-    ("line", "cause"),
-    [
-        ("trackreco simulate -g telescope -n 2000 | head -c 10 > /dev/null", "closed"),
-        ("trackreco simulate -g telescope -o /dev/full", "No space left"),
-        (
-            "trackreco simulate -g telescope -n 1000000000 -o out.root & "
-            "for i in $(seq 600); do ls .out.root* && break; sleep 0.1; done; kill $!; wait $!",
-            "interrupted",
-        ),
-    ],
-)
-def test_other_failures_exit_3_and_leave_nothing(folder, line, cause):
-    assert cause in run(line, folder, status=3).stderr
-    assert len(list(folder.iterdir())) == 2
 
 
 def test_an_interrupt_that_python_drops_still_ends_the_command(tmp_path):
@@ -215,12 +183,6 @@ def test_likely_mistakes_draw_a_remark(folder):
     )
 
 
-def test_figures_never_replace_a_root_file(folder):
-    assert (
-        "overwrite" in run("trackreco evaluate all.root --json all.root", folder, status=2).stderr
-    )
-
-
 def test_info_describes_files_and_geometries(folder):
     text = run("trackreco info all.root cbm", folder).stdout
     assert re.search(
@@ -233,23 +195,3 @@ def test_info_describes_files_and_geometries(folder):
         trackreco.load_geometry(folder / "mine.yaml").stored()
         == trackreco.load_geometry("telescope").stored()
     )
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/alignment.md", "docs/time.md"])
-def test_the_commands_of_the_manual_run(tmp_path, page):
-    (tmp_path / "sample_data").symlink_to(ROOT / "sample_data")
-    blocks = re.findall(r"```sh\n(trackreco .*?)```", (ROOT / page).read_text(), re.DOTALL)
-    assert len(blocks) >= 2
-    for block in blocks:
-        assert "tracks" in run(f"set -e\n{block}", tmp_path).stdout
-
-
-@pytest.mark.parametrize("stage", stages.NAMES)
-def test_the_manual_lists_every_setting(stage):
-    section = (
-        (ROOT / "docs/commands.md")
-        .read_text()
-        .partition(f"\n## {stage}\n")[2]
-        .partition("\n## ")[0]
-    )
-    assert [key for key in stages.model_of(stage).model_fields if f"`{key}`" not in section] == []

@@ -4,9 +4,13 @@ import awkward as ak
 import numpy as np
 import pytest
 import uproot
+from hypothesis import given
+from hypothesis import strategies as st
 
 import trackreco
 from trackreco import InputError
+from trackreco.io import trees
+from trackreco.io.reader import Reader
 
 from helpers import ROOT, run, same
 
@@ -169,3 +173,40 @@ def test_files_of_different_geometries_are_not_mixed(tmp_path):
     assert len(trackreco.read(tmp_path / "cbm.root", tmp_path / "cbm.root")) == 2
     with pytest.raises(InputError, match="different geometries"):
         trackreco.read(tmp_path / "cbm.root", tmp_path / "telescope.root")
+
+
+def test_inputs_whose_stages_differ_are_not_taken_for_alike(tmp_path, collisions):
+    for name, text in ("a", "K0S -> pi+ pi-"), ("b", "Lambda -> p pi-"):
+        trackreco.write(trackreco.decay(collisions[:5], decay=text), tmp_path / f"{name}.root")
+    both = trackreco.read(tmp_path / "a.root", tmp_path / "b.root")
+    with pytest.raises(InputError, match="differ in how 'decay' was run"):
+        trackreco.evaluate(both)
+    assert trackreco.evaluate(trackreco.decay(both, decay="K0S -> pi+ pi-"))["events"] == 10
+
+
+def test_one_large_basket_is_unpacked_once_and_an_oversized_event_not_at_all(
+    tmp_path, collisions, monkeypatch
+):
+    trackreco.write(collisions, path := tmp_path / "a.root")
+    reads, read = [], trees.Tree.read
+    monkeypatch.setattr(
+        trees.Tree, "read", lambda tree, *span: reads.append(span) or read(tree, *span)
+    )
+    with Reader([str(path)]) as reader:
+        assert same(ak.concatenate([events for _, events in reader.chunks(7)]), collisions)
+    monkeypatch.setattr(trees, "MOST_ROWS", 100)
+    with pytest.raises(InputError, match=r"a\.root: nhit is \d+ in one entry, above the limit"):
+        trackreco.read(path)
+    assert [span for span in reads if span != (0, 0)] == [(0, 60)]
+
+
+@given(st.integers(0, 2**31), st.binary(min_size=1, max_size=8))
+def test_a_file_with_damaged_bytes_is_read_or_refused(tmp_path_factory, place, noise):
+    content = bytearray((ROOT / "sample_data/trasgo.root").read_bytes())
+    start = place % 6000 * (1 if place % 2 else -1) % (len(content) - 8)  # its keys are at the ends
+    content[start : start + len(noise)] = noise
+    (path := tmp_path_factory.mktemp("damaged") / "a.root").write_bytes(content)
+    try:
+        assert len(trackreco.read(path)) == 800
+    except InputError as error:
+        assert "a.root" in str(error)

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 import trackreco
 from trackreco import InputError
+from trackreco.detector.hits import positions, read_hits
+from trackreco.events import Collection
 from trackreco.io.importer import import_file
 from trackreco.io.layouts import ImportSettings
 
@@ -133,3 +135,30 @@ def test_flat_and_jagged_trees(tmp_path, jagged):
     columns = "--column event=id --column plane=det --column u=x --column v=y"
     run(f"cat in.root | trackreco import -g telescope {columns} --unit cm -o out.root", tmp_path)
     assert trackreco.read(tmp_path / "out.root").to_list() == EXPECTED
+
+
+@pytest.mark.parametrize("with_plane", [True, False])
+def test_points_in_space_go_onto_their_sensors(tmp_path, with_plane):
+    detector = trackreco.load_geometry("hps" if with_plane else "cbm")
+    rows = Collection(trackreco.simulate(detector, 20, ideal=True), "hit")
+    hits = read_hits(rows, detector)
+    table = np.c_[rows.event, positions(hits, detector.planes) / 10, rows.integers("plane")][
+        :, : 4 + with_plane
+    ]
+
+    def imported(unit):
+        text = (
+            "event x y z"
+            + " plane" * with_plane
+            + "".join(f"\n{' '.join(map(repr, row))}" for row in table.tolist())
+        )
+        settings = ImportSettings(in_space=True, unit={"length": unit})
+        return Collection(
+            next(import_file(io.BytesIO(text.encode()), "a.csv", detector, settings)), "hit"
+        )
+
+    found = imported("cm")
+    np.testing.assert_array_equal(found.integers("plane"), rows.integers("plane"))
+    np.testing.assert_allclose(found.numbers("u"), hits.u, atol=1e-9)
+    with pytest.raises(InputError, match=r"a\.csv, line 2: it is .*check the unit"):
+        imported("mm")

@@ -73,14 +73,19 @@ def _binned(cloud: Cloud, edges: list[Array]) -> Any:
 def _plain(key: tuple[str, ...], cloud: Cloud) -> Histogram:
     most, tails = (50, TAILS) if len(cloud.scales) == 1 else (100, 5 * TAILS)
     edges = [cloud.coarse(axis, most, tails) for axis in range(len(cloud.scales))]
-    data = _binned(cloud, [np.arange(51.0)] if key == ("probability",) else edges)
+    if key == ("probability",):
+        edges = [np.arange(1 / cloud.scales[0].step + 1)]
+    if key == ("armenteros",):
+        top = 1.2 * edges[1][-1] // most + 1
+        edges = [np.linspace(-1, 1, most + 1) / cloud.scales[0].step, top * np.arange(most + 1)]
+    data = _binned(cloud, edges)
     return Histogram(
         TITLES[key][0], key, TITLES[key][1], data, is_log=cloud.scales[0].kind == "log"
     )
 
 
 def _efficiency(key: tuple[str, ...], cloud: Cloud) -> Histogram:
-    edges = cloud.coarse(0, 20)
+    edges = cloud.coarse(0, 20, TAILS)
     lost, found = _binned(cloud, [edges, np.arange(3.0)]).values().T
     total = np.where(lost + found > 0, lost + found, np.nan)
     errors = np.sqrt((found + 0.5) * (lost + 0.5) / (total + 2)) / (total + 1)  # Jeffreys's

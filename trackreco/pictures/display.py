@@ -19,7 +19,7 @@ from trackreco.jit import Array
 from trackreco.pictures.curves import hit_marks, track_curves
 from trackreco.pictures.style import BLUE, GREEN, GREY, ORANGE, save, styled
 
-FIELD_COLOURS = LinearSegmentedColormap.from_list("field", ["white", "#fbe9a6"])
+FIELD_COLOURS = LinearSegmentedColormap.from_list("field", ["white", "#fcefbd"])
 TRACKS = {1: ("positive track", ORANGE), -1: ("negative track", BLUE), 0: ("track", BLUE)}
 GRID = 160
 SLIMMEST = 0.35  # a view that is flatter than this is stretched
@@ -53,7 +53,7 @@ class _Scene:
             ("sensor", is_sensor, GREY),
             ("other plane", ~is_sensor, "#b08968"),
         ):
-            alpha = np.clip(12 / np.sqrt(chosen.sum() + 1), 0.08, 0.8)
+            alpha = np.clip(80 / (chosen.sum() + 1) ** 0.95, 0.015, 0.8)
             self.lines.append((name, _outlines(geometry.planes[chosen]), colour, 0.5, alpha))
 
     def add_event(self, event: Events, geometry: Geometry) -> None:

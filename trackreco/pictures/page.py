@@ -88,7 +88,7 @@ def _draw(axes: Axes, one: Histogram) -> None:
         area, mean, width = one.gaussian
         x, step = np.linspace(first.edges[0], first.edges[-1], 300), first.widths[0]
         height = area * step / (width * np.sqrt(2 * np.pi))
-        label = f"{mean:.2f} ± {width:.2f}" if mean else "unit Gaussian"
+        label = f"at {mean:.2f}\nσ {width:.2f}" if mean else "unit Gaussian"
         axes.plot(
             x, height * np.exp(-(((x - mean) / width) ** 2) / 2), color=ORANGE, lw=1, label=label
         )
@@ -102,6 +102,12 @@ def _logarithmic(axes: Axes, edges: Any) -> None:
     axes.xaxis.set_major_locator(marks if decades > 0.8 else ticker.MaxNLocator(5))
     axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _is_wide(sizes: Any) -> bool:
+    """Whether a few coarse planes would flatten all the others."""
+    known = sizes[np.isfinite(sizes)]
+    return bool(len(known) and known.max() > 20 * np.median(known))
 
 
 def _graph(axes: Axes, along: Any, values: Any, errors: Any, quantity: str) -> None:
@@ -127,6 +133,11 @@ def _graph(axes: Axes, along: Any, values: Any, errors: Any, quantity: str) -> N
         )
     if quantity == "efficiency":
         axes.set_ylim(min(max(np.nanmin(values - errors), 0) - 0.01, 0.9), 1.01)
+    elif _is_wide(errors if quantity.startswith("median") else values):
+        least = np.nanmedian(np.abs(values))
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(least)) if least > 0 else 1)
+        axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axes.set_ylim(bottom=0 if quantity.startswith("core") else None)
     elif quantity.startswith("core"):
         axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
     else:

@@ -1,0 +1,87 @@
+import gzip
+
+import awkward as ak
+import numpy as np
+import pytest
+
+import trackreco
+from trackreco import InputError
+
+from helpers import DIPOLE, column, geometry, planes, reference_data, run, same
+
+HEAD = "HepMC::Version 3.02.05\nHepMC::Asciiv3-START_EVENT_LISTING\n"
+TAIL = "HepMC::Asciiv3-END_EVENT_LISTING\n"
+# In MeV and cm: a rho whose pion counts as primary, a K0S that flies 5 cm, and a Xi that flies 3
+EVENT = """E 7 5 10
+U MEV CM
+P 1 0 2212 0 0 9000 9048 938 4
+P 2 1 213 0 0 3000 3098 775 2
+P 3 1 310 0 0 2000 2061 498 2
+P 4 1 3312 0 0 4000 4213 1322 2
+P 5 2 211 100 0 2000 2007 140 1
+V -3 0 [3] @ 0 0 5 5.15
+P 6 -3 211 0 206 1000 1030 140 1
+P 7 -3 -211 0 -206 1000 1030 140 1
+V -4 0 [4] @ 0 0 3 3.16
+P 8 -4 -211 0 10 500 519 140 1
+P 9 -4 3122 0 -10 3500 3674 1116 2
+P 10 9 2212 0 0 3000 3143 938 1
+"""
+
+
+def simulated(folder, text, detector="telescope", **settings):
+    (folder / "a.hepmc").write_text(text)
+    return trackreco.simulate(detector, hepmc=str(folder / "a.hepmc"), **settings)
+
+
+def test_final_particles_come_with_their_narrow_ancestors_in_our_units(tmp_path):
+    (event,) = simulated(tmp_path, HEAD + EVENT + TAIL)
+    assert event.mc_pdg[:5].to_list() == [211, 310, 211, -211, 3312]
+    assert event.mc_parent[:6].to_list() == [-1, -1, 1, 1, -1, 4]
+    assert event.mc_z[2] - event.mc_z[1] == pytest.approx(50)
+    assert event.mc_t[2] == pytest.approx(51.5 / 299.792458)
+    assert event.mc_py[2] == pytest.approx(0.206)
+    assert event.mc_pz[5] != 3.5  # the Xi has decayed anew
+    assert {0, 2, 3} <= set(event.hit_mc.to_list())
+
+
+def test_the_generators_z_is_the_beam(tmp_path):
+    turned = planes(4, z=0, more="u: [0, 1, 0], v: [0, 0, 1]").replace("[0, 0, 100]", "[100, 0, 0]")
+    detector = geometry(f"{DIPOLE}target: {{centre: [-100, 0, 0]}}\nplanes:\n{turned}")
+    (event,) = simulated(tmp_path, HEAD + EVENT + TAIL, detector)
+    assert (event.mc_x[2], event.mc_px[1]) == pytest.approx((-50, 2))
+
+
+def test_the_command_takes_a_gzipped_pipe_and_gives_what_the_library_does(tmp_path):
+    events = simulated(tmp_path, HEAD + EVENT * 3000 + TAIL, first=5)
+    (tmp_path / "a.gz").write_bytes(gzip.compress((tmp_path / "a.hepmc").read_bytes()))
+    run("cat a.gz | trackreco simulate -g telescope --hepmc - --first 5 -j 2 > a.root", tmp_path)
+    assert same(trackreco.read(tmp_path / "a.root"), events)
+    kaons = trackreco.decay(trackreco.fit(trackreco.find(events[:100])), decay="K0S -> pi+ pi-")
+    assert trackreco.evaluate(kaons)["decays"]["K0S"]["efficiency"] > 0.8
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (HEAD + EVENT, "is it cut short"),
+        ("", "is it cut short"),
+        ("event,plane\n", "line 1: this is not HepMC"),
+        (HEAD + EVENT + EVENT[:200] + "\n" + TAIL, "the event at line 17: it is damaged"),
+        (HEAD + EVENT.replace("5 2 211", "5 2 9999999") + TAIL, "no particle has the PDG code"),
+    ],
+)
+def test_a_faulty_file_is_refused(tmp_path, text, cause):
+    with pytest.raises(InputError, match=f"a.hepmc.*{cause}"):
+        simulated(tmp_path, text)
+
+
+@pytest.mark.parametrize("name", ["pythia6.dat", "sibyll21.dat"])
+def test_events_of_real_generators_keep_their_momentum(name):
+    lines = [line.split() for line in (reference_data("hepmc") / name).read_text().splitlines()]
+    final = np.array([line[4:7] for line in lines if line[:1] == ["P"] and line[-1] == "1"], float)
+    events = trackreco.simulate("alice", hepmc=str(reference_data("hepmc") / name))
+    primary = column(events, "mc_parent") < 0
+    total = [column(events, f"mc_p{axis}")[primary].sum() for axis in "xyz"]
+    np.testing.assert_allclose(total, final.sum(axis=0), atol=1e-3)
+    assert ak.count(events.hit_u) > 100
