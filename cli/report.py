@@ -27,6 +27,11 @@ CORRECTION_UNITS = {**dict.fromkeys(("ru", "rv", "rw"), "mrad"), "t": "ps", "spe
 SPREAD = "bias", "core", "rms", "pull mean", "pull core", "pull rms"
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        raise BrokenPipeError  # rich would exit with 1, which says that a limit has failed
+
+
 def _number(value: float | None, factor: float = 1, form: str = ".3g") -> str:
     return "-" if value is None else format(value * factor, form)
 
@@ -145,7 +150,7 @@ def report_text(figures: dict[str, Any]) -> str:
 
 def print_report(figures: dict[str, Any], stream: io.StringIO | None = None) -> None:
     plain = False if stream else None
-    console = Console(
+    console = _Console(
         markup=False, highlight=False, emoji=False, width=100, file=stream, force_terminal=plain
     )
     console.print(", ".join(f"{figures[name]:,} {name}" for name in ("events", "hits", "tracks")))
@@ -165,7 +170,7 @@ def _correction(measured: dict[str, float] | None) -> str:
 
 
 def print_alignment(figures: dict[str, Any], to_stderr: bool) -> None:
-    console = Console(markup=False, highlight=False, width=160, stderr=to_stderr)
+    console = _Console(markup=False, highlight=False, width=160, stderr=to_stderr)
     console.print(
         f"{figures['tracks']:,} tracks, {figures['outliers']:,} of them outliers; after "
         f"{figures['iterations']} iterations "

@@ -82,5 +82,5 @@ def test_milli_is_not_mega():
 
 
 def test_tabs_among_spaces_are_refused():
-    with pytest.raises(InputError, match="line 3.*not with both"):
+    with pytest.raises(InputError, match=r"line 3.*not with both"):
         parse_yaml("a:\n  b: 1\n\tc: 2\n", "a.yaml")

@@ -36,7 +36,7 @@ def test_any_number_may_carry_a_unit(number, unit, space):
     [
         (7.5, "angle", "needs a unit"),
         ("3 T", "length", "unknown unit of length 'T'"),
-        ("1,5", "length", "finite number"),
+        ("1,5", "length", "ambiguous"),
         (float("nan"), "length", "finite number"),
         (True, "length", "finite number"),
     ],

@@ -97,7 +97,7 @@ def test_another_seed_passes_and_a_worse_fit_is_named(collisions, figures):
     assert [verdict for verdict in verdicts if not verdict.holds] == []
     worse = trackreco.evaluate(trackreco.fit(collisions, field_scale=1.01))
     moved = {verdict.figure for verdict in compare(figures, worse, 4) if not verdict.holds}
-    assert {"fit.pull.qop.median", "vertex.efficiency"} <= moved
+    assert {"fit.resolution.dp_over_p.median", "vertex.efficiency"} <= moved
     assert "finding.efficiency" not in moved
 
 

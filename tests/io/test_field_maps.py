@@ -73,6 +73,7 @@ IN_CGS = TABLE * [0.1, 0.1, 0.1, 1e4, 1e4, 1e4]
             "length_unit: cm",
         ),
         (opera("X,Y,Z,BX,BY,BZ", "0 [CGS]") + rows(IN_CGS), ""),
+        ("x,y,z,bx,by,bz,note\n" + rows(TABLE, ",").replace("\n", ",checked\n"), ""),
         (
             opera("X [LENGU],Y [LENGU],Z [LENGU],BX [FLUXU],BY [FLUXU],BZ [FLUXU]") + rows(IN_CGS),
             "length_unit: cm, field_unit: G",
@@ -149,6 +150,7 @@ def test_a_damaged_map_is_read_or_refused_and_never_crashes(tmp_path_factory, pl
         (opera("X,Y,Z,BX,BY,BZ", "0 [MM]", "900 900 900") + rows(TABLE), "", "more than the limit"),
         (opera("X,Y,Z,HX,HY,HZ", "0 [MM]") + rows(TABLE), "", "unknown column 'bx'"),
         (rows(IN_CGS), "", "is its unit G"),
+        (rows(TABLE).replace("-20 ", "(20) "), "", "line 1: expected six"),
         (rows(TABLE), "mirror: {y: normal}", "both signs of y"),
         (rows(TABLE[POINTS[:, 1] >= 0]), "mirror: {y: tangential}", "mostly normal"),
         (rows(TABLE, ";").replace(".", ",", 1), "", "both decimal points and commas"),

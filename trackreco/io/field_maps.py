@@ -23,6 +23,7 @@ DIMENSIONS = ("length",) * 3 + ("field",) * 3
 OPERA_SETS = {"metre": ("m", "T"), "si": ("m", "T"), "mm": ("mm", "T"), "cgs": ("cm", "G")}
 _OPERA_COLUMN = re.compile(r"\s*\d+[\s;,]+([A-Za-z][^;,]*?)[\s;,]*")
 _HEADING = re.compile(r"[^\s;,|\"\[(]+(?:\s*[\[(][^\])]*[\])])?")
+_AS_PYTHON = str.maketrans(",−Dd", ".-ee")  # Fortran writes 1.0D-03
 _NUMBER = re.compile(r"[-+−]?(\d|[.,]\d|nan$|inf$)", re.IGNORECASE)
 
 
@@ -104,7 +105,7 @@ def _from_text(path: Path) -> tuple[Array, _Header, Callable[[int], str]]:
     rows = ((n, text) for n, line in chain(first, lines) if (text := _content(line)))
     chosen, parts, numbers, marks = _chosen(header, path), [np.zeros((0, 6))], [], set[str]()
     while block := list(islice(rows, BLOCK)):
-        parts.append(_numbers(block, len(header.names), marks, path)[:, chosen])
+        parts.append(_numbers(block, len(header.names), chosen, marks, path))
         numbers.append(np.array([number for number, _ in block], np.int32))
     return np.concatenate(parts), header, lambda row: f"line {np.concatenate(numbers)[row]}"
 
@@ -118,7 +119,7 @@ def _header(lines: Iterator[tuple[int, str]], path: Path) -> tuple[_Header, list
     header, opera, counts, titles = _Header(list(COLUMNS), [None] * 6), list[str](), None, 0
     for number, line in lines:
         cells, headings = _cells(_content(line)), _HEADING.findall(line.lstrip("#% "))
-        if len(cells) >= 6 and _NUMBER.match(cells[0]) and _NUMBER.match(cells[1]):
+        if len(cells) >= 6 and 2 * sum(bool(_NUMBER.match(cell)) for cell in cells) > len(cells):
             return header, [(number, line)]
         if set(COLUMNS) <= {plain(heading).replace("_", "") for heading in headings}:
             first = next(k for k, heading in enumerate(headings) if plain(heading)[:1] in "xyzb")
@@ -159,12 +160,14 @@ def _cells(text: str) -> list[str]:
     return " ".join(cells).replace(",", " ").split()
 
 
-def _numbers(block: list[tuple[int, str]], width: int, marks: set[str], path: Path) -> Array:
+def _numbers(
+    block: list[tuple[int, str]], width: int, chosen: list[int], marks: set[str], path: Path
+) -> Array:
     """`marks` gathers the decimal marks of the file. With both, 1.234 could mean a thousand."""
-    numbers = np.empty((len(block), width))
-    for row, (number, text) in zip(numbers, block):
-        cells = _cells(text)
-        text = " ".join(cells)
+    numbers = np.empty((len(block), len(chosen)))
+    for row, (number, line) in zip(numbers, block):
+        cells = _cells(line)
+        text = " ".join(cells[k] for k in chosen) if len(cells) == width else ""
         marks.update(mark for mark in ".," if mark in text)
         if len(marks) > 1:
             cause = "it is ambiguous: the file has both decimal points and commas"
@@ -173,15 +176,16 @@ def _numbers(block: list[tuple[int, str]], width: int, marks: set[str], path: Pa
             values = list(map(float, text.translate(_AS_PYTHON).split()))
         except ValueError:
             values = []
-        if len(values) != width:
-            raise _not_a_point(path, number, text, width)
+        if not values:
+            raise _not_a_point(path, number, line, width)
         row[:] = values
     return numbers
 
 
-_AS_PYTHON = str.maketrans(",−Dd", ".-ee")  # Fortran writes 1.0D-03
-
-
 def _not_a_point(path: Path, number: int, text: str, width: int) -> InputError:
-    wanted = "six finite numbers 'x y z bx by bz'" if width == 6 else f"{width} numbers"
+    wanted = (
+        "six finite numbers 'x y z bx by bz'"
+        if width == 6
+        else f"{width} cells, with numbers for the point and the field"
+    )
     return InputError(f"{path}, line {number}: expected {wanted}, not '{text.strip():.80}'")
