@@ -176,6 +176,10 @@ def print_alignment(figures: dict[str, Any], to_stderr: bool) -> None:
         f"{figures['iterations']} iterations "
         f"chi2 is {figures['typical_chi2']:.2f} times the expected"
     )
+    if figures["typical_chi2"] > 2:
+        console.print(
+            "Check the resolution, the material and the momentum. Times may need --move t."
+        )
     corrections = figures["corrections"]
     moves = [name for name in next(iter(corrections.values())) if name != "hits"]
     headings = [f"{name} [{CORRECTION_UNITS.get(name, 'um')}]" for name in moves]

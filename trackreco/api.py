@@ -121,7 +121,7 @@ def _geometry_of(header: Header) -> Geometry:
 
 
 def _prepared(stage: str, header: Header, settings: dict[str, Any]) -> tuple[Header, Any]:
-    _geometry_of(header)
+    _geometry_of(header)  # which refuses events that carry none
     chosen = stages.settings_for(stage, header, None, [Document(settings, f"{stage}()")])
     return stages.after(header, stage, chosen), chosen
 

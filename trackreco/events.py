@@ -53,6 +53,20 @@ def grouped(owners: Array, count: int) -> Array:
     return offsets_of(np.bincount(owners, minlength=count))
 
 
+def pairs(first: Array, second: Array | float) -> Array:
+    """Keys that NumPy sorts and searches by the first number, and then by the second."""
+    keys = np.empty(np.broadcast(first, second).shape, complex)
+    keys.real, keys.imag = first, second
+    return keys
+
+
+def ranges_of(begin: Array, end: Array) -> tuple[Array, Array]:
+    """The indices in these ranges, one range after another, and the range of each."""
+    offsets = offsets_of(end - begin)
+    owner = owners_of(offsets)
+    return begin[owner] + np.arange(len(owner)) - offsets[owner], owner
+
+
 def spans_of(offsets: Array, rows: int) -> list[tuple[int, int]]:
     """Ranges of whole lists, each of about so many rows. There is always at least one."""
     cuts = (np.flatnonzero(np.diff(offsets[:-1] // rows)) + 1).tolist()

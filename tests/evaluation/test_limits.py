@@ -77,6 +77,11 @@ def test_the_errors_of_quantiles_are_their_spread(draw):
         assert 0.9 < error / spread < 1.25
 
 
+def test_the_median_of_counts_is_a_count():
+    for values, median in (np.repeat([1.0, 2, 3, 4], [231, 273, 232, 259]), 2), ([1.0, 3.0], 2):
+        assert Distribution(np.array(values)).summary()["median"] == pytest.approx(median, rel=2e-3)
+
+
 def test_shares_are_compared_by_their_likelihood():
     assert _distance(Measured(0.5, trials=10_000), Measured(0.51, trials=10_000)) == pytest.approx(
         2**0.5, rel=1e-3

@@ -159,3 +159,14 @@ def test_a_detector_that_the_automaton_cannot_take_is_refused():
     strips = telescope(sensor="strip")
     with pytest.raises(InputError, match="measure both u and v"):
         trackreco.find(trackreco.simulate(strips, 1))
+
+
+@pytest.mark.parametrize("resolution", [0.1, 0.5, 1])
+def test_errors_that_are_large_for_the_sensor_do_not_hide_a_lone_track(resolution):
+    detector = telescope(6, "", sensor="bare", size=[20, 10], z=1000)
+    events = trackreco.simulate(detector, 300, momentum=5, ideal=True)
+    noise = np.random.default_rng(0).normal(0, resolution, (2, ak.count(events.hit_u)))
+    for name, values in zip(("hit_u", "hit_v"), noise):
+        events[name] = events[name] + ak.unflatten(values, ak.num(events[name]))
+    found = trackreco.find(events, alignment_error=resolution)
+    assert trackreco.evaluate(found)["finding"]["efficiency"] > 0.98

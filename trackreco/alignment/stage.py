@@ -49,6 +49,8 @@ def align(
 ) -> Alignment:
     for events in chunks:
         Collection(events, "trackhit").require("hit")
+    if not any(len(Collection(events, "trackhit")) for events in chunks):
+        raise InputError("there are no tracks; find them with an --alignment-error")
     bodies, refit = find_bodies(geometry, settings), _refit_settings(fitted_with, settings)
     finest = geometry.planes["sigma"][bodies.of_plane >= 0].max(axis=1).min()
     now, aligned, spread = np.zeros(len(bodies.scales)), geometry, np.inf

@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from trackreco.events import pairs
 from trackreco.jit import Array
 
 FAR = 2.0**40  # bins from zero, beyond which values are left out
@@ -40,7 +41,7 @@ class Cloud(NamedTuple):
     def of(cls, *axes: tuple[Scale, Array]) -> Self:
         x, y, *_ = [scale.bins(values) for scale, values in axes] + [np.zeros(len(axes[0][1]))]
         kept = (np.abs(x) < FAR) & (np.abs(y) < FAR)
-        cells, counts = np.unique(x[kept] + 1j * y[kept], return_counts=True)
+        cells, counts = np.unique(pairs(x[kept], y[kept]), return_counts=True)
         return cls(tuple(scale for scale, _ in axes), cells, counts)
 
     def joined(self, other: Self) -> Self:

@@ -41,8 +41,12 @@ class Distribution:
         return np.array(FINEST * np.sinh((self.bins + 0.5) * BIN_WIDTH))
 
     def quantile(self, share: float) -> float:
-        middles = np.cumsum(self.counts) - self.counts / 2
-        return float(np.interp(share * len(self), middles, self.values))
+        """Entries are taken as spread evenly over their bin, and never between bins."""
+        after = np.cumsum(self.counts)
+        ranks = np.c_[after - self.counts, after].ravel()
+        edges = FINEST * np.sinh(np.c_[self.bins, self.bins + 1].ravel() * BIN_WIDTH)
+        rank = share * len(self) + np.array([-1e-6, 1e-6])  # between two entries, their mean
+        return float(np.interp(rank, ranks, edges).mean())
 
     def quantile_error(self, share: float) -> float:
         """From how far it moves with the count below it, and from the width of its bin."""

@@ -12,7 +12,7 @@ from trackreco.detector.chambers import MOST_LAYERS
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits
 from trackreco.detector.sensors import Kind
-from trackreco.events import owners_of
+from trackreco.events import owners_of, pairs
 from trackreco.finding.following import follow
 from trackreco.finding.found import Found, found_from
 from trackreco.finding.passes import Pass, Stage, make_passes
@@ -72,10 +72,9 @@ def _density(geometry: Geometry, signals: Signals) -> Array:
     hits, planes = signals.hits, geometry.planes
     half, pitch = planes["half"][hits.plane], planes["pitch"][hits.plane]
     reach = np.where(pitch > 0, (NEIGHBOURHOOD + 0.5) * pitch, np.inf)
-    places = signals.keys + 1j * hits.u  # complex numbers sort as pairs do
+    places = pairs(signals.keys, hits.u)
     low, high = (
-        np.searchsorted(places, signals.keys + 1j * np.nan_to_num(hits.u + way * reach))
-        for way in (-1, 1)
+        np.searchsorted(places, pairs(signals.keys, hits.u + way * reach)) for way in (-1, 1)
     )
     free = np.append(0, np.cumsum(~signals.taken))
     size = np.where(planes["coordinates"][hits.plane] == 2, 4 * half.prod(axis=1), 2 * half[:, 0])

@@ -4,7 +4,7 @@ import numpy as np
 
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits, positions
-from trackreco.events import grouped, offsets_of
+from trackreco.events import grouped, offsets_of, pairs
 from trackreco.finding.found import Found
 from trackreco.finding.slices import DELAY, timed_hits
 from trackreco.jit import Array, kernel, records, routine
@@ -87,7 +87,7 @@ def _gather(tracks: Array, seeds: Array, reach: Array, taken: Array, out: Array)
 
 
 def _keys(rows: Array, shift: Array | float = 0.0) -> Array:
-    return np.array(rows["entry"] + 1j * (rows["t"] + shift))  # complex numbers sort as pairs do
+    return pairs(rows["entry"], rows["t"] + shift)
 
 
 def collisions_of(geometry: Geometry, hits: Hits, found: Found) -> Array:

@@ -17,6 +17,7 @@ from trackreco.units import CURVATURE
 PION, PROTON = 0.1396, 0.9383
 MOST_STATIONS = 128
 LOOSE = 4.0  # the factor on χ² cuts that lets tails through
+COARSE = -16.0  # the cost of a lone hit, from which its errors are large for its station
 
 TARGET = np.dtype([("position", "f8", 3), ("errors", "f8", (3, 3))])
 
@@ -105,7 +106,7 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
         soft = 1 / (settings.min_momentum or _lowest_momentum(geometry, stack, z))
         fast, slow = soft / 5, soft / 3
     cut = settings.chi2_cut
-    rows = [
+    rows: list[tuple[float, float, float, bool, int, int, float]] = [
         # largest q/p, mass, χ² cut, from the target, skips, hits, cost for each hit past two
         (fast / 3, PION, cut, True, 0, long, -11),
         (fast, PION, cut, True, 0, long, -9),
@@ -123,6 +124,8 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
     if not geometry.has_field and not settings.momentum:  # nothing tells how much a track scatters
         ladder = (300, cut, long), (60, cut, long), (15, cut, long), (15, cut * LOOSE, shortest)
         rows = [(soft / k, PION, chi2, False, 1, hits, -5) for k, chi2, hits in ladder] + rows
+    if (lone := _lone_cost(stack, settings)) > COARSE:  # the limits above may be out of any reach
+        rows += [(qop, PION, cut, False, 1, long, max(lone + 5, 0)) for qop in (rows[0][0], soft)]
     if shortest == 3:  # in so short a stack, a single lost hit leaves no more than a triplet
         rows += [(qop, PION, cut, False, 1, 3, 0) for qop in (rows[0][0], soft)]
     slope = float(np.tan(settings.max_angle))
@@ -133,6 +136,15 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
         for qop, mass, chi2, aimed, skips, hits, cost in rows
         if geometry.target or not aimed
     ]
+
+
+def _lone_cost(stack: Stack, settings: FindSettings) -> float:
+    """About that of a true hit which has a station to itself."""
+    planes = stack.planes[own := stack.planes["coordinates"] == 2]
+    area = np.bincount(stack.station_of[own], 4 * planes["half"].prod(axis=1))
+    variance = np.hypot(planes["sigma"], settings.alignment_error).prod(axis=1)
+    share = 2 * np.pi * 6 * variance / area[stack.station_of[own]]  # three hits blur a prediction
+    return float(2 * np.log(np.median(share)) + 2)
 
 
 def _lowest_momentum(geometry: Geometry, stack: Stack, z: Array) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits, positions
-from trackreco.events import grouped, offsets_of, owners_of
+from trackreco.events import grouped, owners_of, pairs, ranges_of
 from trackreco.finding.found import Found
 from trackreco.jit import Array
 from trackreco.units import SPEED_OF_LIGHT
@@ -67,32 +67,22 @@ def windows_of(geometry: Geometry, hits: Hits, offsets: Array) -> Windows | None
         return None
     t -= np.linalg.norm(positions(hits, geometry.planes) - geometry.source, axis=1) / SPEED_OF_LIGHT
     order = np.flatnonzero(timed)[np.lexsort((t[timed], entry[timed]))]
-    keys = _pairs(entry[order], t[order])
+    keys = pairs(entry[order], t[order])
     lows = np.sort(
-        np.append(
-            _cuts(keys[is_long[entry[order]]], margin), _pairs(np.arange(len(first)), -np.inf)
-        )
+        np.append(_cuts(keys[is_long[entry[order]]], margin), pairs(np.arange(len(first)), -np.inf))
     )
     own = lows.real.astype(np.int64)
     highs = np.where(np.diff(own, append=-1) == 0, np.roll(lows.imag, -1), np.inf)
     begin, end = (
-        _edge(keys, _pairs(own, t), way, margin) for t, way in ((lows.imag, -1), (highs, 1))
+        _edge(keys, pairs(own, t), way, margin) for t, way in ((lows.imag, -1), (highs, 1))
     )
     others = grouped(entry[~timed], len(first))
-    parts = (
-        _ranges(order, begin, end),
-        _ranges(np.flatnonzero(~timed), others[own], others[own + 1]),
+    places, window = ranges_of(
+        np.r_[begin, len(order) + others[own]], np.r_[end, len(order) + others[own + 1]]
     )
-    rows, window = (np.concatenate(part) for part in zip(*parts))
+    rows, window = np.append(order, np.flatnonzero(~timed))[places], window % len(own)
     rows = rows[np.lexsort((rows, window))]
     return Windows(rows, grouped(window, len(own)), own, np.c_[lows.imag, highs], t)
-
-
-def _pairs(entry: Array, t: Array | float) -> Array:
-    """Complex numbers sort as pairs do."""
-    pairs = entry.astype(complex)
-    pairs.imag = t
-    return pairs
 
 
 def _load(keys: Array, places: Array, margin: float) -> Array:
@@ -102,13 +92,13 @@ def _load(keys: Array, places: Array, margin: float) -> Array:
 
 def _cuts(keys: Array, margin: float) -> Array:
     """In each stretch that has hits or follows some, the place with the fewest hits around it."""
-    stretches = np.unique(_pairs(keys.real, np.floor(keys.imag / (STRETCH * margin))))
+    stretches = np.unique(pairs(keys.real, np.floor(keys.imag / (STRETCH * margin))))
     stretches = np.union1d(stretches, stretches + 1j)
     times = (stretches.imag[:, None] + np.arange(PLACES) / PLACES) * (STRETCH * margin)
-    places = stretches.real[:, None] + 1j * times
+    places = pairs(stretches.real[:, None], times)
     load = _load(keys, places, margin)
     cuts, load = places[np.arange(len(places)), load.argmin(axis=1)], load.min(axis=1)
-    group = np.unique(_pairs(stretches.real, stretches.imag // LONGEST), return_inverse=True)[1]
+    group = np.unique(pairs(stretches.real, stretches.imag // LONGEST), return_inverse=True)[1]
     least = np.minimum.reduceat(load, grouped(group, group[-1] + 1)[:-1])
     cuts = cuts[load <= np.maximum(least[group], FEW)]
     return np.array(cuts[np.diff(np.searchsorted(keys, cuts), prepend=0) > 0])
@@ -119,10 +109,3 @@ def _edge(keys: Array, cuts: Array, way: int, margin: float) -> Array:
     at_cut, furthest = (np.searchsorted(keys, cuts + 1j * way * reach) for reach in (0, margin))
     load = _load(keys, cuts, margin)
     return np.where(load > FEW, furthest, furthest.clip(at_cut - 2 * FEW, at_cut + 2 * FEW))
-
-
-def _ranges(rows: Array, begin: Array, end: Array) -> tuple[Array, Array]:
-    """These ranges of the rows, one after another, and the range of each."""
-    offsets = offsets_of(end - begin)
-    owner = owners_of(offsets)
-    return rows[begin[owner] + np.arange(len(owner)) - offsets[owner]], owner

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.events import Collection, owners_of
+from trackreco.events import Collection, owners_of, pairs
 from trackreco.fitting.tracks import Membership
 from trackreco.jit import Array
 
@@ -18,7 +18,7 @@ class Collisions(NamedTuple):
         """For a collection that has the column `collision` too, if the tracks have it."""
         if not self.number.any() and "collision" not in rows:
             return np.searchsorted(self.entry, rows.event)
-        keys, wanted = self.entry + 1j * self.number, rows.event + 1j * rows.integers("collision")
+        keys, wanted = pairs(self.entry, self.number), pairs(rows.event, rows.integers("collision"))
         found = np.searchsorted(keys, wanted)
         rows.check(np.append(keys, -1)[found] == wanted, "collision", "is that of no track")
         return found
@@ -30,7 +30,7 @@ class Collisions(NamedTuple):
         taken = tracks.members[np.isfinite(t[tracks.members])] if len(t) else tracks.members[:0]
         if len(self.entry) == len(tracks.event_offsets) - 1 or len(taken) == 0:
             return found
-        keys, free = entry + 1j * np.nan_to_num(t), np.setdiff1d(np.arange(len(t)), tracks.members)
+        keys, free = pairs(entry, np.nan_to_num(t)), np.setdiff1d(np.arange(len(t)), tracks.members)
         taken = taken[np.argsort(keys[taken])]
         near = taken[np.searchsorted(keys[taken], keys[free]).clip(max=len(taken) - 1) - [[1], [0]]]
         gap = np.where(entry[near] == entry[free], np.abs(keys[near] - keys[free]), np.inf)
@@ -43,6 +43,6 @@ def read_collisions(tracks: Collection) -> Collisions:
     entries = np.arange(len(tracks.events))
     if "collision" not in tracks:
         return Collisions(entries, np.zeros_like(entries), tracks.event)
-    keys = np.append(tracks.event + 1j * tracks.integers("collision"), entries)
-    keys, index = np.unique(keys, return_inverse=True)  # complex numbers sort as pairs do
+    keys = np.append(pairs(tracks.event, tracks.integers("collision")), entries)
+    keys, index = np.unique(keys, return_inverse=True)
     return Collisions(keys.real.astype(np.int64), keys.imag.astype(np.int64), index[: len(tracks)])

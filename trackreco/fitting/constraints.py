@@ -11,7 +11,7 @@ from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
-from trackreco.events import grouped, offsets_of, owners_of
+from trackreco.events import grouped, owners_of, ranges_of
 from trackreco.fitting.extrapolation import States, extrapolate
 from trackreco.fitting.general import Engine
 from trackreco.fitting.insertion import spot_metric, target_metric, with_copies, with_goals
@@ -110,10 +110,8 @@ def _nearest_clusters(
 ) -> Array:
     """For each of these tracks, a row of `hit` or −1."""
     hits, planes = engine.tracks.hits, engine.geometry.planes
-    offsets = offsets_of((clusters.stop - clusters.first)[tracks])
-    owner = owners_of(offsets)
-    track = tracks[owner]
-    hit = clusters.rows[clusters.first[track] + np.arange(len(owner)) - offsets[owner]]
+    places, owner = ranges_of(clusters.first[tracks], clusters.stop[tracks])
+    track, hit = tracks[owner], clusters.rows[places]
     u, v, uu, uv, vv = (
         faces.numbers[NUMBERS.index(name), track]
         for name in ("u", "v", "cov_u_u", "cov_v_u", "cov_v_v")

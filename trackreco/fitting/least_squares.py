@@ -8,8 +8,7 @@ import numpy as np
 from trackreco.fitting.nodes import GLOBAL, Batch, solvable
 from trackreco.jit import Array
 from trackreco.kalman.extensions import transposed
-
-RIDGE = 1e-15  # keeps singular equations solvable; their margin then tells
+from trackreco.kalman.lagrange import RIDGE
 
 
 class LinearModel(NamedTuple):

@@ -7,7 +7,7 @@ from trackreco.detector.hits import plane_indices
 from trackreco.events import POSITION, Collection
 from trackreco.jit import Array
 
-NEAR = 1.0  # mm beyond its thickness, within which a hit is on a plane
+NEAR = 1.0  # mm beyond its thickness and its edges, within which a hit is on a plane
 PAIRS = 2_000_000  # of a hit and a plane, that are tried at once
 
 
@@ -33,7 +33,7 @@ def _sensors_at(points: Array, planes: Array, rows: Collection) -> Array:
     sensors, found = np.flatnonzero(planes["id"] >= 0), np.zeros(len(points), np.int64)
     sensors = sensors[planes["sigma"][sensors, 0] > 0]
     own, step = planes[sensors], PAIRS // len(sensors) + 1
-    limits = np.c_[own["half"] + 5 * own["sigma"], _reach(own)]
+    limits = np.c_[own["half"] + 5 * own["sigma"] + NEAR, _reach(own)]
     middles = np.einsum("nij,nj->ni", own["axes"], own["centre"])
     for start in range(0, len(points), step):
         local = (points[start : start + step] @ own["axes"].reshape(-1, 3).T).reshape(

@@ -77,9 +77,9 @@ class _Scene:
         if decays.columns:
             self.points.append(("decay", decays.matrix(POSITION), "#7b2cbf", "D", 16))
 
-    def box(self, source: Array) -> Array:
+    def box(self, point: Array) -> Array:
         parts = [part for _, lines, *_ in self.lines for part in lines]
-        points = np.vstack([source, *parts, *(points for _, points, *_ in self.points)])
+        points = np.vstack([point, *parts, *(points for _, points, *_ in self.points)])
         low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
         size = np.where(high > low, high - low, max((high - low).max(), 1000))
         return np.array([(low + high) / 2 + way * 0.54 * size for way in (-1, 1)]).T
@@ -125,7 +125,10 @@ def display(stream: IO[bytes], kind: str, geometry: Geometry, event: Events | No
     scene.add_detector(geometry)
     if event is not None:
         scene.add_event(event, geometry)
-    box, across = scene.box(geometry.source), [(beam + 1) % 3, (beam + 2) % 3]
+    box, across = (
+        scene.box(geometry.source if geometry.course is None else geometry.planes["centre"][0]),
+        [(beam + 1) % 3, (beam + 2) % 3],
+    )
     views = [[beam, across[0]], [beam, across[1]], across]
     fields = [_strength(geometry, box, view) for view in views] if geometry.has_field else []
     norm = Normalize(0, max([1e-9, *(field.max() for field in fields)]))

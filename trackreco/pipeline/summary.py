@@ -13,12 +13,14 @@ from trackreco.errors import Status
 from trackreco.events import MOMENTUM, TRUNCATED_DECAYS, Collection, Events, owners_of
 from trackreco.finding.start_times import start_times
 from trackreco.fitting.again import has_hits
+from trackreco.fitting.collisions import read_collisions
 from trackreco.fitting.tracks import read_membership
 from trackreco.io.header import Header
 from trackreco.jit import Array
 from trackreco.pipeline import stages
 
 LATEST = 100.0  # ns that a flight can add to a drift time
+_FULL = "events with enough hits for a track"  # counted, but not shown
 _CONSTRAINTS = {
     **{"beam": "the beam spot", "vertex": "the vertex", "energy": "a cluster's energy"},
     **{"start": "the start time", "speed": "the speed", "mass": "their mass"},
@@ -53,10 +55,10 @@ def counts_of(stage: str, events: Events, geometry: Geometry | None) -> Counter[
     if stage == "decay":
         troubles = dict(_troubles_of_decays(events))
     if stage == "find":
+        counts[_FULL] = int(np.sum(np.diff(Collection(events, "hit").offsets) >= 4))
         if "track_collision" in events.fields:
-            numbers = Collection(events, "track")
             counts["collisions"] = len(
-                np.unique(numbers.event + 1j * numbers.integers("collision"))
+                np.unique(read_collisions(Collection(events, "track")).of_track)
             )
         troubles["events too dense to finish (see find_status)"] = (
             events["find_status"].to_numpy() != 0
@@ -153,13 +155,19 @@ def line(stage: str, counts: Counter[str], header: Header, settings: Any) -> str
     always = ["events", *_MADE[stage].values()]
     if stage == "import":
         always.remove("hits" if settings.tracks else "tracks")
-    parts = [f"{number:,} {what}" for what, number in counts.items() if number or what in always]
+    shown = (
+        what for what, number in counts.items() if what in always or (number and what != _FULL)
+    )
+    parts = [f"{counts[what]:,} {what}" for what in shown]
     text = f"{stage}: {', '.join(parts)}"
     geometry = header.geometry
     if stage == "find":
         text += "; by " + stages.function_of("find", "method_in_words")(geometry, settings)
         if settings.min_seed_amp and counts["events"] and not counts["tracks"]:
             text += f", whose seeds need a hit_amp of {min(settings.min_seed_amp):g} GeV"
+        if counts[_FULL] > 10 * counts["tracks"] and geometry and settings.method != "truth":
+            times = ", the unit of the times" * bool(geometry.planes["sigma_t"].any())
+            text += f"; if more were expected, check the resolution{times} and --alignment-error"
     guessed = geometry and not (geometry.beam or geometry.target) and geometry.stack
     if stage == "find" and guessed and guessed.ids_fall:
         text += "; tracks are taken to run away from the origin, towards lower ids (set 'beam:')"
