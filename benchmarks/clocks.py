@@ -2,6 +2,7 @@
 
 import sys
 import time
+from itertools import pairwise
 
 import awkward as ak
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 import trackreco
 from trackreco.detector.geometry import Geometry
 from trackreco.evaluation.honesty import honesty
-from trackreco.events import PARAMETERS, Collection
+from trackreco.events import PARAMETERS, Collection, new_events
 from trackreco.io.geometries import restore_geometry
 from trackreco.simulation.clock import collisions_of
 from trackreco.simulation.presets import MOST_COLLISIONS, SimulateSettings, chosen_preset
@@ -108,15 +109,34 @@ def slices() -> None:
         }
         print(f"{name}: {finding}, vertices {figures['vertex']['efficiency']:.3f}")
         print(f"  K0S {figures['decays']['K0S']['efficiency']:.3f}")
-    for count, duration in (50, "2 us"), (5, "20 us"), (1, "200 us"):
-        events = trackreco.simulate(geometry, count, seed=SEED, duration=duration, **stream)
+
+
+def in_tenths(events: ak.Array) -> ak.Array:
+    """The same hits in ten times as many slices, each of which ends in a quiet moment."""
+    rows, ends = Collection(events, "hit"), []
+    order = np.lexsort((rows.numbers("t"), rows.event))
+    for first, stop in pairwise(rows.offsets):
+        t = rows.numbers("t")[order[first:stop]]
+        for mark in np.linspace(t[0], np.quantile(t, 0.9999), 11)[1:-1]:
+            low, high = np.searchsorted(t, [mark - 400, mark + 400])
+            ends.append(first + low + np.diff(t[low - 1 : high + 1]).argmax())
+        ends.append(stop)
+    columns = {name: rows.numbers(name)[order] for name in ("plane", "u", "v", "t")}
+    return new_events(np.arange(len(ends)), hit=(np.array([0, *ends]), columns))
+
+
+def slice_lengths() -> None:
+    """A rare collision takes as long as a hundred others, so both lengths get the same ones."""
+    trackreco.find(trackreco.simulate("cbm", 1, preset="timeslice"))
+    long = trackreco.simulate("cbm", 5, preset="timeslice", seed=SEED, duration="20 us")
+    for duration, events in ("2 µs", in_tenths(long)), ("20 µs", long):
         start = time.process_time()
-        trackreco.find(events)
+        trackreco.find(events, "cbm")
         each = (time.process_time() - start) / ak.count(events.hit_u)
         print(f"slices of {duration}: {1e6 * each:.2f} µs a hit")
 
 
 if __name__ == "__main__":
-    for study in cosmics, drift_times, slices:
+    for study in cosmics, drift_times, slices, slice_lengths:
         if study.__name__ in sys.argv or not sys.argv[1:]:
             study()

@@ -83,7 +83,7 @@ def test_any_tree_comes_back_as_it_was_written(tree, space, arrow):
         parts = (
             one if isinstance(one, str) else f"({written(one, mass / 4)})" for one in daughters
         )
-        return f"X[{mass} GeV]{arrow}{space.join(parts)}"
+        return f"phi[{mass} GeV]{arrow}{space.join(parts)}"
 
     def shape(particle):
         return [shape(one) for one in particle.daughters] or particle.pdg

@@ -6,7 +6,7 @@ import re
 import sys
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
@@ -14,6 +14,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
@@ -68,25 +69,26 @@ def kernel(function: Function) -> Function:
             compiled.enable_caching()
         finally:
             numba.config.CACHE_DIR = users_folder
-        _save_in_turn(compiled._cache)
+        _compile_in_turn(compiled, Path(compiled._cache.cache_path, f"{function.__name__}.lock"))
         _load_lightly(compiled._cache)
     return cast(Function, compiled)
 
 
-def _save_in_turn(disk: Any) -> None:
-    """Two processes that saved different signatures at once could swap their code."""
-    save = disk.save_overload
+def _compile_in_turn(compiled: Any, lock_file: Path) -> None:
+    """Of several processes, one compiles a kernel and the others then load it.
 
-    def locked(*arguments: Any) -> None:
-        with (
-            suppress(OSError),
-            Path(disk.cache_path, "lock").open("w") as lock,
-        ):  # a cache is optional
+    That spares their work, and two that saved different signatures at once could swap their code.
+    """
+    compile_now = compiled.compile
+
+    def locked(signature: Any) -> Any:
+        with global_compiler_lock, ExitStack() as held:  # in this order, or threads could jam
             if sys.platform != "win32":
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            save(*arguments)
+                with suppress(OSError):  # a cache is optional
+                    fcntl.flock(held.enter_context(lock_file.open("w")), fcntl.LOCK_EX)
+            return compile_now(signature)
 
-    disk.save_overload = locked
+    compiled.compile = locked
 
 
 def _load_lightly(disk: Any) -> None:

@@ -116,9 +116,12 @@ def test_times_that_tracks_cannot_see_are_named_and_a_known_speed_tells_them():
 
 
 def test_wires_give_their_time_offsets_and_signal_speed():
-    detector = geometry(f"{STRAIGHT}{chambers('timed')}")
-    how = {"t": 2, "speed": 20, "fix": "0,1,200,201", "seed": 1}
-    values = np.ravel(list(pulls(detector, how, ("t", "speed"), 700, momentum=5).values()))
+    detector = geometry(f"{STRAIGHT}{chambers('sluggish')}")
+    how = {"t": 1, "speed": 0.2, "fix": "0,1,2,3,200,201"}
+    results = [
+        pulls(detector, how | {"seed": k}, ("t", "speed"), 400, momentum=5) for k in range(3)
+    ]
+    values = np.ravel([list(result.values()) for result in results])
     assert np.sqrt(np.mean(values**2)) == pytest.approx(1, abs=0.4)
 
 
@@ -206,7 +209,7 @@ def test_settings_that_name_nothing_are_refused(settings, cause):
 
 
 def test_no_tracks_align_nothing():
-    with pytest.raises(InputError, match="no fitted track"):
+    with pytest.raises(InputError, match="there are no tracks"):
         trackreco.align(fitted(telescope(), 0, None))
 
 
@@ -229,9 +232,7 @@ def test_the_commands_and_a_field_map(tmp_path):
     aligned = trackreco.load_geometry(tmp_path / "aligned.yaml")
     np.testing.assert_allclose(aligned.planes["centre"], true.planes["centre"], atol=0.005)
     np.testing.assert_allclose(aligned.field([0, 0, 0]), [0, 1, 0])
-    assert (
-        "overwrite a ROOT file" in run("trackreco align sim.root -o sim.root", tmp_path, 2).stderr
-    )
+    assert "is an input too" in run("trackreco align sim.root -o sim.root", tmp_path, 2).stderr
 
 
 def test_a_real_telescope():

@@ -22,7 +22,7 @@ def commands_of(page):
     return [block for block in blocks_of(page, "sh") if block.startswith("trackreco")]
 
 
-@pytest.mark.parametrize("page", filter(commands_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(commands_of, PAGES)], ids=lambda page: page.name)
 def test_the_commands_run(tmp_path, page):
     (tmp_path / "sample_data").symlink_to(ROOT / "sample_data")
     (tmp_path / "mine.yaml").write_text(blocks_of("README.md", "yaml")[0])

@@ -14,6 +14,7 @@ from trackreco.jit import Array
 
 LEAST_SIZE = 100.0  # mm; a small sensor must not be turned so far that that is no longer linear
 MAX_ERROR = 0.3  # mm; a time counts as this much for each time resolution
+LINEAR_SPEED = 0.05  # of a signal speed; a larger error of it would not be Gaussian
 DRIFT_ERROR = 2.0  # ns, about the resolution of a drift time
 MOST_PARAMETERS = 6000  # the equations are dense
 
@@ -115,5 +116,5 @@ def _delays(planes: Array) -> Array:
     """By how many time resolutions one unit of each of CONSTANTS delays these planes' hits."""
     errors = planes["sigma_t"] + (planes["relation"] != NO_RELATION) * DRIFT_ERROR
     speed, half = planes["signal_speed"].min(), planes["half"][:, 1].max()
-    delays = [1, half / speed**2, 1 / speed] if speed < np.inf else [1, 1, 1]
-    return np.array(np.divide(delays, errors.max() or 1))
+    delays = np.array([1, half / speed**2, 1 / speed] if speed < np.inf else [1, 1, 1])
+    return np.array((delays / (errors.max() or 1)).clip([0, 1 / (LINEAR_SPEED * speed), 0]))

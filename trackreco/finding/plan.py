@@ -124,8 +124,10 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
     if not geometry.has_field and not settings.momentum:  # nothing tells how much a track scatters
         ladder = (300, cut, long), (60, cut, long), (15, cut, long), (15, cut * LOOSE, shortest)
         rows = [(soft / k, PION, chi2, False, 1, hits, -5) for k, chi2, hits in ladder] + rows
-    if (lone := _lone_cost(stack, settings)) > COARSE:  # the limits above may be out of any reach
-        rows += [(qop, PION, cut, False, 1, long, max(lone + 5, 0)) for qop in (rows[0][0], soft)]
+    lone = _lone_cost(stack, settings)
+    if lone > (COARSE if shortest > 3 else -5):  # the limits above may be out of any reach
+        tries = (rows[0][0], long), (soft, long), (soft, max(shortest, long - 2))
+        rows += [(qop, PION, cut, False, 1, hits, max(lone + 5, 0)) for qop, hits in tries]
     if shortest == 3:  # in so short a stack, a single lost hit leaves no more than a triplet
         rows += [(qop, PION, cut, False, 1, 3, 0) for qop in (rows[0][0], soft)]
     slope = float(np.tan(settings.max_angle))
