@@ -36,10 +36,10 @@ sensors:
   bare_clock: {kind: pixel, resolution: 1 um, time_resolution: 1 ps}
   thick: {kind: pixel, resolution: 20 um, amp_resolution: 10 keV, material: silicon, thickness: 1}
   ends: {kind: double_ended, pitch: 20, time_resolution: 100 ps, signal_speed: 200}
-  sluggish: {kind: wire, pitch: 10, resolution: 100 um, drift: {distances: [0, 7], times: [0, 175], signal_speed: 10}}
   wire: {kind: wire, pitch: 10, resolution: 100 um}
   timed: {kind: wire, pitch: 10, depth: 8, resolution: 100 um,
           drift: {distances: [0, 2, 7], angles: [0, 40 deg], times: [[0, 40, 190], [0, 44, 230]], signal_speed: 200}}
+  sluggish: {kind: wire, pitch: 10, resolution: 100 um, drift: {distances: [0, 7], times: [0, 175], signal_speed: 10}}
 """
 DIPOLE = "field: {kind: uniform, b: [0, 1, 0]}\n"
 TARGET = "target: {centre: [0, 0, 0], sigma: [0.3, 0.3, 1]}\n"
