@@ -17,7 +17,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
 
 from trackreco.jit import CACHE_LINE, Array, Function, routine
-from trackreco.lanes import WIDTH, broadcast, lanes
+from trackreco.lanes import address_in, broadcast, lanes_in
 from trackreco.symbols import Code, Condition, Symbol
 
 
@@ -35,7 +35,7 @@ def formula(function: Function) -> Function:
             return result_types[arguments](*arguments)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        code = Code(builder, any(map(_has_lanes, signature.args)))
+        code = Code(builder, lanes_in(signature.args))
         reader = _Reader(context, code)
         result = function(*map(reader.read, signature.args, values))
         return _pack(context, code, signature.return_type, result)
@@ -70,7 +70,7 @@ def scratch(_: Any, dtype: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, _: Any) -> Any:
         words = ir.ArrayType(ir.DoubleType(), -(-dtype.dtype.size // 8))
         pointer = cgutils.alloca_once(builder, words)
-        pointer.align = CACHE_LINE if _has_lanes(dtype.dtype) else 8
+        pointer.align = CACHE_LINE if lanes_in(dtype.dtype) else 8
         return builder.bitcast(pointer, context.get_value_type(signature.return_type))
 
     return dtype.dtype(dtype), lower
@@ -84,31 +84,18 @@ def append(rows: Array, count: int, row: tuple[Any, ...]) -> int:
     return count + 1
 
 
-def _has_lanes(kind: Any) -> bool:
-    if isinstance(kind, types.Record):
-        return any(_has_lanes(field.type) for field in kind.fields.values())
-    if isinstance(kind, types.NestedArray):
-        return bool(kind.dtype == types.float32 and kind.shape[-1] == WIDTH)
-    return any(map(_has_lanes, kind)) if isinstance(kind, types.BaseTuple) else kind == lanes
-
-
 def _address(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if isinstance(kind, types.NestedArray):
         return context.make_array(kind)(context, builder, value).data
     return value
 
 
-def _offset(builder: Any, address: Any, offset: int, pointee: Any) -> Any:
-    start = builder.bitcast(address, cgutils.voidptr_t)
-    return builder.bitcast(builder.gep(start, [cgutils.intp_t(offset)]), pointee.as_pointer())
-
-
 def _elements(kind: Any) -> tuple[tuple[int, ...], Any, int]:
     """Of a field: its shape, and the type and size of one element."""
     if not isinstance(kind, types.NestedArray):
         return (), kind, 0
-    if _has_lanes(kind):
-        return kind.shape[:-1], lanes, 4 * WIDTH
+    if lanes := lanes_in(kind):
+        return kind.shape[:-1], lanes, lanes.width * lanes.element.bitwidth // 8
     return kind.shape, kind.dtype, kind.dtype.bitwidth // 8
 
 
@@ -130,10 +117,10 @@ class _Reader:
             return self.fetch(kind, address, 0)
         if not self.context:
             return Symbol(self.code, ir.Constant(self.code.type, ir.Undefined))
-        if kind != lanes:
-            precision = types.float32 if self.code.wide else types.float64
+        if kind != (lanes := self.code.lanes):
+            precision = lanes.element if lanes else types.float64
             value = self.context.cast(self.builder, value, kind, precision)
-            value = broadcast(self.builder, value) if self.code.wide else value
+            value = broadcast(self.builder, lanes, value) if lanes else value
         return Symbol(self.code, value)
 
     def fetch(self, kind: Any, address: Any, offset: int) -> Any:
@@ -147,7 +134,7 @@ class _Reader:
             return np.array(flat, dtype=object).reshape(shape)[()]
         if not self.context:
             return self.read(kind, None)
-        pointer = _offset(self.builder, address, offset, self.context.get_data_type(kind))
+        pointer = address_in(self.builder, address, offset, self.context.get_data_type(kind))
         return self.read(kind, self.builder.load(pointer, align=1))
 
 
@@ -169,7 +156,7 @@ class _Fields:
 def _rehearse(function: Any, arguments: Any) -> Any:
     """Runs a formula on placeholders, to learn the type of its result."""
     host = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), []), "rehearsal")
-    code = Code(ir.IRBuilder(host.append_basic_block()), any(map(_has_lanes, arguments)))
+    code = Code(ir.IRBuilder(host.append_basic_block()), lanes_in(arguments))
     reader = _Reader(None, code)
     return _type_of(function(*(reader.read(kind, None) for kind in arguments)), code)
 
@@ -180,10 +167,10 @@ def _type_of(result: Any, code: Code) -> Any:
         named = type(result) if hasattr(result, "_fields") else None
         return types.BaseTuple.from_types(members, named)
     if isinstance(result, Condition):
-        if code.wide:
+        if code.lanes:
             raise TypeError("a formula on lanes returns numbers; use where(condition, 1, 0)")
         return types.boolean
-    return lanes if code.wide else types.float64
+    return code.lanes or types.float64
 
 
 def _pack(context: Any, code: Code, kind: Any, result: Any) -> Any:
@@ -196,7 +183,7 @@ def _pack(context: Any, code: Code, kind: Any, result: Any) -> Any:
 def _write(context: Any, builder: Any, target: Any, address: Any, kind: Any, value: Any) -> None:
     if isinstance(target, types.Record):
         for name, member, part in zip(kind.fields, kind, cgutils.unpack_tuple(builder, value)):
-            field = _offset(builder, address, target.offset(name), cgutils.int8_t)
+            field = address_in(builder, address, target.offset(name), cgutils.int8_t)
             _write(context, builder, target.typeof(name), field, member, part)
         return
     shape, element, size = _elements(target)
@@ -205,7 +192,7 @@ def _write(context: Any, builder: Any, target: Any, address: Any, kind: Any, val
         raise TypeError(f"cannot store {kind} in {target}")
     for i, (leaf_kind, leaf) in enumerate(leaves):
         leaf = context.cast(builder, leaf, leaf_kind, element)
-        builder.store(leaf, _offset(builder, address, i * size, leaf.type), align=1)
+        builder.store(leaf, address_in(builder, address, i * size, leaf.type), align=1)
 
 
 def _leaves(builder: Any, kind: Any, value: Any) -> list[tuple[Any, Any]]:

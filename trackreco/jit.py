@@ -18,7 +18,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
-from trackreco.linking import PartCompiler
+from trackreco.linking import KernelCompiler, PartCompiler
 
 if sys.platform != "win32":
     import fcntl
@@ -37,30 +37,30 @@ _OPTIONS = {
     "_nrt": False,  # counting references costs more than the arithmetic, so kernels cannot allocate
     "no_cfunc_wrapper": True,
 }
+_PART = {"no_cpython_wrapper": True, "pipeline_class": PartCompiler}
 CACHE_LINE = 64
 _IMPORT = re.compile(r"^from trackreco([\w.]*) import ([\w, ]*)", re.MULTILINE)
 _PACKAGE = Path(__file__).parent
 
 
+def _compiled(function: Function, copied: bool, **options: Any) -> Any:
+    """numba would take `forceinline` from the first caller, unless it is stated."""
+    return numba.njit(forceinline=copied, **options, **_OPTIONS)(function)
+
+
 def routine(function: Function) -> Function:
     """Compiles a part of a kernel, which is copied into each caller. Python cannot call it."""
-    compiler = numba.njit(
-        forceinline=True, no_cpython_wrapper=True, pipeline_class=PartCompiler, **_OPTIONS
-    )
-    return cast(Function, compiler(function))
+    return cast(Function, _compiled(function, copied=True, **_PART))
 
 
 def subroutine(function: Function) -> Function:
     """A routine that is called and not copied, because it is large and has several callers."""
-    return cast(
-        Function,
-        numba.njit(no_cpython_wrapper=True, pipeline_class=PartCompiler, **_OPTIONS)(function),
-    )
+    return cast(Function, _compiled(function, copied=False, **_PART))
 
 
 def kernel(function: Function) -> Function:
     """Compiles a function that Python calls, releases the GIL in it, and keeps it on disk."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled = _compiled(function, copied=False, nogil=True, pipeline_class=KernelCompiler)
     if (root := cache_folder()) is not None:
         # numba notices edits to the kernel's own file only, so the folder's name covers the rest.
         users_folder = numba.config.CACHE_DIR

@@ -8,21 +8,23 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from trackreco.lanes import VECTOR, WIDTH, split_exponent
+from trackreco.lanes import SINGLES, Lanes, split_exponent
 
 
 class Code:
     """The function being written, in float64 or in lanes."""
 
-    def __init__(self, builder: Any, wide: bool) -> None:
+    def __init__(self, builder: Any, lanes: Lanes | None) -> None:
         self.builder = builder
-        self.wide = wide
-        self.type = VECTOR if wide else ir.DoubleType()
+        self.lanes = lanes
+        self.type = lanes.vector if lanes else ir.DoubleType()
 
     def value(self, number: Any) -> Any:
         if isinstance(number, Symbol):
             return number.value
-        return ir.Constant(self.type, [float(number)] * WIDTH if self.wide else float(number))
+        return ir.Constant(
+            self.type, [float(number)] * self.lanes.width if self.lanes else float(number)
+        )
 
     def arithmetic(self, instruction: str, left: Any, right: Any) -> Any:
         if not isinstance(left, Symbol | Real) or not isinstance(right, Symbol | Real):
@@ -35,7 +37,7 @@ class Code:
         return Condition(self, self.builder.fcmp_ordered(operator, *values))
 
     def call(self, name: str, argument: "Symbol") -> "Symbol":
-        name = f"llvm.{name}.{f'v{WIDTH}f32' if self.wide else 'f64'}"
+        name = f"llvm.{name}.{self.lanes.suffix if self.lanes else 'f64'}"
         signature = ir.FunctionType(self.type, [self.type])
         function = cgutils.get_or_insert_function(self.builder.module, signature, name)
         return Symbol(self, self.builder.call(function, [argument.value]))
@@ -125,13 +127,16 @@ class Symbol:
         return self.code.call("sqrt", self)
 
     def log(self) -> Any:
-        if not self.code.wide:
+        if not (lanes := self.code.lanes):
             return self.code.call("log", self)
         # LLVM would call the C library once for each lane.
-        parts = split_exponent(self.code.builder, self.value)
+        parts = split_exponent(self.code.builder, lanes, self.value)
         mantissa, exponent = (Symbol(self.code, part) for part in parts)
-        s = (mantissa - 1) / (mantissa + 1)
-        return exponent * math.log(2) + s * (2 + s**2 * (2 / 3 + s**2 * (2 / 5 + s**2 * (2 / 7))))
+        ratio, series = (mantissa - 1) / (mantissa + 1), 0.0
+        square = ratio * ratio
+        for power in range(7 if lanes == SINGLES else 19, 0, -2):
+            series = series * square + 2 / power
+        return exponent * math.log(2) + ratio * series
 
 
 def _is(number: Any, constant: float) -> bool:

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import trackreco
-from trackreco.finding.plan import PION, make_plan
-from trackreco.finding.settings import FindSettings
-from trackreco.finding.triplets import (
+from trackreco.finding.ca.plan import PION, make_plan
+from trackreco.finding.ca.triplets import (
     BEND_ERROR,
     Allowance,
     Belief,
@@ -14,6 +13,7 @@ from trackreco.finding.triplets import (
     fit_triplet,
     window_for,
 )
+from trackreco.finding.settings import FindSettings
 
 from helpers import DIPOLE, geometry, planes
 

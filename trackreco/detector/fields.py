@@ -187,6 +187,18 @@ def field_at(magnet: Magnet, position: Vector) -> FieldValue:
 
 @subroutine
 def _varying(magnet: Magnet, position: Vector) -> FieldValue:
+    return _evaluated(magnet, position)
+
+
+@routine
+def field_alone(magnet: Magnet, position: Vector) -> Vector:
+    """Faster than `field_at`, since the gradient is never worked out, but slower to compile."""
+    header = magnet.header[0]
+    return _uniform(header).b if header.shape == Shape.UNIFORM else _evaluated(magnet, position).b
+
+
+@routine
+def _evaluated(magnet: Magnet, position: Vector) -> FieldValue:
     header = magnet.header[0]
     point = to_local(header, position)
     if (
@@ -208,7 +220,7 @@ def _varying(magnet: Magnet, position: Vector) -> FieldValue:
 @kernel
 def _sample(magnet: Magnet, points: Array, out: Array) -> None:
     for i in range(len(points)):
-        b = field_at(magnet, (points[i, 0], points[i, 1], points[i, 2])).b
+        b = field_alone(magnet, (points[i, 0], points[i, 1], points[i, 2]))
         out[i, 0], out[i, 1], out[i, 2] = b
 
 

@@ -19,12 +19,12 @@ from trackreco.events import (
     spans_of,
 )
 from trackreco.finding import combinations, drift_chambers
-from trackreco.finding.automaton import find_tracks
+from trackreco.finding.ca.finder import find_by_cells
+from trackreco.finding.ca.plan import make_plan, obstacle
 from trackreco.finding.ckf import finder as ckf
 from trackreco.finding.ckf.passes import make_passes
 from trackreco.finding.found import Found
 from trackreco.finding.grouping import collisions_of
-from trackreco.finding.plan import make_plan, obstacle
 from trackreco.finding.settings import FindSettings
 from trackreco.finding.slices import windows_of
 from trackreco.finding.tpc import finder as tpc
@@ -44,14 +44,6 @@ class Finder(NamedTuple):
     suits: Callable[[Geometry, FindSettings], bool] = lambda *_: True  # so that `auto` may take it
 
 
-def _automaton(geometry: Geometry, settings: FindSettings, hits: Hits, offsets: Array) -> Found:
-    event, members, too_dense = find_tracks(
-        geometry, geometry.derived(make_plan, settings), hits, offsets
-    )
-    counts, origins = (members >= 0).sum(axis=1), np.full(len(event), -1)
-    return Found(event, counts, members[members >= 0], origins, too_dense)
-
-
 def _suits_automaton(geometry: Geometry, settings: FindSettings) -> bool:
     """It leaves strips out, and takes tracks to run near the normal of the planes."""
     if not (stack := geometry.stack) or geometry.has(Kind.STRIP) or settings.wants_ckf:
@@ -65,7 +57,7 @@ METHODS = {
     "segments": Finder(
         "the search for segments", drift_chambers.obstacle, drift_chambers.find_in_chambers, 4000
     ),
-    "ca": Finder("the cellular automaton", obstacle, _automaton, 50_000, _suits_automaton),
+    "ca": Finder("the cellular automaton", obstacle, find_by_cells, 50_000, _suits_automaton),
     "tpc": Finder("the TPC tracker", tpc.obstacle, tpc.find_in_sectors, 200_000),
     "combinations": Finder(
         "fitting all combinations",

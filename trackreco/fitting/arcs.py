@@ -8,7 +8,6 @@ from trackreco.algebra import (
     along,
     maximum,
     norm,
-    where,
 )
 from trackreco.detector.field_kinds import Magnet
 from trackreco.detector.fields import field_at
@@ -58,7 +57,6 @@ def with_arcs(estimate: Estimate, before: Chord, after: Chord, weight: Real, qop
     turn, chords = after.direction - before.direction, []
     for c in before, after:
         scale = _angle_over_sine(_sine(c, qop) @ _sine(c, qop)) / _angle_over_sine(turn @ turn / 4)
-        scale = where(abs(qop) > 0, scale, 1.0)
         chords.append(c._replace(b_start=c.b_start * scale, b_end=c.b_end * scale))
     return with_kink(estimate, chords[0], chords[1], weight)
 

@@ -10,7 +10,7 @@ from trackreco.fitting.layout import Layout
 from trackreco.fitting.tables import FROM_ENGINE, Fits, Tracks
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, records, routine, uint64
-from trackreco.lanes import WIDTH, any_positive, in_lanes, spread
+from trackreco.lanes import WIDTH, in_lanes, positive, spread
 
 NO_PLANE = -1.0
 
@@ -119,7 +119,7 @@ def _lacks_plane(slot: Record) -> Real:
 @routine
 def _fetch_planes(planes: Array, slot: Record) -> None:
     """Most stations are one plane, and keep it from the last batch."""
-    if any_positive(_lacks_plane(slot)):
+    if positive(_lacks_plane(slot)):
         for lane in range(WIDTH):
             if slot.wanted[lane] > NO_PLANE and slot.wanted[lane] != slot.plane[lane]:
                 set_plane(slot, lane, planes, int(slot.wanted[lane]))

@@ -81,7 +81,7 @@ def fit_nodes(nodes: Array, free: Vector, solution: Record) -> None:
         store(node.covariance, f.covariance)
         store(node.sensitivity, f.sensitivity)
     store(solution, kalman.solve(f, free))
-    force, shift = (0.0, 0.0, 0.0, 0.0, 0.0), load(solution.shift)
+    force, shift = smoother.no_force(solution.shift), load(solution.shift)
     for k in range(len(nodes) - 1, -1, -1):
         store(nodes[k].smoothed, smoother.smoothed_state(nodes[k], force, shift))
         if k > 0 and has_own_rows(nodes[k]):

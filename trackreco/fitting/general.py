@@ -4,30 +4,31 @@ Each pass follows the reference through the detector, which makes the problem li
 weighs the hits where that is needed, solves, and moves the reference to the solution.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from trackreco.detector.chambers import find_chambers
 from trackreco.detector.geometry import Geometry
-from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
 from trackreco.events import offsets_of, owners_of, spans_of
 from trackreco.fitting.annealing import NO_ANNEALING, Schedule, weigh
 from trackreco.fitting.diffuse import solve_diffuse
 from trackreco.fitting.nodes import NODE, RUN, RUNNING, Batch
-from trackreco.fitting.plain import fit_plainly
 from trackreco.fitting.preparation import Start, prepare
 from trackreco.fitting.reference import advance, linearise
 from trackreco.fitting.results import write_results
 from trackreco.fitting.segments import condense
-from trackreco.fitting.sides import beam_for
-from trackreco.fitting.tables import DECLINED, Fits, Hypothesis, Tracks, free_parameters
-from trackreco.jit import Array, records
+from trackreco.fitting.sides import Beam, beam_for
+from trackreco.fitting.tables import Fits, Hypothesis, Tracks, free_parameters
+from trackreco.jit import Array, Record, kernel, records, routine
 
 BATCH = 1500  # nodes that are worked on at once; with fewer, the calls from Python would show
 SCAN = np.outer([1, -1], 2 ** np.arange(-3, 2.1, 0.5)).ravel()  # factors on the seed's q/p
+
+Watcher: TypeAlias = Callable[[Batch], None]
 
 
 class Method(NamedTuple):
@@ -49,6 +50,19 @@ class Method(NamedTuple):
         return self.solve is solve_diffuse and self.smoothing and not changes
 
 
+@routine
+def distance_of(run: Record) -> float:
+    """Between a seed and its hits, after one pass."""
+    distance = run.solution.chi2 + run.solution.significance
+    return float(distance if run.fault == 0 and distance < np.inf else np.inf)
+
+
+@kernel
+def _measure(runs: Array, distances: Array) -> None:
+    for k, run in enumerate(runs):
+        distances[k] = distance_of(run)
+
+
 class Engine:
     """Fits tracks of one hypothesis, a batch at a time."""
 
@@ -60,36 +74,44 @@ class Engine:
         self.lengths = np.diff(tracks.offsets)
         if len(tracks.origins):
             self.lengths += (tracks.origins >= 0) & (self.lengths > 0)
-        longest = self.lengths.max(initial=0)
-        self._space, self._beam = records(NODE, BATCH + longest), beam_for(longest)
         self._start = Start(hypothesis.stated_qop, method.schedule.cut < np.inf, method.sides)
 
-    def fit(self, chosen: Array, fits: Fits, then: Callable[[Batch], None] | None = None) -> None:
+    @cached_property
+    def _space(self) -> Array:
+        return records(NODE, BATCH + self.lengths.max(initial=0))
+
+    @cached_property
+    def _beam(self) -> Beam:
+        return beam_for(self.lengths.max(initial=0))
+
+    def fit(self, chosen: Array, fits: Fits, then: Watcher | None = None) -> None:
         """Fits the `chosen` tracks into `fits`, each with a status. `then` sees each batch."""
-        if self.method.is_plain and then is None and not self.geometry.has(Kind.WIRE):
-            chosen = self._fit_plainly(chosen, fits)
-        self._fit_all(chosen, fits, then, scans=False)
-        if self.method.scans and self.free[4]:
-            self._fit_all(chosen[fits.status[chosen] > Status.TOO_FEW_HITS], fits, then, scans=True)
+        self._fit_all(chosen, np.ones(len(chosen)), fits, then)
+        lost = chosen[fits.status[chosen] > Status.TOO_FEW_HITS]
+        if len(lost) and self.method.scans and self.free[4]:
+            # Cao's momentum scan: the seed that is nearest to its fit
+            distances = self._distances(np.repeat(lost, len(SCAN)), np.tile(SCAN, len(lost)))
+            self._fit_all(lost, SCAN[distances.reshape(len(lost), -1).argmin(axis=1)], fits, then)
 
-    def _fit_plainly(self, chosen: Array, fits: Fits) -> Array:
-        """Returns the tracks whose hits compete, which it leaves."""
-        scan = SCAN[: len(SCAN) * bool(self.method.scans and self.free[4])]
-        model = self.geometry.detector, self.hypothesis.species, self.tracks, self._start
-        room = Batch(records(RUN, 2), self._space, self.free)
-        fit_plainly(*model, self.lengths, chosen, scan, room, fits)
-        return np.array(chosen[fits.status[chosen] == DECLINED])
-
-    def _fit_all(
-        self, chosen: Array, fits: Fits, then: Callable[[Batch], None] | None, scans: bool
-    ) -> None:
+    def _batches(self, chosen: Array, factors: Array) -> Iterator[Batch]:
         for first, stop in spans_of(offsets_of(self.lengths[chosen]), BATCH) if len(chosen) else ():
-            some = chosen[first:stop]
-            batch = self.seeded(some, self._scan(some) if scans else 1.0)
+            yield self.seeded(chosen[first:stop], factors[first:stop])
+
+    def _fit_all(self, chosen: Array, factors: Array, fits: Fits, then: Watcher | None) -> None:
+        for batch in self._batches(chosen, factors):
             self._iterate(batch)
             self.write(batch, fits)
             if then:
                 then(batch)
+
+    def _distances(self, chosen: Array, factors: Array) -> Array:
+        parts = []
+        for batch in self._batches(chosen, factors):
+            self.linearise(batch)
+            solve_diffuse(batch)
+            parts.append(np.empty(len(batch.runs)))
+            _measure(batch.runs, parts[-1])
+        return np.concatenate(parts)
 
     def seeded(self, chosen: Array, factors: Array | float = 1.0) -> Batch:
         """The batch lasts until the next is made."""
@@ -132,15 +154,3 @@ class Engine:
                 condense(self.geometry.derived(find_chambers).of_plane, batch)
             method.solve(batch)
             running = advance(self.hypothesis.species, method.most_passes, batch)
-
-    def _scan(self, chosen: Array) -> Array:
-        """Cao's momentum scan, for tracks that got lost: the seed that is nearest to its fit."""
-        distances = []
-        for factor in SCAN:
-            batch = self.seeded(chosen, factor)
-            self.linearise(batch)
-            solve_diffuse(batch)
-            solution = batch.runs["solution"]
-            distance = np.nan_to_num(solution["chi2"] + solution["significance"], nan=np.inf)
-            distances.append(np.where(batch.runs["fault"] == 0, distance, np.inf))
-        return np.array(SCAN[np.argmin(distances, axis=0)])

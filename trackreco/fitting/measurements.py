@@ -49,7 +49,7 @@ def read_hit(detector: Detector, hits: Hits, hit: int, member: int, node: Record
     plane = detector.planes[hits.plane[hit]]
     store(node, surface_of(detector.planes, hits.plane[hit]))
     node.kind, node.coordinates, node.reach = plane.kind, plane.coordinates, plane.half[1]
-    node.member = member
+    node.member, node.has_hop = member, False
     store(node.measured, (hits.u[hit], hits.v[hit]))
     store(node.variance, variances(hits, detector.planes, hit))
     store(node.shares, (1.0, plane.coordinates - 1.0))

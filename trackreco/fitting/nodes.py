@@ -54,6 +54,7 @@ NODE = np.dtype(
         ("sense", "f8"),
         ("fallback", "f8", 5),  # the last reference that could be followed
         ("hop", HOP),  # from the node before
+        ("has_hop", "i8"),  # whether that is known already, from a step in lanes
         ("bias", "f8", 5),  # the second-order correction to the hop
         ("time", "f8"),
         # Two measurements of rows·state: u and v, or the left and the right side of a wire

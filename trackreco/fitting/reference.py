@@ -80,6 +80,8 @@ def _follow(detector: Detector, species: Species, nodes: Array, way: float) -> S
     nodes[0].time = 0.0
     for k in range(1, len(nodes)):
         last, node = nodes[k - 1], nodes[k]
+        if node.has_hop:
+            continue
         if node.same:
             store(node.hop, _standing_still(last))
             node.time = last.time

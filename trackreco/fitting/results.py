@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from trackreco.algebra import Real, Vector, log_determinant, vector, where
+from trackreco.algebra import Matrix, Real, Vector, log_determinant, vector, where
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
 from trackreco.fitting.diffuse import add_errors, add_seen, fit_nodes
@@ -27,7 +27,7 @@ def _residuals(node: Record, others: Estimate, is_wire: float) -> Vector:
 
 
 @routine
-def _write_residuals(nodes: Array, out: Array) -> None:
+def write_residuals(nodes: Array, out: Array) -> None:
     for first, leader in enumerate(nodes):
         if not leader.rivals:
             continue
@@ -96,49 +96,57 @@ def _reported(nodes: Array, way: float, smoothing: bool) -> int:
 
 
 @routine
-def write_run(
-    run: Record, nodes: Array, free: Vector, smoothing: bool, cut: float, fits: Fits
-) -> None:
-    """What the run's solver did not leave in its nodes comes from the diffuse filter."""
+def write_status(run: Record, nodes: Array, free: Vector, cut: float, fits: Fits) -> bool:
+    """With the weights of its hits. Returns whether it is good."""
     track, measured = run.track, run.points + run.more_ndf
     for node in nodes:
         if node.kind != Kind.WIRE or run.points == 0:
             measured += node.shares[0] + node.shares[1]
-    fits.status[track], fits.ndf[track] = run.status, np.rint(measured) - 4 - free[4]
-    if run.status != Status.GOOD.value:
-        return
-    if fits.shares.size:
-        _write_shares(nodes, track, fits)
-    if fits.ndf[track] < 0:
-        fits.status[track] = run.status = Status.TOO_FEW_HITS.value
-        return
-    if cut < np.inf and _share_rejected(nodes) >= MOST_REJECTED:
-        fits.status[track] = run.status = Status.TOO_MANY_OUTLIERS.value
-        return
-    k = _reported(nodes, run.way, smoothing)
-    node, solution, chi2 = nodes[k], run.solution, run.solution.chi2
-    state, covariance = State(load(node.smoothed), node.sense), load(solution.covariance)
-    if k > 0 and run.solver >= CLASSIC:
-        covariance = load(node.errors)
-    if run.solver != DIFFUSE and (fits.residuals.size or fits.cost.size or k > 0):
-        fit_nodes(nodes, free, solution)
-    if k > 0 and run.solver < CLASSIC:
-        add_errors(nodes, solution)
-        covariance = load(node.errors)
+    fits.ndf[track] = np.rint(measured) - 4 - free[4]
+    if run.status == Status.GOOD.value:
+        if fits.shares.size:
+            _write_shares(nodes, track, fits)
+        if fits.ndf[track] < 0:
+            run.status = Status.TOO_FEW_HITS.value
+        elif cut < np.inf and _share_rejected(nodes) >= MOST_REJECTED:
+            run.status = Status.TOO_MANY_OUTLIERS.value
+    fits.status[track] = run.status
+    return bool(run.status == Status.GOOD.value)
+
+
+@routine
+def write_state(track: int, node: Record, covariance: Matrix, chi2: float, fits: Fits) -> None:
+    state, fits.plane[track] = State(load(node.smoothed), node.sense), node.plane
     for row, value in enumerate(engine_numbers(state, covariance, chi2)):
         fits.numbers[row, track] = value
-    fits.plane[track] = node.plane
+
+
+@routine
+def _write_run(
+    run: Record, nodes: Array, free: Vector, smoothing: bool, cut: float, fits: Fits
+) -> None:
+    """What the run's solver did not leave in its nodes comes from the diffuse filter."""
+    k, solution, chi2 = _reported(nodes, run.way, smoothing), run.solution, run.solution.chi2
+    if k > 0 and run.solver < CLASSIC:
+        if run.solver != DIFFUSE:
+            fit_nodes(nodes, free, solution)
+        add_errors(nodes, solution)
+    covariance = load(nodes[k].errors) if k > 0 else load(solution.covariance)
+    write_state(run.track, nodes[k], covariance, chi2, fits)
+    if run.solver != DIFFUSE and (fits.residuals.size or fits.cost.size or k > 0):
+        fit_nodes(nodes, free, solution)
     if fits.residuals.size:
         add_seen(nodes, solution)
-        _write_residuals(nodes, fits.residuals)
+        write_residuals(nodes, fits.residuals)
     if fits.cost.size:
-        fits.cost[track] = (
-            cost_of(nodes, solution, free, cut) + run.more_cost + (chi2 - solution.chi2)
-        )
+        cost = cost_of(nodes, solution, free, cut)
+        fits.cost[run.track] = cost + run.more_cost + (chi2 - solution.chi2)
     solution.chi2 = chi2  # the diffuse filter knows nothing of times
 
 
 @kernel
 def write_results(batch: Batch, smoothing: bool, cut: float, fits: Fits) -> None:
     for run in batch.runs:
-        write_run(run, batch.nodes[run.first : run.stop], batch.free, smoothing, cut, fits)
+        nodes = batch.nodes[run.first : run.stop]
+        if write_status(run, nodes, batch.free, cut, fits):
+            _write_run(run, nodes, batch.free, smoothing, cut, fits)

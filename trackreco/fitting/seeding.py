@@ -12,7 +12,7 @@ from trackreco.detector.geometry import Detector
 from trackreco.detector.sensors import Kind
 from trackreco.fitting.arcs import LONGEST_CHORD, chord_between, with_arcs
 from trackreco.fitting.curve import fit_curve, place
-from trackreco.fitting.kinks import Chord, Estimate, tangent
+from trackreco.fitting.kinks import Chord, Estimate, tangent, with_kink
 from trackreco.fitting.nodes import crossing_end
 from trackreco.formula import load, store
 from trackreco.jit import Array, routine
@@ -66,7 +66,11 @@ def _qop_from_kinks(magnet: Magnet, nodes: Array, shortest: float, guess: float)
     while k < len(nodes) - 1:
         weight = nodes[k].path * (nodes[-1].path - nodes[k].path)
         k, after = _chord_from(magnet, nodes, k, shortest, guess)
-        estimate, before = with_arcs(estimate, before, after, weight, guess), after
+        if guess:
+            estimate = with_arcs(estimate, before, after, weight, guess)
+        else:
+            estimate = with_kink(estimate, before, after, weight)
+        before = after
     if not estimate.bend > 0:
         return 0.0
     return float(min(max(estimate.turn / estimate.bend, -LARGEST_QOP), LARGEST_QOP))

@@ -12,7 +12,7 @@ from trackreco.fitting.stack_filter import Rates, Walk
 from trackreco.fitting.tables import Fits, Hypothesis, Tracks
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Array, Record, kernel, routine
-from trackreco.lanes import WIDTH, any_positive
+from trackreco.lanes import WIDTH, positive
 from trackreco.particles import Species
 
 MOST_PASSES = 4
@@ -108,7 +108,7 @@ def _fill_holes(layout: Layout, k: int, slot: Record) -> None:
 
 @routine
 def _current(rates: Rates, walk: Walk, substance: Record, species: Species) -> Rates:
-    if any_positive(stack_filter.is_stale(rates, walk)):
+    if positive(stack_filter.is_stale(rates, walk)):
         return stack_filter.renewed(rates, walk, substance, species)
     return rates
 
@@ -122,7 +122,7 @@ def _filter(layout: Layout, hypothesis: Hypothesis, slots: Array, seed: Vector) 
     for k in range(len(layout.stations)):
         station, slot = layout.stations[k], slots[k]
         if k > 0:
-            if any_positive(_is_hole(slot)):
+            if positive(_is_hole(slot)):
                 point, direction = stack_filter.ahead(walk, station.z)
                 store(slot.point, point)
                 store(slot.direction, direction)
@@ -150,24 +150,31 @@ def _is_unsettled(outcome: Record, head: Record) -> Real:
     return where(head.last > 0, 1 - outcome.settled, 0.0)
 
 
+@routine
+def fit_packed(
+    layout: Layout, hypothesis: Hypothesis, misalignment: float, slots: Array, outcome: Record
+) -> None:
+    head, seed = slots[-1], _seed(layout, hypothesis, misalignment, slots)
+    for _ in range(MOST_PASSES):
+        walk = _filter(layout, hypothesis, slots, seed)
+        result = stack_filter.conclude(walk, seed, head, hypothesis, layout.field_error)
+        store(outcome, result)
+        seed = result.seed
+        if not positive(_is_unsettled(outcome, head)):
+            break
+
+
 @kernel
 def fit_batches(
     layout: Layout, tracks: Tracks, hypothesis: Hypothesis, chosen: Array,
     slots: Array, fits: Fits,
 ) -> None:  # fmt: skip
-    head, outcome = slots[-1], scratch(OUTCOME)  # which also aligns the stack, where lanes spill
+    outcome = scratch(OUTCOME)  # which also aligns the stack, where lanes spill
     for start in range(0, len(chosen), WIDTH):
         batch = chosen[start : start + WIDTH]
         pack(layout, tracks, batch, slots)
-        seed = _seed(layout, hypothesis, tracks.hits.misalignment, slots)
-        for _ in range(MOST_PASSES):
-            walk = _filter(layout, hypothesis, slots, seed)
-            result = stack_filter.conclude(walk, seed, head, hypothesis, layout.field_error)
-            store(outcome, result)
-            seed = result.seed
-            if not any_positive(_is_unsettled(outcome, head)):
-                break
-        unpack(tracks, batch, head, outcome, 4 if hypothesis.stated_qop else 5, fits)
+        fit_packed(layout, hypothesis, tracks.hits.misalignment, slots, outcome)
+        unpack(tracks, batch, slots[-1], outcome, 4 if hypothesis.stated_qop else 5, fits)
 
 
 def fit_vector(

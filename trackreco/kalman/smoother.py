@@ -21,6 +21,11 @@ class Stiffness(NamedTuple):
 
 
 @formula
+def no_force(like: Vector) -> Vector:
+    return np.zeros(len(like))
+
+
+@formula
 def force_before_update(force: Vector, row: Vector, step: Innovation, shift: Vector) -> Vector:
     residual = step.residual - step.response @ shift
     return force + row * (residual * step.weight - step.gain @ force)

@@ -184,10 +184,9 @@ def straggling_factor(share: Real, rate: Real, path: Real) -> Real:
     return 1 - share * maximum(1 - rate * path, 0.0)
 
 
-@routine
-def core_share(material: Record, species: Species, qop: float, path: float) -> float:
-    share, rate = landau_core(material, species, qop)
-    return float(straggling_factor(share, rate, path))
+@formula
+def core_share(material: Record, species: Species, qop: Real, path: Real) -> Real:
+    return straggling_factor(*landau_core(material, species, qop), path)
 
 
 @formula
@@ -196,6 +195,13 @@ def after_loss(species: Species, qop: Real, loss: Real) -> Real:
     m = motion(species, qop)
     left = 1 - loss * (2 * m.energy - loss) / m.momentum**2
     return where(loss < m.kinetic, qop / np.sqrt(left), sign(qop) * 1e9)
+
+
+@formula
+def is_thin(material: Record, species: Species, qop: Real, path: Real) -> bool:
+    loss = loss_rate(material, species, qop) * abs(path)
+    thin: bool = loss <= THIN_LOSS * motion(species, qop).kinetic
+    return thin
 
 
 @formula
@@ -215,9 +221,9 @@ def thinly_slowed(material: Record, species: Species, qop: Real, path: Real) -> 
 @routine
 def slowed(material: Record, species: Species, qop: float, path: float) -> Slowed:
     """For any thickness. Test the result with `is_stopped`."""
-    rate = loss_rate(material, species, qop)
-    if rate * abs(path) <= THIN_LOSS * motion(species, qop).kinetic or qop == 0:
+    if is_thin(material, species, qop, path) or qop == 0:
         return thinly_slowed(material, species, qop, path)
+    rate = loss_rate(material, species, qop)
     drift_in = rate * qop_per_loss(species, qop)
     left, spread = abs(path), 0.0
     while left > 0 and not is_stopped(species, qop):

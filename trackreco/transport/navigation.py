@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, along, maximum, minimum, sign
+from trackreco.algebra import Matrix, Real, Vector, along, maximum, minimum, sign, where
 from trackreco.detector.boxes import NOT_A_LEAF
 from trackreco.detector.geometry import Detector
 from trackreco.detector.planes import contains, to_local
 from trackreco.formula import formula
-from trackreco.jit import Record, routine
+from trackreco.jit import Array, Record, routine
+from trackreco.lanes import first_of, positive
 from trackreco.transport.states import FREE, Ray, Surface
 
 # Planes that coincide are met in the order of their index, as if this far apart.
@@ -26,20 +27,19 @@ def crossings(surface: Surface, ray: Ray, curvature: Vector) -> tuple[Real, Real
 
 
 @formula
-def _hull(ray: Ray, curvature: Vector, length: Real) -> Matrix:
+def hull_of(ray: Ray, curvature: Vector, length: Real) -> Matrix:
     """A triangle around a parabola: its ends, and the point where their tangents meet."""
     end = ray.position + (ray.direction + curvature * (length / 2)) * length
     return np.array([ray.position, ray.position + ray.direction * (length / 2), end])
 
 
 @formula
-def _overlap(box: Record, hull: Matrix) -> bool:
+def _overlap(box: Record, hull: Matrix) -> Real:
     x, y, z, along_normal = (
         (minimum(minimum(a, b), c) - SLACK <= high) & (maximum(maximum(a, b), c) + SLACK >= low)
         for (a, b, c), low, high in zip([*hull.T, hull @ box.normal], box.low, box.high)
     )
-    overlap: bool = x & y & z & along_normal
-    return overlap
+    return where(x & y & z & along_normal, 1.0, 0.0)
 
 
 @routine
@@ -58,7 +58,7 @@ def first_crossing(
         to_goal = crossings(planes[goal], ray, curvature)[0]
         if to_goal * sense > -SLACK:
             nearest = min(nearest, (to_goal + TIE * (goal - max(left, 0))) * sense)
-    hull = _hull(ray, curvature, length)
+    hull = hull_of(ray, curvature, length)
     i = 0
     while i < len(boxes):
         box = boxes[i]
@@ -76,5 +76,19 @@ def first_crossing(
                 u, v, _ = to_local(plane, point)
                 if contains(plane, u, v):
                     found, nearest = box.plane, ahead
-                    hull = _hull(ray, curvature, path)
+                    hull = hull_of(ray, curvature, path)
     return found
+
+
+@routine
+def unobstructed(boxes: Array, hulls: Matrix, lanes: int, starts: Array, goals: Array) -> int:
+    """Those of these lanes whose hull comes near no plane but its start and its goal."""
+    i = 0
+    while i < len(boxes):
+        box = boxes[i]
+        near = lanes & positive(_overlap(box, hulls))
+        i = i + 1 if near else box.after
+        while near and box.plane != NOT_A_LEAF:
+            lane, near = first_of(near)
+            lanes &= ~((box.plane != starts[lane] and box.plane != goals[lane]) << lane)
+    return lanes

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, dot, sandwich, symmetric
+from trackreco.algebra import Matrix, Real, Vector, sandwich, symmetric, where
 from trackreco.detector.field_kinds import Shape
 from trackreco.detector.geometry import Detector
 from trackreco.detector.volumes import whole_path
@@ -94,9 +94,25 @@ def _no_noise() -> Matrix:
 
 
 @formula
-def _short_leg(parameters: Vector, slab: Slab, step: Shortcut) -> Hop:
+def short_leg(parameters: Vector, slab: Slab, step: Shortcut) -> Hop:
     slowing, noise = slab_matrices(parameters, slab)
     return Hop(step.parameters, step.sense, step.jacobian @ slowing, sandwich(step.jacobian, noise))
+
+
+@routine
+def is_empty(detector: Detector) -> bool:
+    """Whether there is nothing between its planes but a uniform field."""
+    world, is_uniform = detector.world, detector.magnet.header[0].shape == Shape.UNIFORM
+    return bool(is_uniform and len(world) == 1 and world[0].medium.xi == 0)
+
+
+@formula
+def one_step(ray: Ray, goal: Surface, b: Vector, way: Real, turn: Real) -> tuple[Vector, Real]:
+    """A ray's curvature, and its path to just past the goal: NaN if it turns by more than this."""
+    curvature = bending(ray.direction, ray.qop, b)
+    path, cosine = crossings(goal, ray, curvature)[0], ray.direction @ goal.axes[2]
+    is_short = (path * way > 0) & (b @ b * (CURVATURE * ray.qop * path) ** 2 < (turn * cosine) ** 2)
+    return curvature, where(is_short, path + way * SLACK, np.nan)
 
 
 @routine
@@ -104,17 +120,11 @@ def is_clear(
     detector: Detector, start: Surface, ray: Ray, goal: Surface, way: float, turn: float
 ) -> bool:
     """Whether a step of at most this turn reaches a plane, through a uniform field alone."""
-    header, world = detector.magnet.header[0], detector.world
-    if header.shape != Shape.UNIFORM or len(world) > 1 or world[0].medium.xi > 0:
+    if not is_empty(detector) or goal.plane == start.plane >= 0:
         return False
-    if goal.plane == start.plane >= 0:
+    curvature, reach = one_step(ray, goal, load(detector.magnet.header[0].b), way, turn)
+    if np.isnan(reach):
         return False
-    curvature = bending(ray.direction, ray.qop, load(header.b))
-    path, normal = crossings(goal, ray, curvature)[0], goal.axes[2]
-    turn2 = dot(load(header.b), load(header.b)) * (CURVATURE * ray.qop * path) ** 2
-    if not (path * way > 0 and turn2 < (turn * dot(ray.direction, normal)) ** 2):
-        return False
-    reach = path + way * SLACK
     return first_crossing(detector, ray, curvature, reach, start.plane, goal.plane) == FREE
 
 
@@ -165,7 +175,7 @@ def to_next_surface(
     status, end = Status.GOOD, goal
     if goal.plane >= 0 and is_clear(detector, start, to_ray(start, leaving), goal, way, SMALL_TURN):
         step = shortcut(start, leaving, goal, load(detector.magnet.header[0].b))
-        store(leg, _short_leg(state.parameters, slab, step))
+        store(leg, short_leg(state.parameters, slab, step))
         leg.time = step.path * material.slowness(species, slab.loss.qop)
     else:
         status, end = _flown(detector, species, start, state, slab, goal, way, leg)

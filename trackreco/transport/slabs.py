@@ -29,18 +29,24 @@ def no_slab(qop: float) -> Slab:
     return Slab(0.0, material.Slowed(qop, 1.0, 0.0, 0.0), 0.0)
 
 
+@formula
+def slab_with(
+    plane: Record, species: Species, qop: Real, path: Real, loss: material.Slowed
+) -> Slab:
+    """Once its mean loss is known."""
+    middle, length = (qop + loss.qop) / 2, abs(path)
+    variance = loss.variance * material.core_share(plane.material, species, qop, length)
+    scattering = material.scattering_variance(plane.material, species, middle, length)
+    return Slab(path, loss._replace(variance=variance), scattering)
+
+
 @subroutine
 def slab_of(plane: Record, species: Species, parameters: Vector, way: float) -> Slab:
     _, _, du, dv, qop = parameters
     if plane.thickness * plane.material.xi == 0:
         return no_slab(qop)
-    path = path_in(plane, du, dv)
-    loss = material.slowed(plane.material, species, qop, way * path)
-    scattering = material.scattering_variance(plane.material, species, (qop + loss.qop) / 2, path)
-    variance = loss.variance * material.core_share(plane.material, species, qop, path)
-    return Slab(
-        way * path, material.Slowed(loss.qop, loss.by_qop, loss.by_path, variance), scattering
-    )
+    path = way * path_in(plane, du, dv)
+    return slab_with(plane, species, qop, path, material.slowed(plane.material, species, qop, path))
 
 
 @formula

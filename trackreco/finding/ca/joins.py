@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.finding.chains import NONE, belief_of
-from trackreco.finding.completion import Found, Scene, fit_of, next_station
-from trackreco.finding.refits import Fitter
-from trackreco.finding.triplets import Belief, disagreement
+from trackreco.finding.ca.completion import Scene, absorb, fit_of, next_station
+from trackreco.finding.ca.points import NONE
+from trackreco.finding.ca.refits import Fitter
+from trackreco.finding.ca.triplets import Belief, belief_of, disagreement
 from trackreco.formula import append
 from trackreco.jit import Array, filled, kernel, routine
 
@@ -25,7 +25,8 @@ class Pair(NamedTuple):
 
 
 @routine
-def _may_join(scene: Scene, found: Found, earlier: int, later: int) -> bool:
+def _may_join(scene: Scene, earlier: int, later: int) -> bool:
+    found, points = scene.found, scene.points
     one, other = found.members[earlier], found.members[later]
     qop, variance = belief_of(found.tracks[earlier])
     rough = Belief(qop, variance + (ROUGH_QOP * qop) ** 2)
@@ -36,15 +37,16 @@ def _may_join(scene: Scene, found: Found, earlier: int, later: int) -> bool:
             return False
     near = next_station(one, len(one), -1)
     far, ahead = next_station(one, near, -1), next_station(other, near, 1)
-    return (
-        ahead != NONE and fit_of(scene, rough, one[far], one[near], other[ahead]).chi2 < ROUGH_CHI2
-    )
+    if ahead == NONE:
+        return False
+    fit = fit_of(scene, rough, points[one[far]], points[one[near]], points[other[ahead]])
+    return bool(fit.chi2 < ROUGH_CHI2)
 
 
 @kernel
-def _list_pairs(scene: Scene, found: Found, earlier: Array, later: Array, pairs: Array) -> int:
+def _list_pairs(scene: Scene, earlier: Array, later: Array, pairs: Array) -> int:
     """Both lists are in the order of their events."""
-    count = first = 0
+    found, count, first = scene.found, 0, 0
     for one in earlier:
         event = found.tracks[one].event
         while first < len(later) and found.tracks[later[first]].event < event:
@@ -52,17 +54,26 @@ def _list_pairs(scene: Scene, found: Found, earlier: Array, later: Array, pairs:
         for other in later[first:]:
             if found.tracks[other].event != event:
                 break
-            if _may_join(scene, found, one, other):
+            if _may_join(scene, one, other):
                 count = append(pairs, count, Pair(one, other))
     return count
 
 
-def join_pieces(scene: Scene, found: Found, fitter: Fitter) -> None:
+@kernel
+def _join(scene: Scene, pairs: Array) -> None:
+    for pair in pairs:
+        absorb(scene, pair.earlier, pair.later)
+
+
+def join_pieces(scene: Scene, fitter: Fitter) -> None:
     """Two pieces join if each is the other's best. The later one is left without hits."""
+    found = scene.found
     present = found.members != NONE
-    short = present.any(axis=1) & ((~present).sum(axis=1) >= 3)
-    ends = (np.flatnonzero(short & ~present[:, end]) for end in (-1, 0))
-    pairs = filled(PAIR, len(present), partial(_list_pairs, scene, found, *ends))
+    hits = np.count_nonzero(present, axis=1)
+    short = np.flatnonzero((hits > 0) & (hits <= present.shape[1] - 3))
+    short = short[np.argsort(found.tracks["event"][short], kind="stable")]
+    ends = (short[~present[short, end]] for end in (-1, 0))
+    pairs = filled(PAIR, len(present), partial(_list_pairs, scene, *ends))
     tracks = np.array([pairs["earlier"], pairs["later"]])
     joined = found.members[tracks].max(axis=0)
     change = fitter.change(found.members, tracks, joined)
@@ -72,4 +83,4 @@ def join_pieces(scene: Scene, found: Found, fitter: Fitter) -> None:
     best = good[(least[tracks[:, good]] == change[good]).all(axis=0)]
     uses = np.bincount(tracks[:, best].ravel(), minlength=len(present))
     best = best[(uses[tracks[:, best]] == 1).all(axis=0)]  # in a tie, neither
-    found.members[tracks[0, best]], found.members[tracks[1, best]] = joined[best], NONE
+    _join(scene, pairs[best])

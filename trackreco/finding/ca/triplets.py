@@ -15,8 +15,9 @@ from trackreco.algebra import (
     sign,
     unit,
     vector,
+    where,
 )
-from trackreco.finding.points import Window
+from trackreco.finding.ca.layers import Window
 from trackreco.fitting.kinks import Chord, chord, kink
 from trackreco.formula import formula
 from trackreco.jit import Record
@@ -175,3 +176,27 @@ def disagreement(one: Belief, other: Belief) -> Real:
 def combined(one: Belief, other: Belief) -> Belief:
     share = one.variance / (one.variance + other.variance)
     return Belief(one.qop + (other.qop - one.qop) * share, other.variance * share)
+
+
+@formula
+def qop_range(belief: Belief, chi2: Real, largest: Real) -> tuple[Real, Real]:
+    width = np.sqrt(chi2 * belief.variance)
+    return maximum(belief.qop - width, -largest), minimum(belief.qop + width, largest)
+
+
+@formula
+def cost_of(fit: Triplet, last: Record) -> Real:
+    """−2 ln of how much likelier the last point is to belong to the track than to be chance."""
+    return fit.chi2 + 2 * np.log(fit.area * last.density)
+
+
+@formula
+def link_cost(one: Belief, other: Belief, most_chi2: Real, largest_qop: Real) -> Real:
+    """Of two triplets having one q/p, in place of two unrelated ones. Infinite if they cannot."""
+    chi2, share = disagreement(one, other), (one.variance + other.variance) / largest_qop**2
+    return where(chi2 < most_chi2, chi2 + np.log(minimum(share, 1.0)), np.inf)
+
+
+@formula
+def belief_of(row: Record) -> Belief:
+    return Belief(row.qop, row.variance)

@@ -6,7 +6,7 @@ import numpy as np
 
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.stack import Stack
-from trackreco.finding.points import FRAME
+from trackreco.finding.ca.points import FRAME
 from trackreco.finding.settings import LEAST_MOMENTUM, FindSettings
 from trackreco.fitting import layout
 from trackreco.fitting.tables import Hypothesis
