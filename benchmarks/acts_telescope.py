@@ -30,6 +30,9 @@ sensors:
 planes:
   - {id: 0, sensor: pix, centre: [300, 0, 0], u: [0, 0, -1], v: [0, 1, 0], size: 1000,
      repeat: {count: 8, shift: [100, 0, 0]}}
+presets:
+  gun:
+    sources: {particles: pi, count: 200, momentum: [0.5, 10], angle: [0 rad, 0.14 rad]}
 """
 
 

@@ -1,7 +1,6 @@
 """trackreco align"""
 
 from contextlib import nullcontext
-from dataclasses import replace
 from typing import Any
 
 import click
@@ -41,12 +40,13 @@ def command(path: str | None, json_path: str | None, **given: Any) -> None:
 
     given |= {key: ",".join(given[key]) or None for key in ("move", "planes", "fix")}
     paths = (path := path or "-"), *filter(None, [json_path])
-    with options.job_for("align", given) as job:
-        runner.protect(job := replace(job, reports=paths))
-        with writing(json_path) if json_path else nullcontext() as stream:
-            geometry, figures = runner.align(job)
-            write_geometry(geometry, path)
-            if stream:
-                write_json(stream, figures)
+    with (
+        options.job_for("align", given, reports=paths) as job,
+        writing(json_path) if json_path else nullcontext() as stream,
+    ):
+        geometry, figures = runner.align(job)
+        write_geometry(geometry, path)
+        if stream:
+            write_json(stream, figures)
     if not given["quiet"]:
         print_alignment(figures, to_stderr="-" in paths)

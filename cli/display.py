@@ -38,6 +38,7 @@ def command(
     from trackreco.pictures.display import display
     from trackreco.pictures.style import FORMATS
     from trackreco.pipeline import runner
+    from trackreco.pipeline.job import Job
 
     path = output or "-"
     if path == "-" and sys.stdout.isatty():
@@ -46,7 +47,7 @@ def command(
         raise InputError(f"{path}: {unknown('format', kind, FORMATS)}")
     if not quiet:
         options.announce_compiling("display")
-    job = runner.Job("display", inputs, geometry=geometry, reports=(path,))
+    job = Job("display", inputs, geometry=geometry, reports=(path,))
     detector, shown = runner.one_event(job, event)
     with writing(path) as stream:
         display(stream, kind, detector, shown)

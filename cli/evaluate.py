@@ -1,7 +1,6 @@
 """trackreco evaluate"""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +33,7 @@ REPORTS = "json", "html", "root", "junit"
 )
 @options.file("--junit", text="Write the verdicts of those two as JUnit XML.")
 @options.switch("--residuals", "Give residuals also where there is truth.")
+@options.scheduler
 @options.common
 def command(expect: str | None, against: str | None, sigmas: float, **given: Any) -> None:
     """Prints efficiencies, resolutions, pulls and mass peaks.
@@ -60,12 +60,12 @@ def command(expect: str | None, against: str | None, sigmas: float, **given: Any
     limits = read_limits(read_yaml(Path(expect))) if expect else []
     earlier = reports.read_figures(Path(against)) if against else {}
     with ExitStack() as stack:
-        job = stack.enter_context(options.job_for("evaluate", given))
         texts = tuple(path for name, path in paths.items() if name != "root")
-        job = replace(
-            job, output=paths.get("root"), reports=texts, sources=(*job.sources, expect, against)
+        job = stack.enter_context(
+            options.job_for(
+                "evaluate", given, (expect, against), output=paths.get("root"), reports=texts
+            )
         )
-        runner.protect(job)
         streams = {name: stack.enter_context(writing(path)) for name, path in paths.items()}
         name, figures, histograms = runner.evaluate(job, "html" in paths or "root" in paths)
         suites = {f"--expect {expect}": judge(limits, figures)} if expect else {}

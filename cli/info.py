@@ -45,15 +45,18 @@ def command(names: tuple[str, ...], geometry: tuple[str, ...], yaml: bool, truth
 
 
 def _holds_events(name: str) -> bool:
+    from trackreco.io.parts import INDEX
     from trackreco.io.trees import is_root_file
 
+    if (Path(name) / INDEX).exists():
+        return True
     return name == "-" or name.endswith(".root") or Path(name).is_fifo() or is_root_file(name)
 
 
 def _yaml(name: str) -> str:
     from trackreco.documents import to_yaml
     from trackreco.io.geometries import built_in_geometries
-    from trackreco.pipeline.runner import geometry_from
+    from trackreco.pipeline.job import geometry_from
 
     if file := built_in_geometries().get(name):
         return str(file.read_text("utf-8"))

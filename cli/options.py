@@ -16,7 +16,7 @@ from . import progress
 
 if TYPE_CHECKING:
     from trackreco.documents import Document
-    from trackreco.pipeline.runner import Job
+    from trackreco.pipeline.job import Job
 
 Decorator: TypeAlias = Callable[[Any], Any]
 
@@ -70,7 +70,7 @@ geometry = click.option(
 )
 quiet = click.option("-q", "--quiet", is_flag=True, help="Say nothing but errors.")
 output = _together(
-    file("-o", "--output", text="By default, standard output."),
+    file("-o", "--output", text="By default, standard output. FOLDER/ gets parts, and can resume."),
     click.option(
         "--drop",
         multiple=True,
@@ -98,6 +98,11 @@ common = _together(
     ),
     quiet,
 )
+
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="Of a Dask cluster that does the work, or its file."
+)
+
 track_model = _together(
     click.option("--momentum", metavar="P", help="Of every track, where no field measures it."),
     click.option(
@@ -115,15 +120,17 @@ def pairs(flag: str, texts: tuple[str, ...]) -> dict[str, str]:
 
 
 @contextmanager
-def job_for(stage: str, options: dict[str, Any]) -> Iterator["Job"]:
-    """Options that are not about running the job are the stage's settings."""
+def job_for(
+    stage: str, options: dict[str, Any], sources: tuple[str | None, ...] = (), **running: Any
+) -> Iterator["Job"]:
+    """Options that are not about `running` the job are the stage's settings."""
     from trackreco.documents import Document, read_yaml
-    from trackreco.pipeline.runner import Job
+    from trackreco.pipeline.job import Job
 
     flags = dict(options)
-    running: dict[str, Any] = {
+    running |= {
         key: flags.pop(key)
-        for key in ("inputs", "geometry", "threads", "chunk_size")
+        for key in ("inputs", "geometry", "threads", "chunk_size", "scheduler")
         if key in flags
     }
     if "output" in flags:
@@ -138,7 +145,11 @@ def job_for(stage: str, options: dict[str, Any]) -> Iterator["Job"]:
         {key: value for key, value in flags.items() if value not in (None, (), {})},
         "the command line",
     )
-    running |= {"config": read_yaml(Path(config)) if config else None, "sources": (config,)}
+    running |= {
+        "config": read_yaml(Path(config)) if config else None,
+        "sources": (config, *sources),
+    }
+    running["say"] = lambda text: say(f"{stage}: {text}", options)
     with progress.shown(stage, options["quiet"]) as update:
         yield Job(stage, given=(given, assigned), progress=update, **running)
 

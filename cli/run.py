@@ -18,6 +18,7 @@ from . import options
 @click.option("-d", "--decay", multiple=True, metavar="TEXT", help="For the stage decay.")
 @options.track_model
 @options.output
+@options.scheduler
 @options.common
 def command(stages: str, **given: Any) -> None:
     """Runs several stages in one pass, with no files between.

@@ -41,6 +41,7 @@ from . import options
     help="Move or miscalibrate sensors at random: shift, rotation, t, speed, length, fix, seed.",
 )
 @options.output
+@options.scheduler
 @options.common
 def command(events: int | None, first: int, misalign: tuple[str, ...], **given: Any) -> None:
     """Simulates events, with their truth.

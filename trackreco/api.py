@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any, TypeAlias
 
 import awkward as ak
-import numpy as np
 
 from trackreco.detector.geometry import Geometry
 from trackreco.documents import Document
@@ -17,11 +16,12 @@ from trackreco.errors import InputError
 from trackreco.events import Collection, Events
 from trackreco.fitting.timtrack.algebra import States, states_of
 from trackreco.io.header import Header
-from trackreco.io.hepmc import read_hepmc
 from trackreco.io.reader import Reader
 from trackreco.io.trees import CHUNK_BYTES
 from trackreco.io.writer import write_events
-from trackreco.pipeline import runner, stages
+from trackreco.pipeline import stages
+from trackreco.pipeline.job import geometry_from
+from trackreco.pipeline.sources import to_simulate
 
 PathLike: TypeAlias = str | os.PathLike[str]
 GeometryLike: TypeAlias = Geometry | PathLike
@@ -29,11 +29,11 @@ GeometryLike: TypeAlias = Geometry | PathLike
 
 def load_geometry(name: PathLike) -> Geometry:
     """A built-in detector by name, a YAML file, or the geometry that a ROOT file carries."""
-    return runner.geometry_from(os.fspath(name))
+    return geometry_from(os.fspath(name))
 
 
 def read(*paths: PathLike) -> Events:
-    """All the events of one or more ROOT files."""
+    """All the events of one or more ROOT files, or folders of parts."""
     with Reader([os.fspath(path) for path in paths]) as reader:
         return _carrying(ak.concatenate([events for _, events in reader.chunks()]), reader.header)
 
@@ -51,12 +51,8 @@ def simulate(
 ) -> Events:
     """`n` events, numbered from `first`. By default 100, or all of a HepMC file."""
     header, chosen = _prepared("simulate", Header(_loaded(geometry)), settings)
-    generated = next(read_hepmc(chosen.hepmc, sys.maxsize, n)) if chosen.hepmc else None
-    n = len(generated.offsets) - 1 if generated else 100 if n is None else n
-    events = stages.function_of("simulate")(
-        np.arange(first, first + n), header.geometry, chosen, generated
-    )
-    return _carrying(events, header)
+    (wanted,) = to_simulate(chosen.hepmc, first, n, sys.maxsize, sys.maxsize).chunks()
+    return _carrying(stages.work_of("simulate", header, chosen)(wanted), header)
 
 
 def find(events: Events, geometry: GeometryLike | None = None, **settings: Any) -> Events:

@@ -14,6 +14,7 @@ from trackreco.events import Collection
 from trackreco.pictures.curves import track_curves
 from trackreco.pictures.display import display
 from trackreco.pipeline import runner
+from trackreco.pipeline.job import Job
 
 from helpers import ROOT, column, run
 
@@ -108,7 +109,7 @@ def test_an_event_is_drawn_at_every_stage_and_alike_each_time(collisions):
 
 
 def test_an_event_is_picked_by_its_number(folder):
-    job = runner.Job("display", (str(folder / "all.root"),))
+    job = Job("display", (str(folder / "all.root"),))
     assert runner.one_event(job, 17)[1].event.to_list() == [17]
     with pytest.raises(InputError, match="no event of the number 60"):
         runner.one_event(job, 60)

@@ -65,11 +65,13 @@ def windows_of(geometry: Geometry, hits: Hits, offsets: Array) -> Windows | None
     first[filled], last[filled] = np.fmin.reduceat(t, starts), np.fmax.reduceat(t, starts)
     if not (is_long := last - first > 2 * STRETCH * margin).any():
         return None
-    t -= np.linalg.norm(positions(hits, geometry.planes) - geometry.source, axis=1) / SPEED_OF_LIGHT
+    timed &= is_long[entry]  # any other entry is one window, as if it had no times
+    flight = positions(hits.only(timed), geometry.planes) - geometry.source
+    t[~timed], t[timed] = np.nan, t[timed] - np.linalg.norm(flight, axis=1) / SPEED_OF_LIGHT
     order = np.flatnonzero(timed)[np.lexsort((t[timed], entry[timed]))]
     keys = pairs(entry[order], t[order])
     lows = np.sort(
-        np.append(_cuts(keys[is_long[entry[order]]], margin), pairs(np.arange(len(first)), -np.inf))
+        np.append(_cuts(keys, margin), pairs(np.arange(len(first)), -np.inf))
     )
     own = lows.real.astype(np.int64)
     highs = np.where(np.diff(own, append=-1) == 0, np.roll(lows.imag, -1), np.inf)
@@ -81,7 +83,7 @@ def windows_of(geometry: Geometry, hits: Hits, offsets: Array) -> Windows | None
         np.r_[begin, len(order) + others[own]], np.r_[end, len(order) + others[own + 1]]
     )
     rows, window = np.append(order, np.flatnonzero(~timed))[places], window % len(own)
-    rows = rows[np.lexsort((rows, window))]
+    rows = np.sort(window * len(t) + rows) % len(t)
     return Windows(rows, grouped(window, len(own)), own, np.c_[lows.imag, highs], t)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import awkward as ak
 import numpy as np
@@ -13,6 +13,7 @@ from trackreco.detector.geometry import Geometry
 from trackreco.errors import InputError
 from trackreco.events import Events, collection_of, without
 from trackreco.io.header import merged_header, parse_header
+from trackreco.io.parts import files_in
 from trackreco.io.streams import STANDARD, name_of, reading
 from trackreco.io.trees import Tree, blaming, open_root, tree_names
 
@@ -20,11 +21,25 @@ TREE = "events"
 HEADER = "trackreco"
 
 
+class Piece(NamedTuple):
+    """A range of the entries of a file, for another process to read."""
+
+    name: str
+    path: Path
+    start: int
+    stop: int
+
+    def read(self, types: dict[str, Any]) -> tuple[str, Events]:
+        with reading(str(self.path)) as stream:
+            tree = Tree(open_root(stream, self.name), TREE, self.name)
+            return self.name, _converted(tree.read(self.start, self.stop), types, self.name)
+
+
 class Reader:
     """Checks all its files at once, before any work. Use it in a `with` block."""
 
     def __init__(self, paths: Sequence[str], geometry: Geometry | None = None) -> None:
-        self.paths = list(paths) or [STANDARD]
+        self.paths = files_in(paths) or [STANDARD]
         self._pipes: dict[str, Any] = {}
         self.entries, headers, counters = 0, [], dict[str, str]()
         self.types: dict[str, Any] = {}
@@ -57,7 +72,16 @@ class Reader:
                 tree = self._open(path, stack)[1]
                 tree.check_lengths()
                 for _, events in tree.chunks(entries):
-                    yield tree.source, self._converted(_less_counters(events), tree.source)
+                    yield tree.source, _converted(events, self.types, tree.source)
+
+    def pieces(self, entries: int | None = None) -> Iterator[Piece]:
+        """One for each of those chunks."""
+        for path in self.paths:
+            with ExitStack() as stack:
+                tree = self._open(path, stack)[1]
+                tree.check_lengths()
+            for start, stop in tree.ranges(entries):
+                yield Piece(path, Path(path).absolute(), start, stop)
 
     def event(self, number: int | None) -> Events:
         """The first of this number, or of any, as an array of one."""
@@ -67,7 +91,7 @@ class Reader:
                 with blaming(tree.source):
                     numbers = np.asarray(tree.tree["event"].array())
                 for entry in np.flatnonzero((numbers == number) | (number is None)).tolist():
-                    return self._converted(_less_counters(tree.read(entry, entry + 1)), tree.source)
+                    return _converted(tree.read(entry, entry + 1), self.types, tree.source)
         wanted = "at all" if number is None else f"of the number {number}"
         raise InputError(f"{name_of(self.paths[0])}: there is no event {wanted}")
 
@@ -100,17 +124,19 @@ class Reader:
                 dtype if known is None or dtype is None else np.result_type(known, dtype)
             )
 
-    def _converted(self, events: Events, source: str) -> Events:
-        for name, dtype in self.types.items():
-            if dtype is not None and leaf_type(events[name]) != dtype:
-                with np.errstate(invalid="ignore"):
-                    converted = ak.values_astype(events[name], dtype)
-                if dtype.kind == "i" and len(
-                    wrong := ak.ravel(events[name][converted != events[name]])
-                ):
-                    raise InputError(f"{source}: {name} = {wrong[0]} is not a 64-bit whole number")
-                events[name] = converted
-        return events[list(self.types)]
+
+def _converted(events: Events, types: dict[str, Any], source: str) -> Events:
+    """With just these branches, of these types."""
+    for name, dtype in types.items():
+        if dtype is not None and leaf_type(events[name]) != dtype:
+            with np.errstate(invalid="ignore"):
+                converted = ak.values_astype(events[name], dtype)
+            if dtype.kind == "i" and len(
+                wrong := ak.ravel(events[name][converted != events[name]])
+            ):
+                raise InputError(f"{source}: {name} = {wrong[0]} is not a 64-bit whole number")
+            events[name] = converted
+    return events[list(types)]
 
 
 def _headers_of(file: Any, source: str) -> list[tuple[str, dict[str, Any]]]:

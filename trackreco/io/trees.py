@@ -58,7 +58,7 @@ def open_root(stream: IO[bytes], name: str) -> Any:
     if size < (end := struct.unpack_from(">Q" if large else ">I", head, 12)[0]):
         raise InputError(f"{name}: it is cut short, at {size:,} of {end:,} bytes")
     with blaming(name):
-        return uproot.open(stream, array_cache=None)
+        return uproot.open(stream, array_cache=None, use_threads=False)
 
 
 def tree_names(file: Any) -> list[str]:

@@ -36,12 +36,13 @@ def check(geometry: Geometry, settings: SimulateSettings) -> None:
 
 
 def simulate(
-    numbers: Array,
-    geometry: Geometry,
-    settings: SimulateSettings,
-    generated: Generated | None = None,
+    wanted: tuple[Array, Generated | None], geometry: Geometry, settings: SimulateSettings
 ) -> Events:
-    """The events with these numbers. Each depends on its number and the seed alone."""
+    """The events with these numbers, and any that a generator has made for them.
+
+    Each depends on its number and the seed alone.
+    """
+    numbers, generated = wanted
     recipe, drawn = geometry.derived(make_recipe, settings), geometry
     geometry = drawn.derived(misaligned, settings.misalign)
     planes, preset = geometry.planes, drawn.derived(chosen_preset, settings)
