@@ -12,11 +12,11 @@ from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import read_hits
 from trackreco.evaluation.tally import Distribution
 from trackreco.events import MOMENTUM, POSITION, Collection
-from trackreco.fitting.layout import stack_layout
 from trackreco.fitting.settings import FitSettings
 from trackreco.fitting.tables import Tracks, unfitted
 from trackreco.fitting.tracks import read_fitted, read_membership, species_of
-from trackreco.fitting.vector import fit_vector
+from trackreco.fitting.vector.engine import fit_vector
+from trackreco.fitting.vector.layout import stack_layout
 from trackreco.formula import formula, load, scratch, store
 from trackreco.io.geometries import restore_geometry
 from trackreco.jit import kernel, records

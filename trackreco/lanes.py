@@ -128,6 +128,23 @@ def spread(_: Any, array: Any, start: Any, value: Any) -> Any:
     return types.none(types.float64[::1], types.intp, SINGLES), lower
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Starts to bring an element of a contiguous array into the cache."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.gep(
+            context.make_array(array)(context, builder, values[0]).data, values[1:]
+        )
+        hints = [cgutils.int32_t(hint) for hint in (0, 3, 1)]  # to read, to keep, and data
+        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), *hints])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), lower
+
+
 def address_in(builder: Any, address: Any, offset: int, pointee: Any) -> Any:
     """A pointer to so many bytes further on."""
     start = builder.bitcast(address, cgutils.voidptr_t)

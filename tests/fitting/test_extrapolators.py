@@ -4,8 +4,8 @@ from scipy.integrate import solve_ivp
 
 import trackreco
 from trackreco import InputError
-from trackreco.fitting.extrapolators import EXTRAPOLATORS
-from trackreco.fitting.layout import stack_layout
+from trackreco.fitting.vector.extrapolators import EXTRAPOLATORS
+from trackreco.fitting.vector.layout import stack_layout
 
 from helpers import CURVED, column, sigmas_apart, telescope
 
@@ -24,7 +24,9 @@ def error(name, bend, fields=FIELDS):
 
     exact = solve_ivp(motion, (0, 1), [0, 0, *SLOPES], rtol=1e-12, atol=1e-14).y[:, -1]
     mean, change = EXTRAPOLATORS[name].across(SLOPES, bend, fields)
-    return np.abs(np.array([*mean, *(SLOPES + change)], float) - exact).max()
+    return np.abs(
+        np.array([*(SLOPES + mean * bend), *(SLOPES + change * bend)], float) - exact
+    ).max()
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])

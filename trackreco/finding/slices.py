@@ -70,9 +70,7 @@ def windows_of(geometry: Geometry, hits: Hits, offsets: Array) -> Windows | None
     t[~timed], t[timed] = np.nan, t[timed] - np.linalg.norm(flight, axis=1) / SPEED_OF_LIGHT
     order = np.flatnonzero(timed)[np.lexsort((t[timed], entry[timed]))]
     keys = pairs(entry[order], t[order])
-    lows = np.sort(
-        np.append(_cuts(keys, margin), pairs(np.arange(len(first)), -np.inf))
-    )
+    lows = np.sort(np.append(_cuts(keys, margin), pairs(np.arange(len(first)), -np.inf)))
     own = lows.real.astype(np.int64)
     highs = np.where(np.diff(own, append=-1) == 0, np.roll(lows.imag, -1), np.inf)
     begin, end = (

@@ -26,7 +26,6 @@ from trackreco.fitting.extrapolation import planes_at
 from trackreco.fitting.extras import Extras, Watch, no_extras
 from trackreco.fitting.general import Engine, Method
 from trackreco.fitting.hypotheses import Outcome, hypotheses, likeliest
-from trackreco.fitting.layout import obstacle, stack_layout
 from trackreco.fitting.least_squares import solve_global
 from trackreco.fitting.nodes import Batch
 from trackreco.fitting.plain import PlainEngine
@@ -43,7 +42,8 @@ from trackreco.fitting.timtrack.solver import TimedSolver
 from trackreco.fitting.timtrack.starts import common_starts
 from trackreco.fitting.tracks import Membership, read_membership, read_origins
 from trackreco.fitting.truth import Truth, majority
-from trackreco.fitting.vector import fit_vector
+from trackreco.fitting.vector.engine import fit_vector
+from trackreco.fitting.vector.layout import obstacle, stack_layout
 from trackreco.jit import Array
 from trackreco.particles import Particle
 

@@ -49,12 +49,19 @@ class Fits(NamedTuple):
     cost: Array  # −2 ln L, but for a constant
 
 
+@kernel
+def _first_planes(planes: Array, offsets: Array, members: Array, out: Array) -> None:
+    for track in range(len(out)):
+        out[track] = planes[members[offsets[track]]] if offsets[track + 1] > offsets[track] else -1
+
+
 def unfitted(
     tracks: Tracks, residuals: bool = False, shares: bool = False, cost: bool = False
 ) -> Fits:
     count, members = len(tracks.offsets) - 1, len(tracks.members)
-    plane, filled = np.full(count, -1), tracks.offsets[1:] > tracks.offsets[:-1]
-    plane[filled] = tracks.hits.plane[tracks.members[tracks.offsets[:-1][filled]]]
+    _first_planes(
+        tracks.hits.plane, tracks.offsets, tracks.members, plane := np.empty(count, np.int64)
+    )
     return Fits(
         np.full(count, DECLINED, np.int32),
         np.zeros(count, np.int32),

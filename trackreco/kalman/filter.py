@@ -12,6 +12,7 @@ import numpy as np
 
 from trackreco.algebra import Matrix, Real, Vector, invert, sandwich, symmetric
 from trackreco.formula import formula
+from trackreco.kalman.information import Parabola
 
 
 class Filter(NamedTuple):
@@ -76,7 +77,7 @@ def update(f: Filter, row: Vector, value: Real, weight: Real) -> tuple[Filter, I
 
 
 @formula
-def solve(f: Filter, free: Vector) -> Solution:
+def solve(f: Filter | Parabola, free: Vector) -> Solution:
     """The best δ. Its elements for which `free` is 0 stay zero, with no variance."""
     mask = np.outer(free, free)
     inverse, margin = invert(f.information * mask + np.diag(1 - free))

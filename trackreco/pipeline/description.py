@@ -13,7 +13,7 @@ from trackreco.errors import InputError
 from trackreco.finding.ckf.passes import make_passes
 from trackreco.finding.stage import method_for, method_in_words
 from trackreco.finding.tpc.rows import find_rows
-from trackreco.fitting import layout
+from trackreco.fitting.vector import layout
 from trackreco.io.header import Header
 from trackreco.pipeline import stages
 from trackreco.simulation.presets import presets_of

@@ -7,7 +7,7 @@ from trackreco.detector.geometry import Geometry
 from trackreco.detector.planes import NO_RELATION
 from trackreco.detector.sensors import Kind
 from trackreco.events import Table, grouped, owners_of
-from trackreco.jit import Array, filled
+from trackreco.jit import Array, filled, kernel, routine
 from trackreco.simulation.ghosts import add_ghosts
 from trackreco.simulation.response import HIT
 
@@ -35,12 +35,41 @@ def read_out(geometry: Geometry, hits: Array, offsets: Array, ideal: bool) -> Ta
     return offsets, _columns(planes, hits)
 
 
+@routine
+def _rank(hits: Array, index: int) -> tuple[float, float, int]:
+    hit = hits[index]
+    arrival = hit.t if np.isnan(hit.drift) else hit.drift
+    return hit.u, np.inf if np.isnan(arrival) else arrival, index
+
+
+@routine
+def _sort_plane(hits: Array, order: Array) -> None:
+    """Shell's sort, since a kernel cannot allocate."""
+    gap = len(order)
+    while gap > 1:
+        gap = gap * 3 // 10 | 1
+        for i in range(gap, len(order)):
+            index = order[i]
+            while i >= gap and _rank(hits, index) < _rank(hits, order[i - gap]):
+                order[i], i = order[i - gap], i - gap
+            order[i] = index
+
+
+@kernel
+def _sort(hits: Array, order: Array, keys: Array) -> None:
+    """Sorts each run of equal `keys`."""
+    first = 0
+    for stop in range(1, len(order) + 1):
+        if stop == len(order) or keys[order[stop]] != keys[order[first]]:
+            _sort_plane(hits, order[first:stop])
+            first = stop
+
+
 def _in_order(hits: Array, offsets: Array) -> Array:
     """By plane, u and arrival, so that their order tells nothing of the truth."""
-    keys = [hits["u"], hits["plane"], owners_of(offsets)]
-    if np.isfinite(arrival := np.where(np.isnan(hits["drift"]), hits["t"], hits["drift"])).any():
-        keys.insert(0, arrival)
-    return np.array(hits[np.lexsort(keys)], copy=None)
+    keys = (owners_of(offsets) << 32) + hits["plane"]
+    _sort(hits, order := np.argsort(keys), keys)
+    return hits.take(order)
 
 
 def _starts_signal(planes: Array, kind: Kind, hits: Array, offsets: Array) -> Array:

@@ -15,7 +15,7 @@ from trackreco.finding.ca.points import NONE, POINT, locate, share_strips
 from trackreco.finding.ca.refits import Fitter
 from trackreco.finding.found import Found
 from trackreco.finding.settings import FindSettings
-from trackreco.fitting.layout import stack_layout
+from trackreco.fitting.vector.layout import stack_layout
 from trackreco.jit import Array
 
 

@@ -8,8 +8,8 @@ from trackreco.detector.geometry import Geometry
 from trackreco.detector.stack import Stack
 from trackreco.finding.ca.points import FRAME
 from trackreco.finding.settings import LEAST_MOMENTUM, FindSettings
-from trackreco.fitting import layout
 from trackreco.fitting.tables import Hypothesis
+from trackreco.fitting.vector import layout
 from trackreco.jit import Array, records
 from trackreco.transport.material import highland_factor
 from trackreco.units import CURVATURE

@@ -7,9 +7,9 @@ import numpy as np
 from trackreco.detector.hits import Hits
 from trackreco.events import offsets_of
 from trackreco.finding.ca.points import NONE
-from trackreco.fitting.layout import Layout
 from trackreco.fitting.tables import NUMBERS, Hypothesis, Tracks, unfitted
-from trackreco.fitting.vector import fit_vector
+from trackreco.fitting.vector.engine import fit_vector
+from trackreco.fitting.vector.layout import Layout
 from trackreco.jit import Array
 
 

@@ -11,8 +11,8 @@ from trackreco.detector.placement import rotation
 from trackreco.detector.planes import PLANE
 from trackreco.detector.stack import Stack
 from trackreco.events import offsets_of
-from trackreco.fitting.extrapolators import EXTRAPOLATORS, Extrapolator
-from trackreco.fitting.polynomials import POLYNOMIAL, fit_polynomials, on_beam_line
+from trackreco.fitting.vector.extrapolators import EXTRAPOLATORS, Extrapolator
+from trackreco.fitting.vector.polynomials import POLYNOMIAL, fit_polynomials, on_beam_line
 from trackreco.jit import Array, records
 
 MOST_STATIONS = 64

@@ -6,11 +6,11 @@ import numpy as np
 
 from trackreco.algebra import Real, Vector, where
 from trackreco.errors import Status
-from trackreco.fitting.layout import Layout
 from trackreco.fitting.tables import FROM_ENGINE, Fits, Tracks
+from trackreco.fitting.vector.layout import Layout
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, records, routine, uint64
-from trackreco.lanes import WIDTH, in_lanes, positive, spread
+from trackreco.lanes import WIDTH, in_lanes, positive, prefetch, spread
 
 NO_PLANE = -1.0
 
@@ -30,13 +30,14 @@ SLOT = np.dtype(
         in_lanes("point", 3),
         in_lanes("b", 3),
         in_lanes("direction", 3),  # only for finding the plane of a hole
-        in_lanes("first"),  # these two only in the head: the track's range of stations
+        in_lanes("first"),  # these only in the head: the track's range of stations, and of z
         in_lanes("last"),
+        in_lanes("depth"),
     ]
 )
 OUTCOME = np.dtype(
     [
-        in_lanes("seed", 5),
+        in_lanes("seed", 3),
         in_lanes("settled"),
         in_lanes("doubt"),
         in_lanes("numbers", len(FROM_ENGINE)),
@@ -134,6 +135,11 @@ def pack(layout: Layout, tracks: Tracks, batch: Array, slots: Array) -> None:
         _fetch_planes(layout.planes, slot)
     if len(tracks.hits.sigma_u) or len(tracks.hits.sigma_v):
         _pack_errors(tracks, layout.station_of, batch, slots)
+    first = tracks.offsets[batch[-1] + 1]
+    for hit in tracks.members[first : 2 * first - tracks.offsets[batch[-1] + 1 - len(batch)]]:
+        prefetch(tracks.hits.plane, hit)  # those of the next tracks, while these are fitted
+        prefetch(tracks.hits.u, hit)
+        prefetch(tracks.hits.v, hit)
 
 
 @formula

@@ -2,7 +2,7 @@
 
 Each is a type without fields, so the vector engine is compiled for just the one that is used.
 Its `across` takes the slopes, `bend` = κ·q/p·Δz, and the field at the gap's start, middle and end.
-It returns the mean slopes over the gap, and their change.
+It returns by how much the slopes change for each unit of `bend`: on average, and in the end.
 """
 
 from itertools import product
@@ -27,11 +27,11 @@ def slope_change(slopes: Vector, b: Vector) -> Vector:
 
 class RungeKutta(NamedTuple):
     def across(self, slopes: Vector, bend: Real, fields: Matrix) -> tuple[Vector, Vector]:
-        k1 = slope_change(slopes, fields[0]) * bend
-        k2 = slope_change(slopes + k1 / 2, fields[1]) * bend
-        k3 = slope_change(slopes + k2 / 2, fields[1]) * bend
-        k4 = slope_change(slopes + k3, fields[2]) * bend
-        return slopes + (k1 + k2 + k3) / 6, (k1 + (k2 + k3) * 2 + k4) / 6
+        k1 = slope_change(slopes, fields[0])
+        k2 = slope_change(slopes + k1 * (bend / 2), fields[1])
+        k3 = slope_change(slopes + k2 * (bend / 2), fields[1])
+        k4 = slope_change(slopes + k3 * bend, fields[2])
+        return (k1 + (k2 + k3)) / 6, (k1 + (k2 + k3) * 2 + k4) / 6
 
 
 def _coefficient(term: Term, slopes: Vector) -> Vector:
@@ -54,15 +54,15 @@ def _integral(term: Term, parabolas: Matrix) -> Vector:
 def _series(terms: list[Term], slopes: Vector, bend: Real, fields: Matrix) -> tuple[Vector, Vector]:
     """Equation 2.14, in a field that is a parabola along the track."""
     parabolas = np.array([[1, 0, 0], [-3, 4, -1], [2, -4, 2]]) @ fields
-    mean, change = slopes, np.zeros(2)
+    total = np.zeros((2, 2))
     for order in range(1, len(terms[-1]) + 1):
         sums = np.zeros((2, 2))
         for term in (term for term in terms if len(term) == order):
             integral = _integral(term, parabolas)
             moments = vector(integral @ (1 / np.arange(1, len(integral) + 1)), integral.sum())
             sums = sums + np.outer(moments, _coefficient(term, slopes))
-        mean, change = mean + sums[0] * bend**order, change + sums[1] * bend**order
-    return mean, change
+        total = total + sums * bend ** (order - 1)
+    return total[0], total[1]
 
 
 def _up_to(order: int) -> list[Term]:
