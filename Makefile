@@ -32,9 +32,7 @@ interop: $(VENV)/extra-test $(VENV)/extra-interop
 	$(BIN)/pytest tests/interop
 
 bench: $(VENV)/extra-bench
-	$(BIN)/python benchmarks/fit.py
-	$(BIN)/python benchmarks/find.py
-	$(BIN)/python benchmarks/vertex.py
+	$(BIN)/python benchmarks/speed.py
 
 quality: $(VENV)/has-trackreco
 	$(BIN)/python benchmarks/quality.py

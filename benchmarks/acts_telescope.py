@@ -103,7 +103,14 @@ def _hits_of(track) -> list[int]:
     return [examples.IndexSourceLink.fromSourceLink(link).index() for link in links][::-1]
 
 
-def run_acts(events: int, tracks: int, seed: int, find: bool = False, vertex: bool = False) -> Run:
+def run_acts(
+    events: int,
+    tracks: int,
+    seed: int,
+    find: bool = False,
+    vertex: bool = False,
+    collect: bool = True,
+) -> Run:
     """Pions of 0.5 to 10 GeV/c, fitted from true hit groups or, with `find`, found."""
     detector = examples.TelescopeDetector(
         bounds=[500, 500],
@@ -131,10 +138,9 @@ def run_acts(events: int, tracks: int, seed: int, find: bool = False, vertex: bo
             _add_fit(sequencer, geometry, magnet, random)
         if vertex:
             reconstruction.addVertexFitting(sequencer, magnet, outputDirCsv=folder, logLevel=QUIET)
-        collector = Collector(
-            run, "ambi_tracks" if find else "kf_tracks"
-        )  # the sequencer does not keep it alive
-        sequencer.addAlgorithm(collector)
+        collector = Collector(run, "ambi_tracks" if find else "kf_tracks")
+        if collect:
+            sequencer.addAlgorithm(collector)  # which does not keep it alive
         sequencer.run()
         for path in sorted(Path(folder).glob("event*-vertices.csv")):
             row = np.genfromtxt(path, delimiter=",", names=True)

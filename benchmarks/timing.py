@@ -1,6 +1,5 @@
 """Times contenders in alternation, so that a busy machine slows them alike."""
 
-import os
 import platform
 import statistics
 import time
@@ -18,21 +17,14 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def race(contenders: dict[str, Callable[[], float]], rounds: int) -> dict[str, float]:
-    """Each contender returns the time that it took. The first round only warms up."""
-    times = [{name: run() for name, run in contenders.items()} for _ in range(rounds + 1)][1:]
+    """Each contender returns the time that it took. These are their medians, of `rounds` each."""
+    times = [{name: run() for name, run in contenders.items()} for _ in range(rounds)]
     return {name: statistics.median(each[name] for each in times) for name in contenders}
-
-
-def print_ratios(times: dict[str, float], tracks: int) -> None:
-    """As a Markdown table, against the first contender."""
-    print("| Work | µs a track | Times as fast |\n|---|---:|---:|")
-    for name, taken in times.items():
-        print(f"| {name} | {1e6 * taken / tracks:.3g} | {next(iter(times.values())) / taken:.1f} |")
-    print(f"\n{processor()}, one thread of {os.cpu_count()}")
 
 
 def processor() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor()
+    lanes = " with AVX-512" * any("avx512f" in line for line in lines)
+    return (names[0] if names else platform.processor()) + lanes

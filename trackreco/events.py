@@ -170,15 +170,32 @@ class Collection:
         return values
 
     def _lists(self, column: str) -> tuple[Array, Array]:
-        layout = self.events.layout[f"{self.name}_{column}"].to_packed()
-        if layout.is_list:
+        layout = _branch(self.events, f"{self.name}_{column}")
+        if not _is_plain(layout) and (layout := layout.to_packed()).is_list:
             layout = layout.to_ListOffsetArray64(True)
-            content = layout.content
+        if layout.is_list:
+            content, offsets = layout.content, np.require(layout.offsets.data, np.int64, ["C", "W"])
             if content.is_unknown or (content.is_numpy and content.data.ndim == 1):
                 values = np.empty(0) if content.is_unknown else np.asarray(content.data)
                 if values.dtype.kind in "biuf":
-                    return np.require(layout.offsets.data, np.int64, ["C", "W"]), values
+                    return offsets, values[: offsets[-1]]
         raise InputError(f"{self.name}_{column} must hold one list of numbers for each event")
+
+
+def _branch(events: Events, name: str) -> Any:
+    """Its layout. Asking awkward for it makes a new one, which is slow."""
+    record = events.layout
+    if (
+        record.is_record
+        and (layout := record.contents[record.fields.index(name)]).length == record.length
+    ):
+        return layout
+    return record[name]
+
+
+def _is_plain(layout: Any) -> bool:
+    is_lists = isinstance(layout, ak.contents.ListOffsetArray) and layout.content.is_numpy
+    return bool(is_lists and layout.offsets.data[0] == 0)
 
 
 def new_events(numbers: Array, **tables: Table) -> Events:
@@ -187,7 +204,7 @@ def new_events(numbers: Array, **tables: Table) -> Events:
 
 def extended(events: Events, scalars: Mapping[str, Array] | None = None, **tables: Table) -> Events:
     """The events with more branches. One that is there already is replaced."""
-    layouts = {field: events.layout[field] for field in events.fields}
+    layouts = {field: _branch(events, field) for field in events.fields}
     layouts |= {name: ak.contents.NumpyArray(values) for name, values in (scalars or {}).items()}
     for name, (offsets, columns) in tables.items():
         index = ak.index.Index64(offsets)
@@ -199,7 +216,7 @@ def extended(events: Events, scalars: Mapping[str, Array] | None = None, **table
 
 def without(events: Events, branches: Iterable[str]) -> Events:
     unwanted = set(branches)
-    return _assembled(events, {f: events.layout[f] for f in events.fields if f not in unwanted})
+    return _assembled(events, {f: _branch(events, f) for f in events.fields if f not in unwanted})
 
 
 def cleared_from(events: Events, collection: str) -> Events:

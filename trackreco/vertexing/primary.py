@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, along, invert
+from trackreco.algebra import Matrix, Real, Vector, along, invert, where
 from trackreco.detector.geometry import Detector
-from trackreco.formula import formula, load, store
+from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Array, Record, routine, subroutine
 from trackreco.kalman import filter as kalman
+from trackreco.lanes import DOUBLE_WIDTH, in_lanes_of
+from trackreco.transposition import gather, scatter
 from trackreco.vertexing.lines import (
     LEAST_MARGIN,
     LINE,
@@ -27,15 +29,15 @@ DOUBT = 0.02  # rad, of a line far from its plane
 MOST_ITERATIONS = 30
 HELD_AFTER = 3  # iterations; the cut then stays as it is, so the choice of tracks cannot swing
 
+SUMS = np.dtype(
+    [("information", "f8", (3, 3)), ("pull", "f8", 3), ("chi2", "f8"), ("tracks", "f8")]
+)
 VERTEX = np.dtype(
     [
         *[("position", "f8", 3), ("covariance", "f8", (3, 3)), ("chi2", "f8")],
         ("tracks", "f8"),  # the sum of their weights, or 0 if the fit failed
         ("uncertainty", "f8", (3, 3)),  # that counts when tracks are chosen
-        (
-            "sums",
-            [("information", "f8", (3, 3)), ("pull", "f8", 3), ("chi2", "f8"), ("tracks", "f8")],
-        ),
+        ("sums", SUMS),
         ("share", "f8"),  # of the track that was last weighed
     ]
 )
@@ -47,11 +49,15 @@ CANDIDATE = np.dtype(
         *[("place", "f8"), ("variance", "f8")],  # along the beam
     ]
 )
+_BLOCK = np.dtype(
+    [("line", in_lanes_of(LINE)), ("sums", in_lanes_of(SUMS)), ("index", "i4", DOUBLE_WIDTH)]
+)
 
 
 class Event(NamedTuple):
     tracks: Array
     candidates: Array
+    parts: Array  # room for the SUMS of each lane
 
 
 class Rules(NamedTuple):
@@ -140,6 +146,18 @@ def search_from(
 
 
 @routine
+def _is_brought(
+    detector: Detector, track: Record, candidate: Record, cut: float, vertex: Record
+) -> bool:
+    """Most tracks whose line is far from a vertex are not worth carrying to it."""
+    depth = abs(depth_of(candidate.line, vertex.position))
+    if not depth > REACH:
+        return True
+    is_likely = chi2_to(candidate.line, vertex.position, ball(DOUBT * depth)) < 4 * cut
+    return bool(is_likely and bring(detector, track, candidate, load(vertex.position), REACH))
+
+
+@routine
 def weigh(
     detector: Detector, track: Record, candidate: Record, cut: float, vertices: Array
 ) -> bool:
@@ -153,11 +171,8 @@ def weigh(
             chi2 = chi2_to(candidate.line, vertex.position, vertex.uncertainty)
             if chi2 < least:
                 least, best = chi2, vertex
-    depth = abs(depth_of(candidate.line, best.position))
-    if depth > REACH:  # most tracks that are so far off are not worth carrying
-        is_likely = chi2_to(candidate.line, best.position, ball(DOUBT * depth)) < 4 * cut
-        if not (is_likely and bring(detector, track, candidate, load(best.position), REACH)):
-            return False
+    if not _is_brought(detector, track, candidate, cut, best):
+        return False
     for vertex in vertices:
         chi2, vertex.share = chi2_to(candidate.line, vertex.position, vertex.uncertainty), 0.0
         if chi2 < cut and vertex.tracks > 0:
@@ -168,18 +183,67 @@ def weigh(
     return total > 0
 
 
+@routine
+def _sum_shared(detector: Detector, event: Event, cut: float, vertices: Array) -> None:
+    for track, candidate in zip(event.tracks, event.candidates):
+        if not candidate.taken and weigh(detector, track, candidate, cut, vertices):
+            for vertex in vertices:
+                if vertex.share > 0:
+                    line, sums = candidate.line, vertex.sums
+                    store(sums, _added(sums, line, vertex.position, 0.0, vertex.share))
+
+
+@formula
+def _no_sums(like: Record) -> _Sums:
+    return _Sums(np.zeros((3, 3)), np.zeros(3), 0.0, 0.0)
+
+
+@formula
+def _with_fitting(sums: _Sums, line: Record, vertex: Record, cut: Real) -> _Sums:
+    fits = chi2_to(line, vertex.position, vertex.uncertainty) < cut
+    chosen: _Sums = where(fits, _added(sums, line, vertex.position, 0.0, 1.0), sums)
+    return chosen
+
+
+@formula
+def _together(one: Record, other: Record) -> _Sums:
+    return _Sums(*(getattr(one, name) + getattr(other, name) for name in _Sums._fields))
+
+
+@routine
+def _sum_in_lanes(detector: Detector, event: Event, cut: float, vertex: Record) -> None:
+    """The same for one vertex, which takes the whole of each track that fits it."""
+    block, position = scratch(_BLOCK), load(vertex.position)
+    sums, count = _no_sums(block), len(event.tracks)
+    for first in range(0, count, DOUBLE_WIDTH):
+        for lane in range(DOUBLE_WIDTH):
+            block.index[lane], i = -1, min(first + lane, count - 1)
+            track, candidate = event.tracks[i], event.candidates[i]
+            if i < first + lane or candidate.taken:
+                continue
+            has_line = bring(detector, track, candidate, position, np.inf)
+            if has_line and _is_brought(detector, track, candidate, cut, vertex):
+                block.index[lane] = i
+        gather(block, event.candidates, block.index, "line")
+        sums = _with_fitting(sums, block.line, vertex, cut)
+    store(block.sums, sums)
+    for lane in range(DOUBLE_WIDTH):
+        block.index[lane] = lane
+    scatter(block.sums, event.parts, block.index)
+    for part in event.parts:
+        store(vertex.sums, _together(vertex.sums, part))
+
+
 @subroutine
 def fit_vertices(detector: Detector, event: Event, rules: Rules, vertices: Array) -> None:
     """From where they are, with all the tracks that are not `taken`."""
     for iteration in range(MOST_ITERATIONS):
         for vertex in vertices:
             store(vertex.sums, _from_spot(rules, vertex.position, 0.0))
-        for track, candidate in zip(event.tracks, event.candidates):
-            if not candidate.taken and weigh(detector, track, candidate, rules.cut, vertices):
-                for vertex in vertices:
-                    if vertex.share > 0:
-                        line, sums = candidate.line, vertex.sums
-                        store(sums, _added(sums, line, vertex.position, 0.0, vertex.share))
+        if len(vertices) > 1:
+            _sum_shared(detector, event, rules.cut, vertices)
+        elif vertices[0].tracks > 0:
+            _sum_in_lanes(detector, event, rules.cut, vertices[0])
         is_settled = iteration > 0
         for vertex in vertices:
             solution, vertex.tracks = _solved(vertex.sums), vertex.sums.tracks

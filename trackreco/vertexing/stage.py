@@ -23,11 +23,12 @@ from trackreco.fitting.tracks import read_fitted
 from trackreco.formula import append, load
 from trackreco.jit import Array, kernel, records
 from trackreco.kalman.extensions import Estimates, with_best_estimator
+from trackreco.lanes import DOUBLE_WIDTH
 from trackreco.schema import Length, Model, Positive
 from trackreco.vertexing.largest import SURE, find_largest
 from trackreco.vertexing.legs import legs_at
 from trackreco.vertexing.pileup import Beam, find_pileup
-from trackreco.vertexing.primary import CANDIDATE, VERTEX, Event, Rules, weigh
+from trackreco.vertexing.primary import CANDIDATE, SUMS, VERTEX, Event, Rules, weigh
 from trackreco.vertexing.secondary import rows_of, vague_vertex, with_particle
 
 LONG_TARGET = 2.0  # mm of σ, from which collisions can be told apart
@@ -83,13 +84,13 @@ def check(geometry: Geometry, settings: VertexSettings) -> None:
 @kernel
 def _find_vertices(
     detector: Detector, tracks: Array, offsets: Array, rules: Rules, beam: Beam, most: int,
-    space: Array, vertices: Array, found: Array, links: Array,
+    space: Array, parts: Array, vertices: Array, found: Array, links: Array,
 ) -> tuple[int, int]:  # fmt: skip
     """Returns how many rows of `found` and of `links` it needs."""
     total = linked = 0
     for number in range(len(offsets) - 1):
         first, size = offsets[number], offsets[number + 1] - offsets[number]
-        event = Event(tracks[first : first + size], space[:size])
+        event = Event(tracks[first : first + size], space[:size], parts)
         for candidate in event.candidates:
             candidate.carried = candidate.reached = candidate.taken = False
         if not find_largest(detector, event, rules, SURE if most == 1 else 5, vertices):
@@ -135,12 +136,13 @@ def find_vertices(
 ) -> tuple[Array, Array]:
     """FOUND vertices by event, and their LINKs."""
     rules, beam, most = geometry.derived(_rules, settings)
-    space, vertices = records(CANDIDATE, np.diff(offsets).max(initial=0)), records(VERTEX, most + 1)
+    space = records(CANDIDATE, np.diff(offsets).max(initial=0))
+    room = space, records(SUMS, DOUBLE_WIDTH), records(VERTEX, most + 1)
     needed = len(offsets) if most == 1 else len(tracks) // 2, len(tracks) * min(most, 2)
     while True:
         found, links = np.empty(needed[0], FOUND), np.empty(needed[1], LINK)
         needed = _find_vertices(
-            geometry.detector, tracks, offsets, rules, beam, most, space, vertices, found, links
+            geometry.detector, tracks, offsets, rules, beam, most, *room, found, links
         )
         if needed[0] <= len(found) and needed[1] <= len(links):
             return found[: needed[0]], links[: needed[1]]
