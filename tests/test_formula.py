@@ -9,7 +9,8 @@ from trackreco.algebra import axes_normal_to, invert, norm, unit, where
 from trackreco.duals import differentiate
 from trackreco.formula import formula, store
 from trackreco.jit import kernel, records
-from trackreco.lanes import WIDTH, in_lanes
+from trackreco.lanes import WIDTH, in_lanes, in_lanes_of
+from trackreco.transposition import gather, scatter
 
 SHAPES = {"matrix": (3, 3), "inverse": (3, 3), "jacobian": (3, 3), "logarithm": ()}
 
@@ -65,3 +66,35 @@ def test_axes_have_no_pole(normal):
     axes = axes_normal_to(normal)
     np.testing.assert_allclose(axes @ axes.T, np.eye(3), atol=1e-15)
     np.testing.assert_allclose(np.cross(axes[0], axes[1]), normal, atol=1e-15)
+
+
+ROW = np.dtype([("id", "i4"), ("a", "f8", 11), ("gap", "f8"), ("b", [("c", "f8", (2, 2))])])
+BLOCK = in_lanes_of(ROW, "a", "b")
+
+
+@formula
+def logarithms(block):
+    return np.array([np.log(x) for x in block.a])
+
+
+@kernel
+def through_lanes(rows, sources, goals, blocks):
+    gather(blocks[0], rows, sources)
+    blocks[1] = blocks[0]
+    store(blocks[1].a, logarithms(blocks[0]))
+    scatter(blocks[1], rows, goals, "a")
+
+
+def test_rows_go_into_lanes_of_doubles_and_back():
+    rows, blocks, random = records(ROW, 20), records(BLOCK, 2), np.random.default_rng(2)
+    rows["a"], rows["b"]["c"] = np.exp(random.normal(0, 30, (20, 11))), random.random((20, 2, 2))
+    before, sources, goals = rows.copy(), np.array([3, 3, 19, 0, -1, 7, 8, 2]), np.arange(10, 18)
+    goals[4] = -1
+    through_lanes(rows, sources, goals, blocks)
+    gathered = np.moveaxis(blocks["b"]["c"][0], -1, 0)
+    np.testing.assert_array_equal(
+        gathered, before["b"]["c"][sources] * (sources >= 0)[:, None, None]
+    )
+    before["a"][goals[goals >= 0]] = np.log(before["a"][sources[goals >= 0]])
+    np.testing.assert_allclose(rows["a"], before["a"], rtol=1e-15)
+    assert (rows[["id", "gap", "b"]] == before[["id", "gap", "b"]]).all()

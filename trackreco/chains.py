@@ -44,8 +44,6 @@ def _decay(tokens: list[str]) -> Particle:
     while tokens and tokens[-1] != ")":
         if (token := tokens.pop()) == "(":
             daughters.append(_decay(tokens))
-            if not tokens:
-                raise InputError("a '(' is not closed")
             tokens.pop()
         elif token == ARROW:
             raise InputError(f"a daughter's own decay goes in brackets; {_EXAMPLE}")

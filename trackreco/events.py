@@ -13,6 +13,7 @@ from trackreco.jit import Array, kernel
 Events: TypeAlias = Any  # an ak.Array with a record for each event, and a field for each branch
 Table: TypeAlias = tuple[Array, Mapping[str, Array]]  # offsets, and flat columns
 
+NONE = -1  # an index that points to nothing
 COLLECTIONS = (
     *("hit", "mc", "mchit"),
     *("track", "trackhit", "state", "vertex", "vertextrack"),

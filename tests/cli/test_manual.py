@@ -77,3 +77,10 @@ def test_links_lead_somewhere(page):
 def test_every_help_has_an_example(name):
     text = CliRunner().invoke(trackreco, [*name.split(), "--help"]).output
     assert re.search(f"Examples?:\n.*trackreco {name}", text)
+
+
+def test_the_table_of_algorithms_names_files_that_exist():
+    table = (ROOT / "docs/physics.md").read_text().partition("## Which")[2].partition("\n## ")[0]
+    paths = re.findall(r"`(\w+/[\w/.]*)`", table.partition("|---")[2])
+    assert len(paths) > 20
+    assert [path for path in paths if not (ROOT / "trackreco" / path).exists()] == []

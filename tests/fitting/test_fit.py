@@ -9,7 +9,7 @@ import pytest
 import trackreco
 from trackreco import InputError, Status
 from trackreco.events import MOMENTUM, POSITION, Collection
-from trackreco.fitting import vector
+from trackreco.fitting.vector import engine as vector
 
 from helpers import (
     CURVED,
@@ -178,7 +178,7 @@ def test_the_vector_engine_hands_on_what_it_cannot_fit_accurately():
 
 
 def test_a_track_does_not_depend_on_its_neighbours_in_the_lanes():
-    events = trackreco.find(trackreco.simulate("cbm", 6, preset="minbias", seed=1))
+    events = trackreco.find(trackreco.simulate("cbm", 30, preset="minbias", seed=1))
     assert same(trackreco.fit(events)[::-1], trackreco.fit(events[::-1]))
 
 

@@ -126,7 +126,7 @@ def test_an_interrupted_run_resumes(cluster, hits, on_cluster):
     )
     with command(line, hits) as job:
         wait_for(lambda: len(parts_in(hits / "out")) > 1)
-        job.send_signal(signal.SIGINT if on_cluster else signal.SIGKILL)
+        job.send_signal(signal.SIGTERM if on_cluster else signal.SIGKILL)
         assert job.wait() != 0
     assert len(before := parts_in(hits / "out")) < 9
     assert "has not finished" in run("trackreco evaluate out", hits, status=2).stderr

@@ -9,10 +9,9 @@ from trackreco.detector.geometry import Detector, Geometry
 from trackreco.detector.hits import Hits, positions, read_hits, variances
 from trackreco.detector.sensors import Kind
 from trackreco.events import Collection, Events, owners_of
-from trackreco.finding.beliefs import mismatch
 from trackreco.fitting.collisions import Collisions
 from trackreco.fitting.free import free_states
-from trackreco.fitting.nodes import Estimate
+from trackreco.fitting.nodes import carried_by
 from trackreco.fitting.tracks import (
     FITTED,
     first_ray,
@@ -23,6 +22,7 @@ from trackreco.fitting.tracks import (
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Array, Record, kernel, records, routine
 from trackreco.kalman import filter as kalman
+from trackreco.kalman.beliefs import Estimate, mismatch
 from trackreco.kalman.extensions import Estimates, sandwiched, times, with_best_estimator
 from trackreco.transport.propagation import HOP, MOST_PLANES_CROSSED, to_next_surface
 from trackreco.transport.states import FREE, NEAREST, State, surface_through
@@ -99,8 +99,7 @@ def _started(track: Record) -> kalman.Filter:
 
 @formula
 def _carried(f: kalman.Filter, hop: Record, reference: Vector) -> kalman.Filter:
-    state = hop.parameters + hop.jacobian @ (f.state - reference)
-    return kalman.predict(f, state, hop.jacobian, hop.noise)
+    return kalman.predict(f, carried_by(hop, reference, f.state), hop.jacobian, hop.noise)
 
 
 @formula

@@ -9,10 +9,9 @@ import numpy as np
 
 from trackreco.algebra import Real, vector, where
 from trackreco.detector.planes import outside
-from trackreco.finding.beliefs import mismatch, moved, window, with_position
+from trackreco.events import NONE
 from trackreco.finding.grid import columns_near, hits_near
 from trackreco.finding.search import (
-    NONE,
     Search,
     is_in_time,
     is_weak,
@@ -21,9 +20,10 @@ from trackreco.finding.search import (
     time_of,
     with_time,
 )
-from trackreco.fitting.nodes import NODE, Estimate, carried_to
+from trackreco.fitting.nodes import NODE, carried_to
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Array, Record, records, routine
+from trackreco.kalman.beliefs import Estimate, mismatch, moved, window, with_position
 
 MOST_BRANCHES = 6
 MARGIN = 8.0  # in score, by which a branch may trail the best

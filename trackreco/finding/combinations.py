@@ -6,16 +6,16 @@ from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits, positions
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
-from trackreco.events import grouped, offsets_of, owners_of
+from trackreco.events import NONE, grouped, offsets_of, owners_of
 from trackreco.finding.found import Found, found_from
 from trackreco.finding.selection import Rules, best_of
 from trackreco.finding.settings import LEAST_MOMENTUM, FindSettings
 from trackreco.finding.shells import find_shells, too_many_chambers
 from trackreco.fitting.general import Engine, Method
+from trackreco.fitting.plain import fit_fastest
 from trackreco.fitting.tables import NUMBERS, Tracks, unfitted
 from trackreco.jit import Array
 
-NONE = -1
 MOST_SHELLS = 6
 FIT_WORK = 10_000  # what one fit counts for in `max_work`
 BEYOND_DOUBT = 1e-3  # the χ² probability above which a track with no hole needs no rivals fitted
@@ -114,7 +114,7 @@ def _fitted(
     )
     fits = unfitted(tracks, cost=True)
     engine = Engine(geometry, tracks, settings.assumed(geometry), method)
-    engine.fit(np.arange(len(rows)), fits)
+    fit_fastest(engine, np.arange(len(rows)), fits)
     qop, chi2 = (fits.numbers[NUMBERS.index(name)] for name in ("qop", "chi2"))
     good = fits.status == Status.GOOD
     good[good] = np.abs(qop[good]) < 1 / (settings.min_momentum or LEAST_MOMENTUM)

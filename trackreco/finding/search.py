@@ -14,7 +14,6 @@ from trackreco.fitting.helices import field_frame
 from trackreco.fitting.insertion import target_metric
 from trackreco.jit import Array, records, routine
 
-NONE = -1
 NO_TIMES = np.inf, -np.inf
 EDGE = 0.1  # of a sensor's smaller half width, by which it is widened unless a setting says so
 WIDEST_EDGE = 3.0  # mm

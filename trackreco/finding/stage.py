@@ -18,7 +18,7 @@ from trackreco.events import (
     offsets_of,
     spans_of,
 )
-from trackreco.finding import combinations, drift_chambers
+from trackreco.finding import combinations
 from trackreco.finding.ca.finder import find_by_cells
 from trackreco.finding.ca.plan import make_plan, obstacle
 from trackreco.finding.ckf import finder as ckf
@@ -29,6 +29,7 @@ from trackreco.finding.settings import FindSettings
 from trackreco.finding.slices import windows_of
 from trackreco.finding.tpc import finder as tpc
 from trackreco.finding.truth import true_tracks
+from trackreco.finding.wires import finder as wires
 from trackreco.fitting.truth import Truth
 from trackreco.jit import Array
 
@@ -54,9 +55,7 @@ def _suits_automaton(geometry: Geometry, settings: FindSettings) -> bool:
 
 # `auto` takes the first that suits and has no obstacle, or else the first that has none.
 METHODS = {
-    "segments": Finder(
-        "the search for segments", drift_chambers.obstacle, drift_chambers.find_in_chambers, 4000
-    ),
+    "segments": Finder("the search for segments", wires.obstacle, wires.find_in_chambers, 4000),
     "ca": Finder("the cellular automaton", obstacle, find_by_cells, 50_000, _suits_automaton),
     "tpc": Finder("the TPC tracker", tpc.obstacle, tpc.find_in_sectors, 200_000),
     "combinations": Finder(

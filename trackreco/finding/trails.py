@@ -5,15 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.errors import Status
+from trackreco.events import NONE
 from trackreco.finding.branches import Trail, branch_out
-from trackreco.finding.search import (
-    NO_TIMES,
-    NONE,
-    Search,
-)
-from trackreco.fitting.nodes import Estimate
+from trackreco.finding.search import NO_TIMES, Search
 from trackreco.formula import load, store
 from trackreco.jit import Array, Record, int64, routine, subroutine
+from trackreco.kalman.beliefs import Estimate
 from trackreco.particles import Species
 from trackreco.transport.propagation import to_next_surface
 from trackreco.transport.states import NEAREST, NOWHERE, State, Surface, surface_of

@@ -16,10 +16,11 @@ from trackreco.fitting.measurements import (
     predicted_for,
     weights_of,
 )
-from trackreco.fitting.nodes import Batch, Estimate, is_solvable
+from trackreco.fitting.nodes import Batch, is_solvable
 from trackreco.fitting.sides import Beam, find_sides
 from trackreco.formula import formula, store
 from trackreco.jit import Array, Record, kernel, routine, subroutine
+from trackreco.kalman.beliefs import Estimate
 
 LEAST_SHARE = 1e-3  # below it, a hit or a side is rejected outright
 SURE = 0.98  # above it a hit is not doubted, or one that a track cannot do without would be lost

@@ -12,7 +12,8 @@ from trackreco.algebra import Matrix, Real, Vector, where
 from trackreco.detector.geometry import Detector
 from trackreco.detector.planes import PLANE
 from trackreco.errors import Status
-from trackreco.fitting.diffuse import add_seen, fit_nodes
+from trackreco.events import NONE
+from trackreco.fitting.diffuse import add_errors, add_seen, fit_nodes
 from trackreco.fitting.nodes import NODE, RUNNING, SOLUTION, Batch
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Array, Record, records, routine
@@ -26,12 +27,19 @@ from trackreco.transport.slabs import after_slab, path_in, slab_with
 from trackreco.transport.states import State, to_ray
 from trackreco.transposition import gather, scatter
 
-NONE = -1
-
 _SHARED = in_lanes_of(
     NODE,
     *("centre", "axes", "reference", "sense", "hop", "rows", "values", "weights"),
-    *("first_step", "second_step", "state", "covariance", "sensitivity", "smoothed", "seen"),
+    *(
+        "first_step",
+        "second_step",
+        "state",
+        "covariance",
+        "sensitivity",
+        "smoothed",
+        "seen",
+        "errors",
+    ),
 )
 _BLOCK = np.dtype(
     [
@@ -142,6 +150,15 @@ def add_seen_in_lanes(batch: Batch, bundle: Bundle, blocks: Array) -> None:
     add_seen(blocks, bundle.solutions[0].solution)
     for block in blocks:
         scatter(block, batch.nodes, block.index, "seen")
+
+
+@routine
+def add_errors_in_lanes(batch: Batch, bundle: Bundle, blocks: Array) -> None:
+    for block in blocks:
+        gather(block, batch.nodes, block.index, "rows")
+    add_errors(blocks, bundle.solutions[0].solution)
+    for block in blocks:
+        scatter(block, batch.nodes, block.index, "errors")
 
 
 @routine

@@ -19,6 +19,7 @@ from trackreco.fitting.nodes import NO_MEMBER, RUNNING, Batch
 from trackreco.fitting.tables import NUMBERS
 from trackreco.fitting.timtrack.solver import ASSUMED, VERTEX
 from trackreco.jit import Array
+from trackreco.kalman.beliefs import Estimate, mismatch
 from trackreco.transport.states import NEAREST
 
 LEAST_VARIANCE = 1e-8  # mm² or ns², of where or when tracks start
@@ -120,8 +121,9 @@ def _nearest_clusters(
     for axis, errors in enumerate((hits.sigma_u, hits.sigma_v)):
         if len(errors):
             variances[:, axis] = errors[hit] ** 2
-    du, dv, (uu, vv) = hits.u[hit] - u, hits.v[hit] - v, (uu, vv) + variances.T + hits.misalignment
-    chi2 = (vv * du**2 - 2 * uv * du * dv + uu * dv**2) / (uu * vv - uv**2)
+    expected = Estimate(np.array([u, v]), np.array([[uu, uv], [uv, vv]]))
+    place = np.array([hits.u[hit], hits.v[hit]])
+    chi2 = mismatch(expected, place, variances.T + hits.misalignment, 1.0)[0]
     near = np.flatnonzero((chi2 < cut) & (faces.plane[track] == hits.plane[hit]))
     near = near[np.argsort(-chi2[near], kind="stable")]
     nearest = np.full(len(tracks), -1)

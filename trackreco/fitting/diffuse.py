@@ -7,11 +7,12 @@ import numpy as np
 
 from trackreco.algebra import Matrix, Vector, sandwich
 from trackreco.errors import Status
-from trackreco.fitting.nodes import Batch, Estimate, carried_to, has_own_rows, is_solvable
+from trackreco.fitting.nodes import Batch, carried_to, has_own_rows, is_solvable
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, kernel, subroutine
 from trackreco.kalman import filter as kalman
 from trackreco.kalman import smoother
+from trackreco.kalman.beliefs import Estimate
 
 
 @formula

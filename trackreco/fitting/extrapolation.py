@@ -25,10 +25,11 @@ from trackreco.fitting.diffuse import add_errors, fit_nodes
 from trackreco.fitting.general import Engine
 from trackreco.fitting.insertion import choose_planes, target_metric, with_goals
 from trackreco.fitting.measurements import without_hits
-from trackreco.fitting.nodes import NO_MEMBER, Batch, Estimate, crossing_end
+from trackreco.fitting.nodes import NO_MEMBER, Batch, crossing_end
 from trackreco.fitting.tables import NUMBERS, engine_numbers, in_space
 from trackreco.formula import formula, load
 from trackreco.jit import Array, Record, kernel
+from trackreco.kalman.beliefs import Estimate
 from trackreco.transport.states import (
     FREE,
     NEAREST,

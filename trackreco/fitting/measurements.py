@@ -11,9 +11,10 @@ from trackreco.detector.planes import amp_variance, to_global
 from trackreco.detector.sensors import Kind
 from trackreco.detector.wires import cell_reach, reading, wire_distance
 from trackreco.duals import differentiate
-from trackreco.fitting.nodes import NO_MEMBER, Estimate
+from trackreco.fitting.nodes import NO_MEMBER
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, routine
+from trackreco.kalman.beliefs import Estimate
 from trackreco.kalman.smoother import without_measurement
 from trackreco.particles import Species
 from trackreco.transport.material import motion, qop_per_loss

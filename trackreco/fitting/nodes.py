@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Vector
+from trackreco.algebra import Vector
 from trackreco.detector.sensors import Kind
 from trackreco.formula import formula
 from trackreco.jit import Array, Record, routine
@@ -132,11 +132,6 @@ class Batch(NamedTuple):
     free: Vector  # 1 for each parameter that is fitted
 
 
-class Estimate(NamedTuple):
-    state: Vector
-    covariance: Matrix
-
-
 @routine
 def is_solvable(run: Record) -> bool:
     return bool(run.status == RUNNING and run.fault == 0)
@@ -161,7 +156,11 @@ def crossing_end(nodes: Array, first: int) -> int:
     return stop
 
 
+def carried_by(hop: Record, reference: Vector, state: Vector) -> Vector:
+    return hop.parameters + hop.jacobian @ (state - reference)
+
+
 @formula
 def carried_to(node: Record, last: Record, state: Vector) -> Vector:
     """A state at the node before, moved as the reference track moves."""
-    return node.hop.parameters + node.hop.jacobian @ (state - last.reference)
+    return carried_by(node.hop, last.reference, state)

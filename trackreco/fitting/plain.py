@@ -3,8 +3,10 @@
 import numpy as np
 
 from trackreco.detector.geometry import Detector
+from trackreco.detector.sensors import Kind
 from trackreco.fitting.bundles import (
     Bundle,
+    add_errors_in_lanes,
     add_seen_in_lanes,
     add_steps,
     hop_in_lanes,
@@ -12,11 +14,11 @@ from trackreco.fitting.bundles import (
     solve_in_lanes,
 )
 from trackreco.fitting.general import Engine, Watcher, distance_of
-from trackreco.fitting.nodes import NODE, RUN, RUNNING, Batch
+from trackreco.fitting.nodes import NO_MEMBER, NODE, RUN, RUNNING, Batch
 from trackreco.fitting.preparation import Start, prepare_run
 from trackreco.fitting.reference import advance_run, linearise_run
 from trackreco.fitting.results import cost_of, write_residuals, write_state, write_status
-from trackreco.fitting.tables import Fits, Tracks, unfitted
+from trackreco.fitting.tables import DECLINED, Fits, Tracks, unfitted
 from trackreco.formula import load
 from trackreco.jit import Array, kernel, records, routine
 from trackreco.lanes import DOUBLE_WIDTH
@@ -28,8 +30,8 @@ LEFT = 99  # the status of a lane without a track, or with one whose hits compet
 
 @routine
 def _seed(
-    detector: Detector, tracks: Tracks, start: Start, chosen: Array, factors: Array, batch: Batch,
-    blank: Array,
+    detector: Detector, tracks: Tracks, start: Start, lengths: Array, chosen: Array,
+    factors: Array, batch: Batch, blank: Array,
 ) -> None:  # fmt: skip
     first = 0
     for lane, run in enumerate(batch.runs):
@@ -37,7 +39,7 @@ def _seed(
         run.status = LEFT
         if lane < len(chosen):
             track, run.status, run.way = chosen[lane], RUNNING, 1.0
-            stop = first + tracks.offsets[track + 1] - tracks.offsets[track]
+            stop = first + lengths[track]
             run.track, run.first, run.stop = track, first, stop
             nodes, first = batch.nodes[first:stop], stop
             prepare_run(detector, tracks, start, factors[lane], batch.free, run, nodes)
@@ -65,7 +67,9 @@ def _iterate(
 
 
 @routine
-def _write(batch: Batch, bundle: Bundle, blocks: Array, fits: Fits) -> None:
+def _write(batch: Batch, bundle: Bundle, blocks: Array, has_origins: bool, fits: Fits) -> None:
+    if has_origins:  # the state is then given at the second node
+        add_errors_in_lanes(batch, bundle, blocks)
     if fits.residuals.size:
         add_seen_in_lanes(batch, bundle, blocks)
     if fits.cost.size:
@@ -73,7 +77,9 @@ def _write(batch: Batch, bundle: Bundle, blocks: Array, fits: Fits) -> None:
     for run in batch.runs:
         nodes, solution = batch.nodes[run.first : run.stop], run.solution
         if run.status != LEFT and write_status(run, nodes, batch.free, np.inf, fits):
-            write_state(run.track, nodes[0], load(solution.covariance), solution.chi2, fits)
+            is_later = nodes[0].member == NO_MEMBER
+            covariance = load(nodes[1].errors) if is_later else load(solution.covariance)
+            write_state(run.track, nodes[int(is_later)], covariance, solution.chi2, fits)
             if fits.residuals.size:
                 write_residuals(nodes, fits.residuals)
             if fits.cost.size:
@@ -82,21 +88,22 @@ def _write(batch: Batch, bundle: Bundle, blocks: Array, fits: Fits) -> None:
 
 @kernel
 def _fit_plainly(
-    detector: Detector, species: Species, tracks: Tracks, start: Start, chosen: Array,
-    factors: Array, room: Batch, blank: Array, bundle: Bundle, fits: Fits, distances: Array,
+    detector: Detector, species: Species, tracks: Tracks, start: Start, lengths: Array,
+    chosen: Array, factors: Array, room: Batch, blank: Array, bundle: Bundle, fits: Fits,
+    distances: Array,
 ) -> None:  # fmt: skip
     """If there is room for `distances`, it only measures those, in one pass."""
     for first in range(0, len(chosen), DOUBLE_WIDTH):
         some = slice(first, first + DOUBLE_WIDTH)
-        _seed(detector, tracks, start, chosen[some], factors[some], room, blank)
+        _seed(detector, tracks, start, lengths, chosen[some], factors[some], room, blank)
         blocks = _iterate(detector, species, room, bundle, len(distances) > 0)
         if len(distances) == 0:
-            _write(room, bundle, bundle.blocks[:blocks], fits)
+            _write(room, bundle, bundle.blocks[:blocks], len(tracks.origins) > 0, fits)
         for lane in range(len(distances[some])):
             distances[first + lane] = distance_of(room.runs[lane])
 
 
-class PlainEngine(Engine):
+class _PlainEngine(Engine):
     """For a plain method, and hits that measure u and v. It leaves tracks whose hits compete."""
 
     def _fit_all(self, chosen: Array, factors: Array, fits: Fits, then: Watcher | None) -> None:
@@ -110,7 +117,23 @@ class PlainEngine(Engine):
     def _run(self, chosen: Array, factors: Array, fits: Fits, distances: Array) -> None:
         longest = self.lengths[chosen].max(initial=0)
         room = Batch(records(RUN, DOUBLE_WIDTH), records(NODE, DOUBLE_WIDTH * longest), self.free)
-        model = self.geometry.detector, self.hypothesis.species, self.tracks, self._start
+        model = (
+            self.geometry.detector,
+            self.hypothesis.species,
+            self.tracks,
+            self._start,
+            self.lengths,
+        )
         _fit_plainly(
             *model, chosen, factors, room, records(RUN, 1), new_bundle(longest), fits, distances
         )
+
+
+def fit_fastest(engine: Engine, chosen: Array, fits: Fits, then: Watcher | None = None) -> None:
+    """As `engine.fit` does, but in bundles where those give the same."""
+    if engine.method.is_plain and not (then or engine.geometry.has(Kind.WIRE)):
+        _PlainEngine(engine.geometry, engine.tracks, engine.hypothesis, engine.method).fit(
+            chosen, fits
+        )
+        chosen = chosen[fits.status[chosen] == DECLINED]
+    engine.fit(chosen, fits, then)

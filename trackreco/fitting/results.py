@@ -7,10 +7,11 @@ from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
 from trackreco.fitting.diffuse import add_errors, add_seen, fit_nodes
 from trackreco.fitting.measurements import belief, predicted_for
-from trackreco.fitting.nodes import CLASSIC, DIFFUSE, Batch, Estimate
+from trackreco.fitting.nodes import CLASSIC, DIFFUSE, Batch
 from trackreco.fitting.tables import Fits, engine_numbers
 from trackreco.formula import formula, load
 from trackreco.jit import Array, Record, kernel, routine
+from trackreco.kalman.beliefs import Estimate
 from trackreco.transport.states import State
 
 MOST_REJECTED = 0.45  # without so many of its hits, a good χ² says nothing about a track

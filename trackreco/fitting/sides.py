@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.algebra import Real, Vector, sandwich, symmetric
+from trackreco.algebra import Real, Vector
 from trackreco.detector.sensors import Kind
-from trackreco.fitting.nodes import Estimate, carried_to
+from trackreco.fitting.nodes import carried_to
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, records, routine, subroutine
 from trackreco.kalman import filter as kalman
+from trackreco.kalman.beliefs import Estimate, as_filter, moved
 
 WIDEST = 96  # choices that are followed at once
 WINDOW = 18.0  # in −2 ln L behind the best; a rejected hit adds the cut
@@ -42,8 +43,7 @@ def _start(first: Record, run: Record) -> Estimate:
 
 @formula
 def _moved(branch: Record, last: Record, node: Record) -> Estimate:
-    covariance = symmetric(sandwich(node.hop.jacobian, branch.covariance) + node.hop.noise)
-    return Estimate(carried_to(node, last, branch.state), covariance)
+    return moved(branch, carried_to(node, last, branch.state), node.hop.jacobian, node.hop.noise)
 
 
 @formula
@@ -51,8 +51,7 @@ def _measured(
     estimate: Estimate, row: Vector, value: Real, weight: Real
 ) -> tuple[Estimate, Real, Real]:
     """The new estimate, the χ² of the measurement, and the ln of how much wider its residual is."""
-    f = kalman.start(estimate.state)._replace(covariance=estimate.covariance)
-    f, step = kalman.update(f, row, value, weight)
+    f, step = kalman.update(as_filter(estimate), row, value, weight)
     return Estimate(f.state, f.covariance), f.chi2, np.log(weight / step.weight)
 
 

@@ -28,12 +28,11 @@ from trackreco.fitting.general import Engine, Method
 from trackreco.fitting.hypotheses import Outcome, hypotheses, likeliest
 from trackreco.fitting.least_squares import solve_global
 from trackreco.fitting.nodes import Batch
-from trackreco.fitting.plain import PlainEngine
+from trackreco.fitting.plain import fit_fastest
 from trackreco.fitting.settings import STATE_ALONE, FitSettings
 from trackreco.fitting.tables import (
     DECLINED,
     Fits,
-    Hypothesis,
     Tracks,
     complete,
     unfitted,
@@ -187,18 +186,8 @@ def fit_tracks(
             method = method._replace(
                 solve=TimedSolver(geometry, read, hypothesis, settings.beta, settings.smoothing)
             )
-        _fit_generally(geometry, tracks, hypothesis, method, chosen[declined], fits, extras)
+        engine = Engine(geometry, tracks, hypothesis, method)
+        then = partial(extras.add, engine, fits=fits) if extras and extras.are_wanted else None
+        fit_fastest(engine, chosen[declined], fits, then)
     complete(geometry.planes, hypothesis.species.charge, chosen, fits)
     return np.where(declined, GENERAL, VECTOR)
-
-
-def _fit_generally(
-    geometry: Geometry, tracks: Tracks, hypothesis: Hypothesis, method: Method, chosen: Array,
-    fits: Fits, extras: Extras | None,
-) -> None:  # fmt: skip
-    engine = Engine(geometry, tracks, hypothesis, method)
-    then = partial(extras.add, engine, fits=fits) if extras and extras.are_wanted else None
-    if method.is_plain and not (then or geometry.has(Kind.WIRE) or len(tracks.origins)):
-        PlainEngine(geometry, tracks, hypothesis, method).fit(chosen, fits)
-        chosen = chosen[fits.status[chosen] == DECLINED]
-    engine.fit(chosen, fits, then)

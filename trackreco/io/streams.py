@@ -114,7 +114,8 @@ def writing(path: str) -> Iterator[IO[bytes]]:
                 _give_name(nameless, partial)
         partial.replace(target)
     except OSError as error:
-        error.filename = error.filename or path
+        if error.errno and not error.filename:
+            error.filename = path
         raise
     finally:
         partial.unlink(missing_ok=True)

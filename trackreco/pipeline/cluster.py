@@ -34,7 +34,8 @@ def on_cluster(
         import cloudpickle
         import distributed
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in "distributed", "distributed.client", "tornado":
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         with _connected(distributed.Client, str(job.scheduler)) as client:
             if not client.nthreads():

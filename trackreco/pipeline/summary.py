@@ -11,7 +11,7 @@ from trackreco.detector.hits import Hits, positions, read_hits
 from trackreco.detector.sensors import Kind
 from trackreco.errors import Status
 from trackreco.events import MOMENTUM, TRUNCATED_DECAYS, Collection, Events, owners_of
-from trackreco.finding.start_times import start_times
+from trackreco.finding.wires.start_times import start_times
 from trackreco.fitting.again import has_hits
 from trackreco.fitting.collisions import read_collisions
 from trackreco.fitting.tracks import read_membership

@@ -53,7 +53,7 @@ class Flight(NamedTuple):
 
 
 @formula
-def _to_nearest(goal: Surface, ray: Ray, b: Vector) -> Real:
+def to_nearest(goal: Surface, ray: Ray, b: Vector) -> Real:
     """Newton's step. A straight one overshoots for ever on a tight circle far from the goal."""
     offset, weighed = goal.axes @ (goal.centre - ray.position), goal.axes @ ray.direction
     closing = weighed @ weighed - offset @ (goal.axes @ bending(ray.direction, ray.qop, b))
@@ -68,7 +68,7 @@ def _path_to(
     if goal.plane == NOWHERE:
         return np.inf
     if goal.plane == NEAREST:
-        return float(sense * _to_nearest(goal, ray, b))
+        return float(sense * to_nearest(goal, ray, b))
     near, far = crossings(goal, ray, bending(ray.direction, ray.qop, b))
     if not leaving and near * sense > -behind:
         return float(near * sense)

@@ -54,13 +54,18 @@ def after_slab(parameters: Vector, slab: Slab) -> Vector:
     return vector(parameters[:4], slab.loss.qop)
 
 
+def slope_noise(slopes: Vector, scattering: Real) -> Matrix:
+    """From the variance of a projected angle. Krebs 6.60."""
+    return (np.eye(2) + np.outer(slopes, slopes)) * ((1 + slopes @ slopes) * scattering)
+
+
 def slab_matrices(parameters: Vector, slab: Slab) -> tuple[Matrix, Matrix]:
-    """Its Jacobian and its noise. The slopes' noise is Krebs 6.60."""
+    """Its Jacobian and its noise."""
     slopes = parameters[2:4]
     secant2 = 1 + slopes @ slopes
     jacobian, noise = np.eye(5).astype(object), np.zeros((5, 5), dtype=object)
     jacobian[4, 2:4] = slopes * (slab.loss.by_path * slab.path / secant2)
     jacobian[4, 4] = slab.loss.by_qop
-    noise[2:4, 2:4] = (np.eye(2) + np.outer(slopes, slopes)) * (secant2 * slab.scattering)
+    noise[2:4, 2:4] = slope_noise(slopes, slab.scattering)
     noise[4, 4] = slab.loss.variance
     return jacobian, noise

@@ -12,7 +12,6 @@ from trackreco.algebra import (
     difference,
     dot,
     invert,
-    maximum,
     sandwich,
     symmetric,
     unit,
@@ -25,6 +24,7 @@ from trackreco.fitting.tracks import species_of, start_of
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Record, int64, kernel, routine
 from trackreco.kalman import filter as kalman
+from trackreco.transport.flight import to_nearest
 from trackreco.transport.material import slowness
 from trackreco.transport.propagation import HOP, Hop, is_clear, propagate
 from trackreco.transport.shortcut import shortcut
@@ -35,6 +35,7 @@ from trackreco.transport.states import (
     State,
     Surface,
     bending,
+    drifted,
     surface_through,
     to_ray,
 )
@@ -93,9 +94,8 @@ def _straight_on(start: Surface, track: Record, point: Vector) -> Hop:
 @formula
 def _facing(ray: Ray, b: Vector, point: Vector) -> Matrix:
     """The axes of a plane through the point that a helix meets very nearly at a right angle."""
-    offset, turn = point - ray.position, bending(ray.direction, ray.qop, b)
-    path = offset @ ray.direction / maximum(1 - offset @ turn, 0.5)
-    return axes_normal_to(unit(ray.direction + turn * path))
+    path = to_nearest(Surface(point, np.eye(3), NEAREST), ray, b)
+    return axes_normal_to(unit(drifted(ray, b, path).direction))
 
 
 @formula

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from trackreco.events import NONE
 from trackreco.finding.ca.plan import Pass
-from trackreco.finding.ca.points import NONE, give, is_free
+from trackreco.finding.ca.points import give, is_free
 from trackreco.finding.ca.triplets import belief_of, combined, link_cost
 from trackreco.formula import store
 from trackreco.jit import Array, kernel, routine

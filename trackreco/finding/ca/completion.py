@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.algebra import Real
+from trackreco.events import NONE
 from trackreco.finding.ca.cells import SKIP_COST
 from trackreco.finding.ca.chains import END_COST, Accepted
 from trackreco.finding.ca.layers import Grid, inside, make_grid, points_in, rows_in
 from trackreco.finding.ca.plan import Pass
-from trackreco.finding.ca.points import NONE, are_in_time, give, is_free
+from trackreco.finding.ca.points import are_in_time, give, is_free
 from trackreco.finding.ca.triplets import (
     Allowance,
     Belief,

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.algebra import Real, where
-from trackreco.events import grouped
+from trackreco.events import NONE, grouped
 from trackreco.finding.ca.blocks import BLOCK, extend, left_over, new_queue, ready
 from trackreco.finding.ca.completion import Scene, loose_belief, next_station
 from trackreco.finding.ca.layers import Grid, Window
 from trackreco.finding.ca.plan import Pass
-from trackreco.finding.ca.points import NONE, POINTS, give
+from trackreco.finding.ca.points import POINTS, give
 from trackreco.finding.ca.refits import Fitter
 from trackreco.finding.ca.triplets import (
     Allowance,

@@ -4,6 +4,7 @@ import numpy as np
 
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits
+from trackreco.events import NONE
 from trackreco.finding.ca.cells import make_cells
 from trackreco.finding.ca.chains import TRACK, Accepted, accept_chains
 from trackreco.finding.ca.completion import Scene, complete_tracks
@@ -11,7 +12,7 @@ from trackreco.finding.ca.exchange import exchange_hits
 from trackreco.finding.ca.joins import join_pieces
 from trackreco.finding.ca.layers import Grid, free_grid, make_grid
 from trackreco.finding.ca.plan import Plan, make_plan
-from trackreco.finding.ca.points import NONE, POINT, locate, share_strips
+from trackreco.finding.ca.points import POINT, locate, share_strips
 from trackreco.finding.ca.refits import Fitter
 from trackreco.finding.found import Found
 from trackreco.finding.settings import FindSettings

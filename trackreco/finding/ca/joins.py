@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from trackreco.events import NONE
 from trackreco.finding.ca.completion import Scene, absorb, fit_of, next_station
-from trackreco.finding.ca.points import NONE
 from trackreco.finding.ca.refits import Fitter
 from trackreco.finding.ca.triplets import Belief, belief_of, disagreement
 from trackreco.formula import append

@@ -18,6 +18,7 @@ PION, PROTON = 0.1396, 0.9383
 MOST_STATIONS = 128
 LOOSE = 4.0  # the factor on χ² cuts that lets tails through
 COARSE = -16.0  # the cost of a lone hit, from which its errors are large for its station
+EASIEST = -5.0  # the highest limit on the cost of each hit, in any ordinary pass
 
 TARGET = np.dtype([("position", "f8", 3), ("errors", "f8", (3, 3))])
 
@@ -111,9 +112,9 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
         (fast / 3, PION, cut, True, 0, long, -11),
         (fast, PION, cut, True, 0, long, -9),
         (fast, PION, cut, True, 1, shortest, -10),
-        (fast / 3, PION, cut, False, 0, long, -5),
+        (fast / 3, PION, cut, False, 0, long, EASIEST),
         (soft, PION, cut, True, 0, long, -6),
-        (fast, PION, cut, False, 0, long, -5),
+        (fast, PION, cut, False, 0, long, EASIEST),
         (slow, PROTON, cut, True, 1, shortest, -7),
         (soft, PION, cut, True, 1, shortest, -7),
         (slow, PROTON, cut, False, 1, shortest, -7),
@@ -123,11 +124,11 @@ def _passes(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[Pa
     ]
     if not geometry.has_field and not settings.momentum:  # nothing tells how much a track scatters
         ladder = (300, cut, long), (60, cut, long), (15, cut, long), (15, cut * LOOSE, shortest)
-        rows = [(soft / k, PION, chi2, False, 1, hits, -5) for k, chi2, hits in ladder] + rows
+        rows = [(soft / k, PION, chi2, False, 1, hits, EASIEST) for k, chi2, hits in ladder] + rows
     lone = _lone_cost(stack, settings)
-    if lone > (COARSE if shortest > 3 else -5):  # the limits above may be out of any reach
+    if lone > (COARSE if shortest > 3 else EASIEST):  # the limits above may be out of any reach
         tries = (rows[0][0], long), (soft, long), (soft, max(shortest, long - 2))
-        rows += [(qop, PION, cut, False, 1, hits, max(lone + 5, 0)) for qop, hits in tries]
+        rows += [(qop, PION, cut, False, 1, hits, max(lone - EASIEST, 0)) for qop, hits in tries]
     if shortest == 3:  # in so short a stack, a single lost hit leaves no more than a triplet
         rows += [(qop, PION, cut, False, 1, 3, 0) for qop in (rows[0][0], soft)]
     slope = float(np.tan(settings.max_angle))

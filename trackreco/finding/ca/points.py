@@ -8,12 +8,12 @@ from trackreco.detector.fields import field_alone
 from trackreco.detector.hits import Hits, variances
 from trackreco.detector.planes import to_global
 from trackreco.detector.sensors import Kind
+from trackreco.events import NONE
 from trackreco.formula import formula, store
 from trackreco.jit import Array, Record, kernel, routine
 from trackreco.lanes import in_lanes_of
 from trackreco.units import SPEED_OF_LIGHT
 
-NONE = -1
 TIME_GATE = 4.0  # σ
 SLOWEST = 0.1 * SPEED_OF_LIGHT
 ROUNDING = 1e-7  # of float32, which adds to the error of a position

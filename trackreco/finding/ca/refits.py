@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.detector.hits import Hits
-from trackreco.events import offsets_of
-from trackreco.finding.ca.points import NONE
+from trackreco.events import NONE, offsets_of
 from trackreco.fitting.tables import NUMBERS, Hypothesis, Tracks, unfitted
 from trackreco.fitting.vector.engine import fit_vector
 from trackreco.fitting.vector.layout import Layout

@@ -5,7 +5,7 @@ import numpy as np
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits
 from trackreco.detector.sensors import Kind
-from trackreco.events import owners_of
+from trackreco.events import NONE, owners_of
 from trackreco.finding.branches import make_trail
 from trackreco.finding.ckf import strategies
 from trackreco.finding.ckf.growing import Garden, grow
@@ -16,7 +16,7 @@ from trackreco.finding.ckf.seed_fit import SEED
 from trackreco.finding.ckf.seeds import find_seeds
 from trackreco.finding.found import Found, found_from
 from trackreco.finding.grid import make_grid, measure_density
-from trackreco.finding.search import NONE, Search, make_search, widened
+from trackreco.finding.search import Search, make_search, widened
 from trackreco.finding.selection import Rules, best_of
 from trackreco.finding.settings import FindSettings
 from trackreco.fitting.tables import free_parameters

@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.algebra import Vector
-from trackreco.finding.beliefs import loosened, with_position
+from trackreco.events import NONE
 from trackreco.finding.branches import Trail, take_time
 from trackreco.finding.ckf.judging import GOLDEN, Grown, is_borrowed, judge
 from trackreco.finding.ckf.polishing import coordinates_of, lay_nodes, polish, span_of
-from trackreco.finding.search import NONE, Search, reading_of
+from trackreco.finding.search import Search, reading_of
 from trackreco.finding.trails import Ending, begin, follow
-from trackreco.fitting.nodes import NO_MEMBER, SOLUTION, Estimate
+from trackreco.fitting.nodes import NO_MEMBER, SOLUTION
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Array, Record, kernel, routine
+from trackreco.kalman.beliefs import Estimate, loosened, with_position
 from trackreco.particles import Species
 
 FORGETTING = 30.0  # the factor on a covariance, before the same hits are met again

@@ -6,14 +6,15 @@ import numpy as np
 
 from trackreco.algebra import Matrix, Real, Vector, dot, sandwich, vector
 from trackreco.detector.planes import contains, to_global
-from trackreco.finding.beliefs import mismatch
+from trackreco.events import NONE
 from trackreco.finding.branches import HOLE, Trail
 from trackreco.finding.ckf.polishing import coordinates_of, span_of
-from trackreco.finding.search import NONE, Search, reading_of, time_of
-from trackreco.fitting.nodes import NO_MEMBER, Estimate
+from trackreco.finding.search import Search, reading_of, time_of
+from trackreco.fitting.nodes import NO_MEMBER
 from trackreco.fitting.results import cost_of
 from trackreco.formula import formula, load
 from trackreco.jit import Array, Record, kernel, routine
+from trackreco.kalman.beliefs import Estimate, mismatch
 from trackreco.transport.states import State, to_ray
 
 TYPICAL_QOP = 2.0

@@ -2,18 +2,10 @@
 
 from trackreco.algebra import Vector
 from trackreco.detector.sensors import Kind
-from trackreco.finding.beliefs import mismatch, window
+from trackreco.events import NONE
 from trackreco.finding.branches import HOLE, TAILS, Trail, noise_in_tail
 from trackreco.finding.grid import columns_near, hits_near
-from trackreco.finding.search import (
-    NO_TIMES,
-    NONE,
-    Search,
-    is_in_time,
-    is_within,
-    reading_of,
-    with_time,
-)
+from trackreco.finding.search import NO_TIMES, Search, is_in_time, is_within, reading_of, with_time
 from trackreco.fitting.diffuse import add_seen, fit_nodes
 from trackreco.fitting.measurements import predicted_for, read_hit
 from trackreco.fitting.nodes import NO_MEMBER
@@ -21,6 +13,7 @@ from trackreco.fitting.reference import LEAST_MARGIN
 from trackreco.fitting.tables import is_determined
 from trackreco.formula import load, store
 from trackreco.jit import Array, Record, int64, routine
+from trackreco.kalman.beliefs import mismatch, window
 
 MOST_CHANGES = 6
 

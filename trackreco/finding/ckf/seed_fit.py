@@ -20,15 +20,14 @@ from trackreco.algebra import (
 from trackreco.detector.field_kinds import Magnet, Shape
 from trackreco.detector.fields import field_at
 from trackreco.detector.planes import to_global
-from trackreco.finding.beliefs import measured, moved, with_position
 from trackreco.finding.ckf.strategies import SEED_COORDINATES
 from trackreco.finding.search import (
     Search,
     reading_of,
 )
-from trackreco.fitting.nodes import Estimate
 from trackreco.formula import formula, load, store
 from trackreco.jit import Record, int64, routine, subroutine
+from trackreco.kalman.beliefs import Estimate, measured, moved, with_position
 from trackreco.particles import Species
 from trackreco.transport import material
 from trackreco.transport.shortcut import Shortcut, shortcut

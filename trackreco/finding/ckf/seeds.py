@@ -10,7 +10,7 @@ from trackreco.algebra import (
 )
 from trackreco.detector.field_kinds import Shape
 from trackreco.detector.fields import field_at
-from trackreco.finding.beliefs import mismatch, moved, window
+from trackreco.events import NONE
 from trackreco.finding.ckf.seed_fit import (
     fit_seed,
     on_plane,
@@ -20,18 +20,10 @@ from trackreco.finding.ckf.seed_fit import (
     with_place,
 )
 from trackreco.finding.grid import columns_near, hits_near, hits_of
-from trackreco.finding.search import (
-    NO_TIMES,
-    NONE,
-    Search,
-    is_in_time,
-    is_weak,
-    reading_of,
-    with_time,
-)
-from trackreco.fitting.nodes import Estimate
+from trackreco.finding.search import NO_TIMES, Search, is_in_time, is_weak, reading_of, with_time
 from trackreco.formula import formula, load, store
 from trackreco.jit import Array, Record, kernel, routine
+from trackreco.kalman.beliefs import Estimate, mismatch, moved, window
 from trackreco.particles import Species
 from trackreco.transport.shortcut import shortcut
 from trackreco.transport.states import Ray, State, to_ray

@@ -5,11 +5,11 @@ import numpy as np
 from trackreco.detector.geometry import Detector, Geometry
 from trackreco.detector.hits import Hits
 from trackreco.detector.sensors import Kind
-from trackreco.events import owners_of
+from trackreco.events import NONE, owners_of
 from trackreco.finding.branches import make_trail
 from trackreco.finding.found import Found, found_from
 from trackreco.finding.grid import make_grid, measure_density
-from trackreco.finding.search import NONE, Search, cuts_of, make_search, widened
+from trackreco.finding.search import Search, cuts_of, make_search, widened
 from trackreco.finding.settings import FindSettings
 from trackreco.finding.tpc import merging
 from trackreco.finding.tpc.finishing import TRACK, Bench, finish

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.algebra import Real, invert
-from trackreco.finding.beliefs import loosened
-from trackreco.finding.search import NONE
+from trackreco.events import NONE
 from trackreco.finding.tpc.pieces import FORGETTING, reverse
 from trackreco.finding.tpc.walking import Chamber, extend, move, start_on, through
 from trackreco.formula import formula, store
 from trackreco.jit import Array, Record, kernel, routine
+from trackreco.kalman.beliefs import loosened
 
 BREAK = 32.0  # the χ² between what the hits to either side of a gap say, at which a track is cut
 SHORTEST_SIDE = 3  # hits

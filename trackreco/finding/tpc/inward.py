@@ -4,12 +4,13 @@ import numpy as np
 
 from trackreco.algebra import Real, Vector, cross, norm, unit, where
 from trackreco.detector.fields import field_at
-from trackreco.finding.beliefs import loosened
+from trackreco.events import NONE
 from trackreco.finding.branches import Trail
-from trackreco.finding.search import NONE, Search
+from trackreco.finding.search import Search
 from trackreco.finding.trails import begin, follow
 from trackreco.formula import formula, load
 from trackreco.jit import Array, Record, kernel
+from trackreco.kalman.beliefs import loosened
 from trackreco.particles import Species
 from trackreco.transport.states import State, to_ray
 from trackreco.units import CURVATURE

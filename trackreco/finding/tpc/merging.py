@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from trackreco.events import NONE
 from trackreco.finding.grid import columns_near, hits_near
-from trackreco.finding.search import NONE
 from trackreco.finding.tpc.walking import (
     GATE,
     Chamber,

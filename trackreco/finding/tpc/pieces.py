@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from trackreco.finding.beliefs import loosened
-from trackreco.finding.search import NONE
+from trackreco.events import NONE
 from trackreco.finding.tpc.tracklets import SHORTEST, mutual
 from trackreco.finding.tpc.walking import GATE, Chamber, extend, start_on, through
 from trackreco.formula import store
 from trackreco.jit import Array, kernel, routine
+from trackreco.kalman.beliefs import loosened
 
 SHORTEST_PIECE = 10
 MOST_CHI2 = 4.0  # for each hit of a short piece. A long one is real, but may have a kink.

@@ -5,7 +5,8 @@ import numpy as np
 from trackreco.detector.geometry import Detector, Geometry
 from trackreco.detector.sensors import Kind
 from trackreco.detector.volumes import medium_at
-from trackreco.finding.search import NONE, outward_of
+from trackreco.events import NONE
+from trackreco.finding.search import outward_of
 from trackreco.formula import load
 from trackreco.jit import Array, kernel, records
 

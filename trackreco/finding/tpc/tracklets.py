@@ -6,8 +6,8 @@ import numpy as np
 
 from trackreco.algebra import Vector, dot
 from trackreco.detector.planes import to_local
+from trackreco.events import NONE
 from trackreco.finding.grid import Grid, columns_near, hits_near, hits_of
-from trackreco.finding.search import NONE
 from trackreco.formula import append, load
 from trackreco.jit import Array, Record, kernel, routine
 

@@ -9,14 +9,14 @@ from trackreco.detector.field_kinds import Magnet
 from trackreco.detector.fields import field_at
 from trackreco.detector.hits import variances
 from trackreco.detector.planes import outside, to_global
-from trackreco.finding.beliefs import mismatch, moved, window, with_position
+from trackreco.events import NONE
 from trackreco.finding.grid import Grid, columns_near, hits_near
-from trackreco.finding.search import NONE
-from trackreco.fitting.nodes import Estimate
 from trackreco.formula import formula, store
 from trackreco.jit import Array, Record, routine, subroutine
+from trackreco.kalman.beliefs import Estimate, mismatch, moved, window, with_position
 from trackreco.transport.material import HIGHLAND
 from trackreco.transport.shortcut import shortcut
+from trackreco.transport.slabs import slope_noise
 from trackreco.transport.states import Ray, State, to_state
 
 MASS = 0.6  # GeV; nothing tells the particle, and all but slow protons scatter less than this one
@@ -47,10 +47,10 @@ def _stepped(walker: Record, start: Record, row: Record, goal: Record, b: Vector
     step = shortcut(start, State(walker.state, row.sense), goal, b)
     slopes, noise = step.parameters[2:4], np.zeros((5, 5), dtype=object)
     qop2 = minimum(walker.state[4] ** 2 + walker.covariance[4, 4], 1e4)
-    slowness2, secant2 = 1 + MASS**2 * minimum(qop2, 40.0), 1 + slopes @ slopes
+    slowness2 = 1 + MASS**2 * minimum(qop2, 40.0)
     x0s = abs(step.path) * row.inverse_x0 + start.thickness * start.material.inverse_x0
     angle2 = 0.7 * HIGHLAND**2 * qop2 * slowness2 * x0s
-    noise[2:4, 2:4] = (np.eye(2) + np.outer(slopes, slopes)) * (secant2 * angle2)
+    noise[2:4, 2:4] = slope_noise(slopes, angle2)
     drift = BETHE_BRACKET * row.xi * slowness2 * qop2
     noise[4, 4] = drift**2 * slowness2 * LOSS_LENGTH * abs(step.path) * minimum(b @ b * 1e6, 1.0)
     return moved(walker, step.parameters, step.jacobian, noise)

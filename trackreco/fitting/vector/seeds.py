@@ -35,15 +35,16 @@ class Sweep(NamedTuple):
 @formula
 def begin_sweep(head: Record) -> Sweep:
     nothing = Arm(np.zeros(2), np.zeros(3))
-    return Sweep(head.point, head.b, head.point[2], nothing, nothing, 0.0, 0.0)
+    return Sweep(head.point, np.zeros(3), head.point[2], nothing, nothing, 0.0, 0.0)
 
 
 @formula
 def sweep_over(sweep: Sweep, slot: Record, head: Record) -> Sweep:
     """Weights that fall to zero at both ends of the track make the errors of hits cancel."""
     (*across, h), gone = slot.point - sweep.point, sweep.point[2] - head.point[2]
-    slopes, both = vector(*across) / h, (sweep.b + slot.b) * h
-    onward = Arm(slopes, both + sweep.b * h)
+    b = where(gone > 0, sweep.b, head.b)
+    slopes, both = vector(*across) / h, (b + slot.b) * h
+    onward = Arm(slopes, both + b * h)
     bend = slope_change((slopes + sweep.last.slopes) / 2, onward.field + sweep.last.field)
     probe = bend * (gone * (head.depth - gone) / (slot.point[2] - sweep.before))
     swept = Sweep(

@@ -1,21 +1,27 @@
-"""The steps of a plain Kalman filter, for finders. A belief is a state and its covariance."""
+"""The steps of a plain Kalman filter. A belief is a state and its covariance."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from trackreco.algebra import Matrix, Real, Vector
-from trackreco.fitting.nodes import Estimate
 from trackreco.formula import formula, load
 from trackreco.jit import Array, routine
 from trackreco.kalman import filter as kalman
 
 
-def _as_filter(belief: Estimate) -> kalman.Filter:
+class Estimate(NamedTuple):
+    state: Vector
+    covariance: Matrix
+
+
+def as_filter(belief: Estimate) -> kalman.Filter:
     return kalman.start(belief.state)._replace(covariance=belief.covariance)
 
 
 @formula
 def moved(belief: Estimate, state: Vector, jacobian: Matrix, noise: Matrix) -> Estimate:
-    return Estimate(*kalman.predict(_as_filter(belief), state, jacobian, noise)[:2])
+    return Estimate(*kalman.predict(as_filter(belief), state, jacobian, noise)[:2])
 
 
 @formula
@@ -28,7 +34,7 @@ def measured(
     belief: Estimate, rows: Matrix, values: Vector, variances: Vector, both: Real
 ) -> tuple[Estimate, Real]:
     """The new belief and the χ². The second measurement counts if `both` is 1, and not if 0."""
-    f = kalman.update(_as_filter(belief), rows[0], values[0], 1 / variances[0])[0]
+    f = kalman.update(as_filter(belief), rows[0], values[0], 1 / variances[0])[0]
     f = kalman.update(f, rows[1], values[1], both / variances[1])[0]
     return Estimate(f.state, f.covariance), f.chi2
 

@@ -12,16 +12,16 @@ from trackreco.detector.chambers import MOST_LAYERS
 from trackreco.detector.geometry import Geometry
 from trackreco.detector.hits import Hits
 from trackreco.detector.sensors import Kind
-from trackreco.events import owners_of, pairs
-from trackreco.finding.following import follow
+from trackreco.events import NONE, owners_of, pairs
 from trackreco.finding.found import Found, found_from
-from trackreco.finding.passes import Pass, Stage, make_passes
-from trackreco.finding.segments import LEVEL, NONE, Search
 from trackreco.finding.selection import Rules, best_of, distinct, within_quota
 from trackreco.finding.settings import FindSettings
 from trackreco.finding.shells import find_shells, too_many_chambers
-from trackreco.finding.signals import Signals
-from trackreco.finding.start_times import start_times
+from trackreco.finding.wires.following import follow
+from trackreco.finding.wires.passes import Pass, Stage, make_passes
+from trackreco.finding.wires.segments import LEVEL, Search
+from trackreco.finding.wires.signals import Signals
+from trackreco.finding.wires.start_times import start_times
 from trackreco.jit import Array, filled, records
 
 NEIGHBOURHOOD = 10  # cells to either side, whose hits give the density of chance hits

@@ -9,8 +9,9 @@ from trackreco.detector.chambers import Chambers
 from trackreco.detector.geometry import Detector
 from trackreco.detector.planes import outside, to_global
 from trackreco.errors import Status
-from trackreco.finding.segments import CANDIDATE, NONE, Search, add_segments
-from trackreco.finding.signals import Belief, with_qop
+from trackreco.events import NONE
+from trackreco.finding.wires.segments import CANDIDATE, Search, add_segments
+from trackreco.finding.wires.signals import Belief, with_qop
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Array, Record, kernel, routine, subroutine
 from trackreco.particles import Species

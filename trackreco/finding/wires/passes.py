@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.detector.geometry import Geometry
-from trackreco.events import offsets_of
-from trackreco.finding.following import Step
-from trackreco.finding.segments import ANY, CANDIDATE, NONE, Cuts
+from trackreco.events import NONE, offsets_of
 from trackreco.finding.settings import FindSettings
 from trackreco.finding.shells import Shells, behind, find_shells
+from trackreco.finding.wires.following import Step
+from trackreco.finding.wires.segments import ANY, CANDIDATE, Cuts
 from trackreco.jit import Array, records
 from trackreco.transport.material import HIGHLAND
 from trackreco.units import CURVATURE

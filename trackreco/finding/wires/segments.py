@@ -17,7 +17,8 @@ from trackreco.detector.geometry import Detector
 from trackreco.detector.planes import outside, to_global
 from trackreco.detector.sensors import Kind
 from trackreco.detector.wires import cell_reach
-from trackreco.finding.signals import (
+from trackreco.events import NONE
+from trackreco.finding.wires.signals import (
     Belief,
     Sight,
     Signals,
@@ -31,7 +32,6 @@ from trackreco.finding.signals import (
 from trackreco.formula import load, store
 from trackreco.jit import Array, Record, int64, routine, subroutine
 
-NONE = -1
 MOST_HITS = 3 * MOST_LAYERS
 SILENCE = 3.3  # −ln of the chance that a crossed cell or sensor gives no hit
 SILENT_NEIGHBOUR = 2.0  # the same for a cell that is only clipped

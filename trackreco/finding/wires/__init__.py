@@ -1,0 +1,1 @@
+"""The search for segments in drift chambers. Krebs 3."""
