@@ -1,4 +1,5 @@
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -82,6 +83,15 @@ def test_a_faulty_map_is_refused(tmp_path, rows, cause):
 def test_a_small_map_travels_in_the_file(tmp_path):
     trackreco.write(trackreco.simulate(mapped(tmp_path), 1), tmp_path / "a.root")
     (tmp_path / "field.txt").unlink()
+    np.testing.assert_allclose(load_geometry(tmp_path / "a.root").field(POINTS), VALUES, atol=1e-14)
+
+
+def test_a_large_map_is_found_from_any_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(maps, "MOST_EMBEDDED_POINTS", 10)
+    monkeypatch.chdir(tmp_path)
+    events = trackreco.simulate(mapped(Path()), 1)
+    monkeypatch.chdir("..")
+    trackreco.write(events, tmp_path / "a.root")
     np.testing.assert_allclose(load_geometry(tmp_path / "a.root").field(POINTS), VALUES, atol=1e-14)
 
 

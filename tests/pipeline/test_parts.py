@@ -137,20 +137,31 @@ def test_an_interrupted_run_resumes(cluster, hits, on_cluster):
     assert digest(hits / "out") == digest(hits / "all.root")
 
 
+def test_a_part_that_is_lost_or_cut_short_is_made_again(hits):
+    run(line := "trackreco find a.root --chunk-size 7 -o out/", hits)
+    before = digest(hits / "out")
+    os.truncate(hits / "out/part-000001.root", 2000)
+    (hits / "out/part-000002.root").unlink()
+    assert "repeat its run" in run("trackreco info out", hits, status=2).stderr
+    run(line, hits)
+    assert digest(hits / "out") == before
+
+
 def test_parts_of_another_run_are_never_taken(cluster, hits):
     run("trackreco find a.root -o out/", hits)
     before = parts_in(hits / "out")
-    for other in "a.root --set min_hits=5", "b.root", "a.root --chunk-size 5", "out":
+    for other in "a.root --set min_hits=5", "b.root", "a.root --chunk-size 5":
         assert (
             "other inputs or settings"
             in run(f"trackreco find {other} -o out/", hits, status=2).stderr
         )
+    assert "holds an input" in run("trackreco fit out -o out/", hits, status=2).stderr
     (hits / "b.root").replace(hits / "a.root")
     run("trackreco find a.root -o out/", hits, status=2)
     assert parts_in(hits / "out") == before
     (hits / "out").rename(hits / "new.root.parts")
     (hits / "new.root.parts/mine.txt").touch()
-    run(f"trackreco run a.root --scheduler {cluster} -o new.root", hits)
+    assert "afresh" in run(f"trackreco run a.root --scheduler {cluster} -o new.root", hits).stderr
     assert len(trackreco.read(hits / "new.root")) == 35
     assert [path.name for path in (hits / "new.root.parts").iterdir()] == ["mine.txt"]
 
@@ -174,7 +185,8 @@ def test_a_fault_on_a_worker_names_its_place(cluster, folder):
         ("run --scheduler {} -o out.root < sim.root", "needs files as its input"),
         ("run sim.root --scheduler bad://127.0.0.1:1 -o out.root", "expected an address"),
         ("run sim.root --scheduler sim.root -o out.root", "expected an address"),
-        ("run sim.root --scheduler none.json -o out.root", "a running scheduler"),
+        ("run sim.root --scheduler none.json -o out.root", "no such file"),
+        ("run sim.root --scheduler '' -o out.root", "is empty"),
         ("run . -o out.root", "not one of parts"),
     ],
 )
@@ -187,10 +199,13 @@ def test_a_scheduler_that_is_absent_or_lost_is_an_error(folder, monkeypatch):
     from trackreco.pipeline.job import Job
 
     monkeypatch.setattr(cluster, "CONNECTING", 0.3)
-    with socket.socket() as unused, pytest.raises(OSError, match="no Dask scheduler answers"):
-        unused.bind(("127.0.0.1", 0))
-        job = Job("run", scheduler=f"tcp://127.0.0.1:{unused.getsockname()[1]}")
-        list(cluster.on_cluster(job, abs, [1], []))
+    for is_open in False, True:
+        with socket.socket() as silent, pytest.raises(OSError, match="no Dask scheduler answers"):
+            silent.bind(("127.0.0.1", 0))
+            if is_open:
+                silent.listen()
+            job = Job("run", scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
+            list(cluster.on_cluster(job, abs, [1], []))
     line = "run sim.root --scheduler dask.json -o out.root"
     with scheduler(folder / "dask.json") as process, command(line, folder) as job:
         assert "waiting for" in job.stderr.readline()

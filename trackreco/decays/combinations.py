@@ -11,14 +11,15 @@ from trackreco.decays.meetings import (
     Members,
     is_before_hits,
     meet,
-    meet_roughly,
 )
-from trackreco.decays.routes import LINES, ROUTE, is_near, lay_route, point_of
+from trackreco.decays.routes import LINES, ROUTE, lay_route
 from trackreco.decays.screening import Screen, is_promising
 from trackreco.decays.settings import DecaySettings, signature
+from trackreco.decays.trials import Bench, add_trials, bench_for, run_trials
 from trackreco.detector.geometry import Detector
 from trackreco.formula import append, formula, load, store
 from trackreco.jit import Array, Record, filled, kernel, records, routine
+from trackreco.lanes import DOUBLE_WIDTH
 from trackreco.particles import Particle
 from trackreco.vertexing.lines import LINE
 
@@ -61,8 +62,11 @@ class _Room(NamedTuple):
     lines: Array
     exact: Array
     chosen: Array
-    meetings: Array  # for each number of daughters so far
+    others: Array
+    bench: Bench
+    meetings: Array  # for each member, where it meets those before it, or the points of its route
     counts: Array
+    finished: Array
 
 
 @routine
@@ -95,25 +99,34 @@ def _note(meetings: Array, count: int, new: Meeting) -> int:
 
 
 @routine
-def _meetings(
-    detector: Detector, members: Members, search: _Search, room: _Room, size: int, is_open: bool
-) -> int:
-    """Two particles may meet anywhere along the first. More meet where all but the last did."""
-    chosen, route, count = room.chosen[:size], members.routes[room.chosen[0]], 0
-    for k in range(route.lines if size == 2 else room.counts[size - 1]):
-        start, leash = load(room.meetings[size - 1, k % MOST_MEETINGS].position), np.inf
-        if size == 2:
-            start = point_of(members.lines[chosen[0], k])
-            if not (search.is_short or (is_open and k == route.lines - 1)):
-                leash, other = route.spacing, chosen[1]
-                if not is_near(members.routes[other], members.lines[other], start, leash / 2):
-                    continue
-        new = meet_roughly(members, chosen, search.converts, start, leash, search.cut)
-        if new.chi2 < HOPELESS * search.cut and is_before_hits(
-            detector, members, chosen, new, 2 * LATE
-        ):
-            count = _note(room.meetings[size], count, new)
+def _list_others(leaves: Array, twin: int, room: _Room, chosen: Array, members: range) -> int:
+    """Those of the members that may be the last of the `chosen`. The list ends in −1."""
+    count = 0
+    for i in members:
+        chosen[-1], room.counts[i] = i, 0
+        if room.routes[i].lines > 0 and _may_join(leaves, chosen, twin):
+            room.others[count] = i
+            count += 1
+    room.others[count : count + DOUBLE_WIDTH] = -1
     return count
+
+
+@routine
+def _meet_others(
+    members: Members, search: _Search, room: _Room, chosen: Array, others: Array, is_open: bool
+) -> None:
+    """Two particles may meet anywhere along the first. More meet where all but the last did."""
+    starts = room.meetings[chosen[-2], : room.counts[chosen[-2]]]
+    trials, leash = room.bench.trials, room.routes[chosen[0]].spacing
+    leashed = len(starts) - is_open if len(chosen) == 2 and not search.is_short else 0
+    count = add_trials(room.routes, others, starts, leash, leashed, trials)
+    run_trials(members, chosen[:-1], search.converts, search.cut, room.bench, count)
+    for trial in trials[:count]:
+        if trial.chi2 < HOPELESS * search.cut:
+            chosen[-1] = i = trial.member
+            new = Meeting(load(trial.position), load(trial.covariance), trial.chi2)
+            if is_before_hits(members, chosen, new, 2 * LATE):
+                room.counts[i] = _note(room.meetings[i, :MOST_MEETINGS], room.counts[i], new)
 
 
 @routine
@@ -122,14 +135,14 @@ def _finish(
     event: int, first: int, out: Array, count: int,
 ) -> int:  # fmt: skip
     chosen, size, found = room.chosen, len(room.chosen), 0
-    for rough in room.meetings[size, : room.counts[size]]:
+    for rough in room.meetings[chosen[-1], : room.counts[chosen[-1]]]:
         start = load(rough.position)
         if not is_promising(members, chosen, rough, screen, event):
             continue
         new = meet(detector, members, chosen, search.converts, start, search.cut, room.exact)
         is_good = new.chi2 < search.cut * (1 + search.converts)  # whose χ² is still rough
-        if is_good and is_before_hits(detector, members, chosen, new, LATE):
-            before, found = found, _note(room.meetings[0], found, new)
+        if is_good and is_before_hits(members, chosen, new, LATE):
+            before, found = found, _note(room.finished, found, new)
             for i in chosen[: size * (found > before)]:
                 count = append(out, count, _Found(first + i, new.position, new.covariance))
     return count
@@ -157,32 +170,31 @@ def _combine(
             lay_route(
                 detector, track, point, search.is_short, is_open, room.routes[i], room.lines[i]
             )
+            room.counts[i] = room.routes[i].lines
+            for k, point in enumerate(load(room.routes[i].points)):
+                store(room.meetings[i, k].position, point)
         last, work, most, chosen[0] = 0, 0, count + size * search.most_found, -1
         while last >= 0:
             chosen[last] += 1
             if chosen[last] >= bounds[last + 1] - first:
                 last -= 1
+            elif room.counts[chosen[last]] == 0:
                 continue
-            is_possible = room.routes[chosen[last]].lines > 0
-            if not (
-                is_possible
-                and _may_join(choices.leaves[rows], chosen[: last + 1], search.twins[last])
-            ):
-                continue
-            if work > search.most_work or count >= most:
+            elif work > search.most_work or count >= most:
                 truncated[event] = 1
                 break
-            work += 1
-            if last > 0:
-                is_open = choices.is_open[first + chosen[0]]
-                room.counts[last + 1] = _meetings(
-                    detector, members, search, room, last + 1, is_open
-                )
-            if last == size - 1:
+            elif last == size - 1:
                 count = _finish(detector, members, search, screen, room, event, first, out, count)
-            elif last == 0 or room.counts[last + 1]:
+            else:
                 last += 1
-                chosen[last] = bounds[last] - first - 1
+                some, row = (
+                    chosen[: last + 1],
+                    range(bounds[last] - first, bounds[last + 1] - first),
+                )
+                others = _list_others(choices.leaves[rows], search.twins[last], room, some, row)
+                is_open = choices.is_open[first + chosen[0]]
+                _meet_others(members, search, room, some, room.others[:others], is_open)
+                work, chosen[last] = work + others, row.start - 1
     return count
 
 
@@ -213,10 +225,15 @@ def combine(
     )
     most = max(np.diff(choices.offsets[::size]).max(initial=0), 1)
     room = _Room(
-        *(records(ROUTE, most), records(LINE, most * LINES).reshape(most, LINES)),
-        *(records(LINE, size), np.zeros(size, np.int64)),
-        records(_MEETING, (size + 1) * MOST_MEETINGS).reshape(size + 1, -1),
-        np.zeros(size + 1, np.int64),
+        routes=records(ROUTE, most),
+        lines=records(LINE, most * LINES).reshape(most, LINES),
+        exact=records(LINE, size),
+        chosen=np.zeros(size, np.int64),
+        others=np.zeros(most + DOUBLE_WIDTH, np.int64),
+        bench=bench_for(most, size),
+        meetings=records(_MEETING, most * LINES).reshape(most, LINES),
+        counts=np.zeros(most, np.int64),
+        finished=records(_MEETING, MOST_MEETINGS),
     )
     guess = 20 * size * len(choices.tracks)
     found = filled(

@@ -5,10 +5,10 @@ No shape of the field is assumed, and trying a combination needs no transport.
 
 import numpy as np
 
-from trackreco.algebra import Real, Vector, along, norm
+from trackreco.algebra import Real, Vector, along, norm, vector, where
 from trackreco.detector.geometry import Detector
 from trackreco.fitting.tracks import first_ray, species_of
-from trackreco.formula import formula, load, scratch
+from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Array, Record, routine
 from trackreco.transport.propagation import HOP
 from trackreco.vertexing.lines import approach, carry, depth_of
@@ -20,11 +20,17 @@ OPEN_SPACING, OPEN_TURN = 100.0, 0.3
 FIELD_DOUBT = 0.1  # of the bending between a line and a point
 KINK = 2e-3  # rad that material between them may add to the errors
 
-ROUTE = np.dtype([("lines", "i8"), ("spacing", "f8"), ("curvature", "f8")])
+ROUTE = np.dtype(
+    [
+        *[("lines", "i8"), ("spacing", "f8"), ("curvature", "f8")],
+        ("points", "f8", (LINES, 3)),  # of its lines, and then of the last one again
+        *[("start", "f8", 3), ("direction", "f8", 3)],  # of the track
+    ]
+)
 
 
 @formula
-def point_of(line: Record) -> Vector:
+def _point_of(line: Record) -> Vector:
     return line.centre + line.parameters[:2] @ line.axes[:2]
 
 
@@ -34,27 +40,10 @@ def _curvature(line: Record) -> Real:
 
 
 @routine
-def lay_route(
-    detector: Detector, track: Record, home: Vector, is_short: bool, is_open: bool, route: Record,
-    lines: Array,
-) -> None:  # fmt: skip
-    """From near its `home` to where the track starts. A short one has only the first line."""
-    start = first_ray(detector.planes, track).position
-    is_reached, path = carry(detector, track, home, scratch(HOP), lines[0])
-    is_reached &= is_short or is_open or path < 0
-    route.lines, route.spacing = (
-        is_reached or approach(detector, track, start, lines[0]),
-        LEAST_SPACING,
-    )
-    route.curvature = _curvature(lines[0])
-    if is_short or not is_reached:
-        return
-    length = abs(path)
-    if is_open and species_of(track).charge:
-        length = max(length, (LINES - 1) * min(OPEN_SPACING, OPEN_TURN / route.curvature))
+def _extend(detector: Detector, track: Record, length: float, route: Record, lines: Array) -> None:
     steps = int(min(length / LEAST_SPACING + 0.5, LINES - 1))
     for k in range(steps):
-        onward = along(point_of(lines[k]), load(lines[k].axes)[2], length / steps)
+        onward = along(_point_of(lines[k]), load(lines[k].axes)[2], length / steps)
         if not approach(detector, track, onward, lines[k + 1]):
             break
         route.lines, route.spacing = k + 2, max(length / steps, LEAST_SPACING)
@@ -62,26 +51,41 @@ def lay_route(
 
 
 @routine
-def nearest_line(route: Record, lines: Array, point: Vector) -> int:
-    nearest, least = 0, np.inf
-    for k in range(route.lines if route.lines > 1 else 0):
-        distance = _distance2(lines[k], point)
-        if distance < least:
-            nearest, least = k, distance
-    return nearest
-
-
-@routine
-def is_near(route: Record, lines: Array, point: Vector, reach: float) -> bool:
-    """Whether the route may come within reach of a point."""
-    distance2 = _distance2(lines[nearest_line(route, lines, point)], point)
-    return bool(distance2 < (reach + route.spacing) ** 2)
+def lay_route(
+    detector: Detector, track: Record, home: Vector, is_short: bool, is_open: bool, route: Record,
+    lines: Array,
+) -> None:  # fmt: skip
+    """From near its `home` to where the track starts. A short one has only the first line."""
+    ray = first_ray(detector.planes, track)
+    store(route.start, ray.position)
+    store(route.direction, ray.direction)
+    is_reached, path = carry(detector, track, home, scratch(HOP), lines[0])
+    is_reached &= is_short or is_open or path < 0
+    route.lines = is_reached or approach(detector, track, ray.position, lines[0])
+    route.spacing, route.curvature = LEAST_SPACING, _curvature(lines[0])
+    if is_reached and not is_short:
+        length = abs(path)
+        if is_open and species_of(track).charge:
+            length = max(length, (LINES - 1) * min(OPEN_SPACING, OPEN_TURN / route.curvature))
+        _extend(detector, track, length, route, lines)
+    for k, point in enumerate(route.points):
+        point[0], point[1], point[2] = _point_of(lines[max(min(k, route.lines - 1), 0)])
 
 
 @formula
-def _distance2(line: Record, point: Vector) -> Real:
-    offset = point_of(line) - point
-    return offset @ offset
+def nearest(route: Record, point: Vector) -> tuple[Real, Real]:
+    """The number of the line that is nearest to a point, and the square of its distance."""
+    best, least = 0.0, np.inf
+    for k, offset in enumerate(route.points - point):
+        best, least = where(
+            offset @ offset < least, vector(k, offset @ offset), vector(best, least)
+        )
+    return best, least
+
+
+@routine
+def nearest_line(route: Record, point: Vector) -> int:
+    return int(nearest(route, point)[0])
 
 
 @formula

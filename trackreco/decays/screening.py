@@ -80,7 +80,7 @@ def is_promising(
 ) -> bool:
     mother, at = _Rough((0.0, 0.0, 0.0), 0.0, 0.0, 0.0, 0.0), load(decay.position)
     for i in chosen:
-        line = members.lines[i, nearest_line(members.routes[i], members.lines[i], at)]
+        line = members.lines[i, nearest_line(members.routes[i], at)]
         charge = species_of(members.tracks[i]).charge
         mother = _with_daughter(mother, members.routes[i], line, at, members.masses[i], charge)
     size = norm(mother.momentum)

@@ -24,7 +24,7 @@ ROUNDING = 1e-6  # of a map's extent
 class FieldMap:
     """A field on a rectangular grid, in the units of its file."""
 
-    path: Path
+    path: Path  # absolute, since a worker may be in another folder
     knots: tuple[Array, ...]  # the grid's x, y and z
     values: Array  # shape (points, 3), with z running fastest
     units: dict[str, str]  # those of `length` and `field` that the file names
@@ -43,7 +43,7 @@ class FieldMap:
             {"units": self.units} if self.units else {}
         )
         if len(self.values) > MOST_EMBEDDED_POINTS:
-            return {"path": str(self.path.absolute()), **facts}
+            return {"path": str(self.path), **facts}
         data = base64.b64encode(zlib.compress(self._bytes, 1)).decode()
         return {"shape": [len(k) for k in self.knots], "data": data, **facts}
 
@@ -81,4 +81,4 @@ def on_grid(
         absent = np.argmax(np.append(node[order] != np.arange(len(node)), True))
         point = ", ".join(f"{k[i]:g}" for k, i in zip(knots, np.unravel_index(absent, shape)))
         raise InputError(f"{path}: the grid of {' × '.join(map(str, shape))} lacks ({point})")
-    return FieldMap(path, tuple(knots), table[order, 3:], units)
+    return FieldMap(path.absolute(), tuple(knots), table[order, 3:], units)

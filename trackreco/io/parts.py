@@ -5,11 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
 from trackreco.errors import InputError
 from trackreco.io.streams import writing
+from trackreco.io.trees import check_whole
 
 INDEX = "parts.json"
 _OURS = re.compile(r"\.*(part-\d+\.(root|json)|parts\.json)(\.\w+\.partial)?")
@@ -24,21 +26,28 @@ class Parts:
     def path(self, number: int) -> Path:
         return self.folder / f"part-{number:06}.root"
 
-    def begin(self, run: str, replace: bool) -> None:
-        """`run` is a digest of all that the parts depend on. Those of another may be `replace`d."""
+    def begin(self, run: str, replace: bool) -> int:
+        """`run` is a digest of all that the parts depend on. Those of another may be `replace`d.
+
+        Returns how many were.
+        """
         try:
             self.folder.mkdir(exist_ok=True)
         except OSError as error:
             raise InputError(f"{self.folder}: cannot write there: {error.strerror}") from None
         if self.index.exists() and self._read()["run"] == run:
-            return
-        if not (replace and self.index.exists()) and any(self.folder.glob("part-*.root")):
+            return 0
+        if (others := self.count()) and not (replace and self.index.exists()):
             raise InputError(
-                f"{self.folder}: it holds the parts of a run with other inputs or settings; "
-                "remove it, or name another"
+                f"{self.folder}: it holds the parts of a run with other inputs or settings, "
+                "or another --chunk-size or --drop; remove it, or name another"
             )
         self._clear()
         _write_json(self.index, {"run": run, "parts": None})
+        return others
+
+    def count(self) -> int:
+        return len(list(self.folder.glob("part-*.root")))
 
     def finish(self, count: int) -> None:
         _write_json(self.index, self._read() | {"parts": count})
@@ -47,10 +56,10 @@ class Parts:
         _write_json(self._note_of(number), counts)
 
     def counts(self, number: int) -> list[Counter[str]] | None:
-        """None if that part is yet to be made."""
-        with suppress(OSError, ValueError):
-            if self.path(number).exists():
-                return list(map(Counter, json.loads(self._note_of(number).read_bytes())))
+        """None if that part is yet to be made, or has been cut short."""
+        with suppress(OSError, ValueError, InputError), self.path(number).open("rb") as stream:
+            check_whole(stream, stream.name)
+            return list(map(Counter, json.loads(self._note_of(number).read_bytes())))
         return None
 
     def paths(self) -> list[Path]:
@@ -59,6 +68,8 @@ class Parts:
             raise InputError(f"{self.folder}: is a folder, and not one of parts; name its files")
         if (count := self._read()["parts"]) is None:
             raise InputError(f"{self.folder}: its run has not finished; repeat it, and it resumes")
+        for path in filterfalse(Path.exists, map(self.path, range(count))):
+            raise InputError(f"{path}: it is missing; repeat its run, which makes it again")
         return [self.path(number) for number in range(count)]
 
     def remove(self) -> None:

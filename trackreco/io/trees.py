@@ -46,7 +46,7 @@ def blaming(name: str) -> Iterator[None]:
         raise InputError(f"{name}: the ROOT file is damaged or unreadable: {cause}") from None
 
 
-def open_root(stream: IO[bytes], name: str) -> Any:
+def check_whole(stream: IO[bytes], name: str) -> None:
     size = stream.seek(0, os.SEEK_END)
     stream.seek(0)
     if size == 0:
@@ -57,6 +57,10 @@ def open_root(stream: IO[bytes], name: str) -> Any:
     large = struct.unpack_from(">I", head, 4)[0] >= LARGE_FILE_VERSION
     if size < (end := struct.unpack_from(">Q" if large else ">I", head, 12)[0]):
         raise InputError(f"{name}: it is cut short, at {size:,} of {end:,} bytes")
+
+
+def open_root(stream: IO[bytes], name: str) -> Any:
+    check_whole(stream, name)
     with blaming(name):
         return uproot.open(stream, array_cache=None, use_threads=False)
 

@@ -5,9 +5,11 @@ import logging
 import pickle
 import secrets
 import socket
+import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -36,9 +38,10 @@ def on_cluster(
 
     for name in "distributed", "distributed.client", "tornado":
         logging.getLogger(name).setLevel(logging.CRITICAL)
+    warnings.filterwarnings("ignore", "Sending large graph")  # a field map, which is sent once
     try:
         with _connected(distributed.Client, str(job.scheduler)) as client:
-            if not client.nthreads():
+            if not _threads_of(client):
                 job.say("waiting for the cluster's first worker")
             # As the result of a task it is sent once to each worker, and outlives any of them.
             name, packed = f"trackreco-{secrets.token_hex(8)}", cloudpickle.dumps(work)
@@ -46,7 +49,7 @@ def on_cluster(
 
             @lru_cache(1)
             def room(second: int) -> int:
-                return int(max(PIECES_PER_THREAD * sum(client.nthreads().values()), LEAST_AHEAD))
+                return max(PIECES_PER_THREAD * _threads_of(client), LEAST_AHEAD)
 
             yield from results_of(
                 lambda piece: client.submit(_work_on, order, pickle.dumps(piece), pure=False),
@@ -54,7 +57,7 @@ def on_cluster(
                 lambda: room(int(time.monotonic())),
             )
     except distributed.KilledWorker:
-        cause = "each worker that took one piece died; try a smaller --chunk-size, or more memory"
+        cause = "each worker that took one piece died; try more memory, or a smaller --chunk-size"
         raise OSError(None, cause, job.scheduler) from None
     except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError):
         raise OSError(
@@ -62,11 +65,30 @@ def on_cluster(
         ) from None
 
 
-def _connected(connect: Any, address: str) -> Any:
+def _threads_of(client: Any) -> int:
     try:
-        is_file = address.endswith(".json") or Path(address).is_file()
+        return sum(client.nthreads().values())
+    except OSError:
+        raise CancelledError from None
+
+
+def _connected(connect: Any, address: str) -> Any:
+    """Dask would wait for ever on a port that is open and silent, as its dashboard's is."""
+    client = Future[Any]()
+
+    def attempt(place: str) -> None:
+        try:
+            client.set_result(connect(place, timeout=CONNECTING, set_as_default=False))
+        except Exception as error:
+            client.set_exception(error)
+
+    if address.endswith(".json") and not Path(address).exists():
+        raise InputError(f"--scheduler {address}: there is no such file; is the scheduler running?")
+    try:
+        is_file = Path(address).is_file()
         place = json.loads("".join(read_lines(Path(address))))["address"] if is_file else address
-        return connect(str(place), timeout=CONNECTING, set_as_default=False)
+        threading.Thread(target=attempt, args=[str(place)], daemon=True).start()
+        return client.result(CONNECTING)
     except OSError:
         raise OSError(None, "no Dask scheduler answers there", address) from None
     except (ValueError, TypeError, LookupError, RuntimeError):

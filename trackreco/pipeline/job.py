@@ -36,6 +36,8 @@ class Job:
     say: Callable[[str], None] = lambda text: None
 
     def __post_init__(self) -> None:
+        if self.scheduler == "":
+            raise InputError("--scheduler: the address is empty")
         is_built_in = self.geometry in built_in_geometries()
         self.protect(STANDARD, *self.inputs, *self.sources, None if is_built_in else self.geometry)
         for path in filter(is_root_file, self.reports):

@@ -73,9 +73,12 @@ def write(job: Job, steps: Sequence[Step], source: Source, work: Work) -> str:
 
 def _begun(job: Job, header: Header, source: Source, folder: Path, replace: bool) -> Parts:
     run = json.dumps([header.to_json(), job.drop, source.stamp()])
+    if folder.resolve() in {Path(path).resolve().parent for path in source.paths}:
+        raise InputError(f"{folder}: it holds an input; name another output")
     parts = Parts(folder.absolute())
-    parts.begin(hashlib.sha256(run.encode()).hexdigest(), replace)
-    if done := len(list(folder.glob("part-*.root"))):
+    if replaced := parts.begin(hashlib.sha256(run.encode()).hexdigest(), replace):
+        job.say(f"starting afresh, since the {replaced:,} part(s) in {folder} were of another run")
+    if done := parts.count():
         job.say(f"resuming, with {done:,} part(s) done in {folder}")
     return parts
 
