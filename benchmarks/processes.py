@@ -5,7 +5,6 @@ import shlex
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import chdir
 from pathlib import Path
@@ -15,19 +14,25 @@ from timing import race
 
 ROUNDS = 3
 COPY = f"python {shlex.quote(str(Path(__file__).resolve().with_name('plain_copy.py')))}"
-CHAIN = "--stages find,fit,vertex,decay -d 'K0S -> pi+ pi-'"
+DECAY = "-d 'K0S -> pi+ pi-'"
+CHAIN = f"--stages find,fit,vertex,decay {DECAY}"
+# A child's peak memory starts at its parent's size, so the parent must be small.
+WATCH = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1], shell=True, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 Row = tuple[str, str, float, str]  # what is measured, its two sides, their ratio, and its aim
 
 
 def measure(line: str, **environment: str) -> tuple[float, float]:
     """Its seconds, less any that it prints, and the GB of its largest process."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    start, environment = time.perf_counter(), os.environ | {"PATH": path} | environment
-    with subprocess.Popen(line, shell=True, env=environment, stdout=subprocess.PIPE) as process:
-        spare, (_, status, usage) = process.stdout.read(), os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"this failed: {line}")
-    return time.perf_counter() - start - float(spare or 0), usage.ru_maxrss * 1024 / 1e9
+    words, environment = [sys.executable, "-Sc", WATCH, line], {"PATH": path} | environment
+    printed = subprocess.check_output(words, env=os.environ | environment)
+    *spare, taken, kilobytes = map(float, printed.split())
+    return taken - sum(spare), kilobytes * 1024 / 1e9
 
 
 def compared(one: str, other: str, rounds: int = ROUNDS) -> tuple[str, float]:
@@ -60,17 +65,24 @@ def scaling() -> Iterator[Row]:
         what = f"`{name}` on 600 `central` events, and on 60"
         yield what, f"{long:.3g} s and {short:.3g} s", long / short, "≤ 11"
         yield "Their memory", f"{large:.2f} GB and {small:.2f} GB", large / small, "≤ 1.2"
-    yield "That `run` on one thread, and on two", *compared(run(600), f"{run(600)} -j2", 1), "≥ 1.7"
+    for files, rounds in (1, 2), (4, 1):
+        line = f"trackreco run -q {'600.root ' * files} {CHAIN} -o out.root"
+        what = f"`run` on {600 * files:,} of them with one thread, and with two"
+        yield what, *compared(line, f"{line} -j2", rounds), "≥ 1.7"
 
 
 def cold() -> Iterator[Row]:
-    line = (
-        "trackreco simulate -q -g cbm --preset minbias -n 20 | trackreco find -q | trackreco fit -q"
-        " | trackreco vertex -q | trackreco decay -q -d 'K0S -> pi+ pi-' -o out.root"
-    )
-    first, second = (measure(line, TRACKRECO_CACHE="empty")[0] for _ in range(2))
-    what = "The `cbm` chain in a pipe, from an empty cache and from a full one"
-    yield what, f"{first:.3g} s and {second:.3g} s", first / second, "about 60 s"
+    simulate = "trackreco simulate -q -g cbm --preset minbias -n 20"
+    measure(f"{simulate} -o few.root")
+    pipe = f"{simulate} | trackreco find -q | trackreco fit -q | trackreco vertex -q"
+    lines = {
+        "That `run` on 20 `minbias` events": f"trackreco run -q few.root {CHAIN}",
+        "The same in a pipe, with `simulate`": f"{pipe} | trackreco decay -q {DECAY}",
+    }
+    for k, (what, line) in enumerate(lines.items()):
+        first, second = (measure(f"{line} -o out.root", TRACKRECO_CACHE=f"{k}")[0] for _ in "12")
+        what += ", from an empty cache and from a full one"
+        yield what, f"{first:.3g} s and {second:.3g} s", first / second, "about 60 s"
 
 
 def table() -> list[str]:

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import event, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 from numpy.typing import NDArray
@@ -27,8 +27,9 @@ Array: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any  # one element of a structured array, with its fields as attributes
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# A literal integer has a type of its own in numba, for which routines would be compiled again.
-int64 = cast(Callable[[int], int], np.int64)
+# A literal has a type of its own in numba, for which routines would be compiled again.
+_LITERALS = types.IntegerLiteral, types.BooleanLiteral
+int64 = cast(Callable[[int], int], np.int64)  # for one within a tuple
 uint64 = cast(Callable[[int], int], np.uint64)
 
 _OPTIONS = {
@@ -45,7 +46,13 @@ _PACKAGE = Path(__file__).parent
 
 def _compiled(function: Function, copied: bool, **options: Any) -> Any:
     """numba would take `forceinline` from the first caller, unless it is stated."""
-    return numba.njit(forceinline=copied, **options, **_OPTIONS)(function)
+    compiled: Any = numba.njit(forceinline=copied, **options, **_OPTIONS)(function)
+    template_for = compiled.get_call_template
+    compiled.get_call_template = lambda kinds, keywords: template_for(
+        tuple(kind.literal_type if isinstance(kind, _LITERALS) else kind for kind in kinds),
+        keywords,
+    )
+    return compiled
 
 
 def routine(function: Function) -> Function:

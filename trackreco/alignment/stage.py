@@ -13,7 +13,7 @@ from trackreco.detector.corrections import CHANGES
 from trackreco.detector.geometry import Geometry
 from trackreco.errors import InputError
 from trackreco.events import Collection, Events
-from trackreco.fitting.settings import STATE_ALONE, FitSettings
+from trackreco.fitting.settings import HIT_BY_HIT, STATE_ALONE, FitSettings
 from trackreco.fitting.stage import fit
 from trackreco.jit import Array
 
@@ -24,13 +24,11 @@ LEAST_SHARE = 0.2  # of a step
 MOST_ITERATIONS = 25
 PLAIN = {
     **STATE_ALONE,
-    **{"engine": "general", "extrapolator": "runge-kutta", "measurements": "wires"},
-    **{
-        "direction": "forward",
-        "iterations": None,
-        "constraint_chi2": np.inf,
-        "second_order": False,
-    },
+    **HIT_BY_HIT,
+    "direction": "forward",
+    "iterations": None,
+    "constraint_chi2": np.inf,
+    "second_order": False,
 }
 
 

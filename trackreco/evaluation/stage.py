@@ -13,14 +13,10 @@ from trackreco.evaluation.settings import EvaluateSettings
 from trackreco.evaluation.spectra import tally_spectra
 from trackreco.evaluation.tally import Tally
 from trackreco.events import Collection, Events
-from trackreco.fitting.settings import STATE_ALONE, FitSettings
+from trackreco.fitting.settings import HIT_BY_HIT, STATE_ALONE, FitSettings
 from trackreco.fitting.stage import fit
 
-FOR_RESIDUALS = {
-    **{"engine": "general", "extrapolator": "runge-kutta", "measurements": "wires"},
-    **STATE_ALONE,
-    "residuals": True,
-}
+FOR_RESIDUALS = {**STATE_ALONE, **HIT_BY_HIT, "residuals": True}
 
 
 def evaluate(

@@ -24,6 +24,7 @@ from trackreco.schema import (
 from trackreco.units import quantity
 
 STATE_ALONE = {"at": (), "unbiased": False, "helix": (), "kinks": False, "residuals": False}
+HIT_BY_HIT = {"engine": "general", "extrapolator": "runge-kutta", "measurements": "wires"}
 BY_TRACK = "truth", "fitted", "measured"  # ways to give each track a particle of its own
 
 

@@ -49,7 +49,7 @@ def _cast(detector: Detector, probes: Array, reach: float, out: Array) -> int:
     for index, probe in enumerate(probes):
         ray, left, path = Ray(load(probe.position), load(probe.direction), 0.0), int64(FREE), 0.0
         for _ in range(MOST_CROSSINGS):
-            left = first_crossing(detector, ray, straight, reach, left, int64(FREE))
+            left = first_crossing(detector, ray, straight, reach, left, FREE)
             if left == FREE:
                 break
             step = crossings(detector.planes[left], ray, straight)[0]

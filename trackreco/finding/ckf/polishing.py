@@ -12,7 +12,7 @@ from trackreco.fitting.nodes import NO_MEMBER
 from trackreco.fitting.reference import LEAST_MARGIN
 from trackreco.fitting.tables import is_determined
 from trackreco.formula import load, store
-from trackreco.jit import Array, Record, int64, routine
+from trackreco.jit import Array, Record, routine
 from trackreco.kalman.beliefs import mismatch, window
 
 MOST_CHANGES = 6
@@ -116,5 +116,5 @@ def polish(
         if worst == NONE or spare <= own[worst].coordinates:
             break
         dropped, change = first + worst, change - HOLE
-        _set_hit(search, int64(NONE), nodes[dropped])
+        _set_hit(search, NONE, nodes[dropped])
     return first, stop, change
