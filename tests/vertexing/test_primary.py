@@ -36,6 +36,21 @@ def test_pulls_and_chi2(name):
         assert (pull["mean"], pull["std"]) == pytest.approx((0, 1), abs=0.06)
 
 
+def test_tracks_carried_in_lanes_agree_with_those_carried_step_by_step():
+    head = DIPOLE + "target: {sigma: [1, 1, 1]}\n"
+    events = trackreco.simulate(telescope(head=head, z=200), 30, tracks=21, seed=4)
+    late = (events.hit_mc % 3 == 0) & (events.hit_plane == 0)  # these cross a plane on the way back
+    events["hit_mc"] = ak.where(late, -1, events.hit_mc)
+    events = trackreco.fit(trackreco.find(events, method="truth"))
+    aside = "volumes: [{material: air, centre: [5000, 0, 0], size: [1, 1, 1]}]\n"
+    fast, slow = (trackreco.vertex(events, telescope(head=head + x, z=200)) for x in ("", aside))
+    for name in "xyz":
+        variance = column(slow, f"vertex_cov_{name}_{name}")
+        miss = column(fast, f"vertex_{name}") - column(slow, f"vertex_{name}")
+        assert np.abs(miss / np.sqrt(variance)).max() < 0.02
+        np.testing.assert_allclose(column(fast, f"vertex_cov_{name}_{name}"), variance, rtol=1e-3)
+
+
 def test_straight_tracks_against_a_dense_solver():
     events = trackreco.vertex(fitted(DETECTORS["no field"], 1, tracks=6, ideal=True), chi2_cut=1e3)
     z, u, v, du, dv = (column(events, f"track_{name}") for name in ("z", "u", "v", "du", "dv"))

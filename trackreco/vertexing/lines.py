@@ -76,7 +76,7 @@ class Passing(NamedTuple):
 
 
 @formula
-def _line(end: Surface, hop: Record, track: Record, b: Vector) -> Line:
+def line_at(end: Surface, hop: Record, track: Record, b: Vector) -> Line:
     covariance = symmetric(sandwich(hop.jacobian, track.covariance) + hop.noise)
     turn = bending(vector(0.0, 0.0, 1.0), 1.0, end.axes @ b)[:2]
     return Line(end.centre, end.axes, hop.parameters, covariance, turn)
@@ -92,14 +92,14 @@ def _straight_on(start: Surface, track: Record, point: Vector) -> Hop:
 
 
 @formula
-def _facing(ray: Ray, b: Vector, point: Vector) -> Matrix:
-    """The axes of a plane through the point that a helix meets very nearly at a right angle."""
+def axes_facing(ray: Ray, b: Vector, point: Vector) -> Matrix:
+    """Those of a plane through the point that a helix meets very nearly at a right angle."""
     path = to_nearest(Surface(point, np.eye(3), NEAREST), ray, b)
     return axes_normal_to(unit(drifted(ray, b, path).direction))
 
 
 @formula
-def _in_one_step(start: Surface, state: State, goal: Surface, b: Vector) -> tuple[Hop, Real]:
+def in_one_step(start: Surface, state: State, goal: Surface, b: Vector) -> tuple[Hop, Real]:
     step = shortcut(start, state, goal, b)
     return Hop(step.parameters, step.sense, step.jacobian, np.zeros((5, 5))), step.path
 
@@ -117,19 +117,19 @@ def carry(
     ahead = dot(difference(point, ray.position), ray.direction)
     if species.charge == 0:
         store(hop, _straight_on(start, track, point))
-        store(line, _line(Surface(point, start.axes, start.plane), hop, track, (0.0, 0.0, 0.0)))
+        store(line, line_at(Surface(point, start.axes, start.plane), hop, track, (0.0, 0.0, 0.0)))
         return True, ahead
     way, b = 1.0 if ahead > 0 else -1.0, load(detector.magnet.header[0].b)
     if way < 0 or start.plane == FREE:  # it then leaves no material behind
-        goal = Surface(point, _facing(ray, b, point), int64(FREE))
+        goal = Surface(point, axes_facing(ray, b, point), int64(FREE))
         if is_clear(detector, start, ray, goal, way, ONE_STEP):
-            step, path = _in_one_step(start, state, goal, b)
+            step, path = in_one_step(start, state, goal, b)
             store(hop, step)
-            store(line, _line(goal, hop, track, b))
+            store(line, line_at(goal, hop, track, b))
             return True, path
     goal = surface_through(point, ray.direction, NEAREST)
     status, end = propagate(detector, species, start, state, goal, way, hop)
-    store(line, _line(end, hop, track, field_at(detector.magnet, point).b))
+    store(line, line_at(end, hop, track, field_at(detector.magnet, point).b))
     return status == Status.GOOD, hop.time / slowness(species, (ray.qop + hop.parameters[4]) / 2)
 
 

@@ -10,7 +10,9 @@ from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Array, Record, routine, subroutine
 from trackreco.kalman import filter as kalman
 from trackreco.lanes import DOUBLE_WIDTH, in_lanes_of
+from trackreco.transport.propagation import is_empty
 from trackreco.transposition import gather, scatter
+from trackreco.vertexing.carrying import carry_in_lanes
 from trackreco.vertexing.lines import (
     LEAST_MARGIN,
     LINE,
@@ -237,6 +239,8 @@ def _sum_in_lanes(detector: Detector, event: Event, cut: float, vertex: Record) 
 @subroutine
 def fit_vertices(detector: Detector, event: Event, rules: Rules, vertices: Array) -> None:
     """From where they are, with all the tracks that are not `taken`."""
+    if len(vertices) == 1 and is_empty(detector):
+        carry_in_lanes(detector, event.tracks, load(vertices[0].position), event.candidates)
     for iteration in range(MOST_ITERATIONS):
         for vertex in vertices:
             store(vertex.sums, _from_spot(rules, vertex.position, 0.0))
