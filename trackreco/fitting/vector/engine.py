@@ -10,7 +10,15 @@ from trackreco.fitting.vector import walk as walking
 from trackreco.fitting.vector.filtering import Filter
 from trackreco.fitting.vector.layout import Layout
 from trackreco.fitting.vector.polynomials import field_from
-from trackreco.fitting.vector.slots import OUTCOME, empty_slots, has_hit, pack, set_plane, unpack
+from trackreco.fitting.vector.slots import (
+    OUTCOME,
+    empty_slots,
+    expect,
+    has_hit,
+    pack,
+    set_plane,
+    unpack,
+)
 from trackreco.fitting.vector.walk import STEP, Rates, Walk
 from trackreco.formula import formula, load, scratch, store
 from trackreco.jit import Array, Record, kernel, records, routine
@@ -216,6 +224,7 @@ def fit_batches(
     for start in range(0, len(chosen), WIDTH):
         batch = chosen[start : start + WIDTH]
         pack(layout, tracks, batch, slots)
+        expect(fits, batch)
         fit_packed(layout, hypothesis, tracks.hits.misalignment, slots, steps, outcome)
         unpack(tracks, batch, slots[-1], outcome, 4 if hypothesis.stated_qop else 5, fits)
 

@@ -135,16 +135,19 @@ def pack(layout: Layout, tracks: Tracks, batch: Array, slots: Array) -> None:
         _fetch_planes(layout.planes, slot)
     if len(tracks.hits.sigma_u) or len(tracks.hits.sigma_v):
         _pack_errors(tracks, layout.station_of, batch, slots)
-    first = tracks.offsets[batch[-1] + 1]
-    for hit in tracks.members[first : 2 * first - tracks.offsets[batch[-1] + 1 - len(batch)]]:
-        prefetch(tracks.hits.plane, hit)  # those of the next tracks, while these are fitted
-        prefetch(tracks.hits.u, hit)
-        prefetch(tracks.hits.v, hit)
 
 
 @formula
 def has_hit(slot: Record) -> Real:
     return where(slot.wanted > NO_PLANE, 1.0, 0.0)
+
+
+@routine
+def expect(fits: Fits, batch: Array) -> None:
+    """Fetches the places of its results, which are in too many rows for the processor to guess."""
+    for row in range(len(FROM_ENGINE)):
+        prefetch(fits.numbers[row], batch[(len(batch) - 1) // 2])
+        prefetch(fits.numbers[row], batch[-1])
 
 
 @routine
