@@ -13,7 +13,7 @@ import trackreco
 import against_acts
 import processes
 from figures import scaled
-from timing import processor, seconds
+from timing import processor, seconds, ticks
 
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 
@@ -43,7 +43,12 @@ TABLES = {"acts": against_acts.table, "multiplicity": multiplicity, "processes":
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or TABLES:
-        text = "\n".join([*TABLES[name](), "", f"On {processor()}, of {os.cpu_count()} cores."])
+        before, lines = ticks(), TABLES[name]()
+        withheld, worked = np.subtract(ticks(), before)
+        share = (
+            f"whose host withheld {100 * withheld / max(withheld + worked, 1):.0f} % of the time"
+        )
+        text = "\n".join([*lines, "", f"On {processor()}, of {os.cpu_count()} cores, {share}."])
         print(text, end="\n\n", flush=True)
         marks = f"<!-- {name} -->\n", f"\n<!-- /{name} -->"
         page = re.sub("(?s)" + ".*".join(marks), text.join(marks), PAGE.read_text("utf-8"))

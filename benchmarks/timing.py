@@ -28,3 +28,10 @@ def processor() -> str:
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     lanes = " with AVX-512" * any("avx512f" in line for line in lines)
     return (names[0] if names else platform.processor()) + lanes
+
+
+def ticks() -> tuple[int, int]:
+    """Since the start: those that a virtual machine's host has withheld, and those of work."""
+    status = Path("/proc/stat")
+    counts = list(map(int, status.read_text().split()[1:9])) if status.exists() else [0] * 8
+    return counts[7], sum(counts[:3])

@@ -9,7 +9,7 @@ from trackreco.formula import scratch
 from trackreco.jit import kernel, records
 from trackreco.lanes import WIDTH
 
-REPEATS = 20  # for each packing, which is timed too
+REPEATS = 100  # for each packing, which is timed too
 
 
 @kernel
