@@ -22,7 +22,7 @@ from acts_telescope import Run, geometry, run_acts
 from timing import race, seconds
 from vector_kernel import REPEATS, fit_repeatedly
 
-EVENTS, TRACKS, SEED, ROUNDS = 100, 200, 20261501, 7
+EVENTS, TRACKS, SEED, ROUNDS = 100, 200, 20261777, 7
 CENTRAL_EVENTS = 20
 DETECTOR = geometry()
 FINDING = (
@@ -47,9 +47,11 @@ def timed(work: Callable[[], object], share: float = 1.0) -> Callable[[], float]
 def fitting(reference: Run) -> Rows:
     events = trackreco.find(reference.hits(), DETECTOR, method="truth")
     tracks = Tracks(read_hits(Collection(events, "hit"), DETECTOR), *read_membership(events)[1:3])
-    # ACTS leaves out the few tracks that it fails on, so only its complete events are compared.
-    complete = np.repeat([len(chi2) == TRACKS for chi2 in reference.chi2], TRACKS)
-    theirs = np.concatenate([chi2 for chi2 in reference.chi2 if len(chi2) == TRACKS])
+    # Either may leave out a few tracks, so only events that are complete in both are compared.
+    counts = np.diff(Collection(events, "track").offsets)
+    in_both = (counts == TRACKS) & (np.array(list(map(len, reference.chi2))) == TRACKS)
+    complete = np.repeat(in_both, counts)
+    theirs = np.concatenate([reference.chi2[k] for k in np.flatnonzero(in_both)])
 
     def engine(settings: FitSettings) -> np.ndarray:
         """From columns of hits to columns of tracks, with packing, seeding and unpacking."""
