@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TRACKRECO := $(BIN)/trackreco
 
-.PHONY: demo test lint samples interop bench quality toroids finders decays alignment times methods extrapolators clean
+.PHONY: demo test validate lint samples interop bench docs clean
 .DELETE_ON_ERROR:
 
 demo: $(VENV)/has-trackreco
@@ -17,7 +17,10 @@ demo: $(VENV)/has-trackreco
 	$(TRACKRECO) evaluate demo/decays.root --json demo/metrics.json
 
 test: $(VENV)/extra-test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not validation'
+
+validate: $(VENV)/extra-test samples
+	$(BIN)/pytest -n 2 --dist worksteal -m validation
 
 lint: $(VENV)/extra-lint
 	$(BIN)/ruff check
@@ -31,41 +34,23 @@ samples: $(VENV)/has-trackreco
 interop: $(VENV)/extra-test $(VENV)/extra-interop
 	$(BIN)/pytest tests/interop
 
+# benchmarks/bench.py lists the parts.
 bench: $(VENV)/extra-bench
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/bench.py $(PARTS)
 
-quality: $(VENV)/has-trackreco
-	$(BIN)/python benchmarks/quality.py
-
-toroids: $(VENV)/has-trackreco
-	$(BIN)/python benchmarks/toroids.py
-
-finders: $(VENV)/has-trackreco
-	$(BIN)/python benchmarks/finders.py
-
-decays: $(VENV)/has-trackreco
-	$(BIN)/python benchmarks/decays.py
-
-alignment: $(VENV)/has-trackreco
-	$(BIN)/python benchmarks/aligning.py
-
-times: $(VENV)/has-trackreco
-	$(BIN)/python benchmarks/clocks.py
-
-methods: $(VENV)/has-trackreco
-	$(BIN)/python benchmarks/methods.py
-
-extrapolators: $(VENV)/has-trackreco
-	$(BIN)/python benchmarks/extrapolators.py
+docs: $(VENV)/has-trackreco
+	$(BIN)/python -m trackreco.pipeline.reference > docs/reference.md
 
 clean:
 	rm -rf $(VENV) demo build dist *.egg-info
 
-$(VENV)/has-trackreco: pyproject.toml
+$(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-trackreco: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
-$(VENV)/extra-%: $(VENV)/has-trackreco
+$(VENV)/extra-%: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
-	touch $@
+	touch $@ $(VENV)/has-trackreco

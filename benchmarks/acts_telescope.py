@@ -13,9 +13,9 @@ import numpy as np
 from acts import UnitConstants as units
 from acts.examples import reconstruction, simulation
 
-from trackreco.detector.geometry import Geometry
-from trackreco.documents import parse_yaml
-from trackreco.io.field_maps import read_map
+from trackreco.core.yaml_source import parse_yaml
+from trackreco.geometry.detector import Geometry
+from trackreco.io.geometry.field_maps import read_field_map
 
 QUIET = acts.logging.ERROR
 POSITIONS = [300.0 + 100 * plane for plane in range(8)]
@@ -38,7 +38,7 @@ presets:
 
 def geometry() -> Geometry:
     """The same detector, for trackreco."""
-    return Geometry(parse_yaml(GEOMETRY, "acts-telescope"), read_map)
+    return Geometry(parse_yaml(GEOMETRY, "acts-telescope"), read_field_map)
 
 
 @dataclass

@@ -8,29 +8,29 @@ import awkward as ak
 import numpy as np
 
 import trackreco
-from trackreco.detector.hits import read_hits
-from trackreco.events import POSITION, Collection
+from trackreco.core.particles import particle_by_name
+from trackreco.event_model.events import POSITION, Collection
+from trackreco.event_model.fit_tables import STATE_COLUMNS, TracksToFit, empty_results
+from trackreco.event_model.hits import read_hits
+from trackreco.event_model.track_table import read_fitted_tracks, read_track_hits
+from trackreco.fitting.fitters.vector.station_table import make_station_table
 from trackreco.fitting.settings import FitSettings
 from trackreco.fitting.stage import fit_tracks
-from trackreco.fitting.tables import NUMBERS, Tracks, unfitted
-from trackreco.fitting.tracks import read_fitted, read_membership
-from trackreco.fitting.vector.layout import stack_layout
-from trackreco.particles import by_name
-from trackreco.vertexing.stage import VertexSettings, find_vertices
+from trackreco.vertexing.settings import VertexSettings
+from trackreco.vertexing.stage import find_vertices
 
 from acts_telescope import Run, geometry, run_acts
 from timing import race, seconds
 from vector_kernel import REPEATS, fit_repeatedly
 
 EVENTS, TRACKS, SEED, ROUNDS = 100, 200, 20261777, 7
-CENTRAL_EVENTS = 20
 DETECTOR = geometry()
 FINDING = (
     *("SpacePointMaker", "GridTripletSeedingAlgorithm", "TrackParamsEstimationAlgorithm"),
     *("TrackFindingAlgorithm", "GreedyAmbiguityResolutionAlgorithm"),
 )
 SIMULATION = "FatrasSimulation", "DigitizationAlgorithm"
-Rows = dict[str, tuple[Callable[[], float], int | None]]  # the time of each, and the ratio it needs
+Rows = dict[str, Callable[[], float]]  # Each measures the seconds of one row of the table.
 
 
 def require(holds: bool, figures: str) -> None:
@@ -46,7 +46,9 @@ def timed(work: Callable[[], object], share: float = 1.0) -> Callable[[], float]
 
 def fitting(reference: Run) -> Rows:
     events = trackreco.find(reference.hits(), DETECTOR, method="truth")
-    tracks = Tracks(read_hits(Collection(events, "hit"), DETECTOR), *read_membership(events)[1:3])
+    tracks = TracksToFit(
+        read_hits(Collection(events, "hit"), DETECTOR), *read_track_hits(events)[1:3]
+    )
     # Either may leave out a few tracks, so only events that are complete in both are compared.
     counts = np.diff(Collection(events, "track").offsets)
     in_both = (counts == TRACKS) & (np.array(list(map(len, reference.chi2))) == TRACKS)
@@ -55,32 +57,33 @@ def fitting(reference: Run) -> Rows:
 
     def engine(settings: FitSettings) -> np.ndarray:
         """From columns of hits to columns of tracks, with packing, seeding and unpacking."""
-        fits = unfitted(tracks, settings.residuals)
-        fit_tracks(DETECTOR, tracks, settings, by_name("pi"), np.arange(len(complete)), fits)
-        return fits.numbers[NUMBERS.index("chi2")]
+        fits = empty_results(tracks, settings.residuals)
+        fit_tracks(
+            DETECTOR, tracks, settings, particle_by_name("pi"), np.arange(len(complete)), fits
+        )
+        return fits.numbers[STATE_COLUMNS.index("chi2")]
 
-    hypothesis = FitSettings().hypothesis(by_name("pi"), DETECTOR)
-    kernel = partial(fit_repeatedly, stack_layout(DETECTOR), tracks, hypothesis)
+    hypothesis = FitSettings().hypothesis(particle_by_name("pi"), DETECTOR)
+    kernel = partial(fit_repeatedly, make_station_table(DETECTOR), tracks, hypothesis)
     vector = partial(engine, FitSettings(engine="vector"))
     general = partial(engine, FitSettings(engine="general", residuals=True))
     for fit in kernel, vector, general:
         gap = np.median(np.abs(fit()[complete] - theirs))
         require(gap < 0.1, f"χ² differs from that of ACTS by a median of {gap:.3f}")
+    smoothing = partial(trackreco.fit, events, engine="general", residuals=True)
     return {
-        "Vector fit, kernel alone": (timed(kernel, 1 / REPEATS), 300),
-        "Vector fit, with packing": (timed(vector), 150),
-        "The same as `trackreco.fit`": (timed(partial(trackreco.fit, events)), None),
-        "General fit with smoothing": (timed(general), 10),
+        "`trackreco.fit`, which takes the vector engine": timed(partial(trackreco.fit, events)),
+        "Within it: the engine, with packing": timed(vector),
+        "Within it: the kernel alone": timed(kernel, 1 / REPEATS),
+        "`trackreco.fit`, general engine with residuals": timed(smoothing),
+        "Within it: the engine": timed(general),
     }
 
 
 def finding(reference: Run) -> Rows:
     hits, rows = reference.hits(), {}
     least = trackreco.evaluate(reference.found(), DETECTOR)["finding"]["efficiency"]
-    for name, method, ratio in (
-        ("Cellular automaton", "ca", 30),
-        ("Combinatorial finder", "ckf", 10),
-    ):
+    for name, method in ("cellular automaton", "ca"), ("combinatorial Kalman finder", "ckf"):
         find = partial(trackreco.find, hits, DETECTOR, method=method)
         found = trackreco.evaluate(find())["finding"]
         figures = f"{method} finds {found['efficiency']:.2%}, with {found['ghost_rate']:.2%} ghosts"
@@ -88,13 +91,7 @@ def finding(reference: Run) -> Rows:
             found["efficiency"] >= least > 0.99 and found["ghost_rate"] < 0.002,
             f"{figures}; ACTS {least:.2%}",
         )
-        rows[name] = timed(find), ratio
-    find = partial(
-        trackreco.find, trackreco.simulate("cbm", CENTRAL_EVENTS, preset="central", seed=SEED)
-    )
-    found = trackreco.evaluate(find())["finding"]
-    require(found["efficiency"] > 0.99, f"in cbm, ca finds {found['efficiency']:.2%}")
-    rows["`find` on `cbm` `central`"] = timed(find, EVENTS * TRACKS / found["findable"]), 4
+        rows[f"`trackreco.find`, {name}"] = timed(find)
     return rows
 
 
@@ -105,10 +102,15 @@ def vertexing(reference: Run) -> Rows:
     errors = np.sqrt(ours.matrix(f"cov_{name}_{name}" for name in POSITION))
     apart = np.median(np.abs(ours.matrix(POSITION) - reference.vertices) / errors, axis=0).max()
     require(apart < 0.5, f"the vertices are a median of {apart:.2f} σ apart")
-    given = DETECTOR, VertexSettings(max_vertices=1), read_fitted(rows, DETECTOR), rows.offsets
+    given = (
+        DETECTOR,
+        VertexSettings(max_vertices=1),
+        read_fitted_tracks(rows, DETECTOR),
+        rows.offsets,
+    )
     return {
-        "Primary vertex": (timed(partial(find_vertices, *given)), 50),
-        "The same as `trackreco.vertex`": (timed(whole), None),
+        "`trackreco.vertex`": timed(whole),
+        "Within it: the search and the fit": timed(partial(find_vertices, *given)),
     }
 
 
@@ -123,7 +125,7 @@ def simulation(reference: Run) -> Rows:
     require(
         is_alike, f"simulations have {np.round(hits, 2)} hits a track, of χ² {np.round(chi2, 2)}"
     )
-    return {"Simulation": (timed(simulate), 5)}
+    return {"`trackreco.simulate`": timed(simulate)}
 
 
 def table() -> list[str]:
@@ -135,17 +137,17 @@ def table() -> list[str]:
         "Billoir fit": (vertexing(fitted), {"vertex": True}, ["VertexFit"]),
         "Fatras and digitisation": (simulation(fitted), {}, SIMULATION),
     }
-    lines = ["| Work | µs a track | Against ACTS's | µs a track | Times as fast | Aim |"]
-    lines.append("|---|---:|---|---:|---:|---:|")
+    lines = ["| Work | µs a track | Against ACTS's | µs a track | Times as fast |"]
+    lines.append("|---|---:|---|---:|---:|")
     for against, (rows, options, steps) in races.items():
 
         def acts(options: dict = options, steps: list = steps) -> float:
             taken = run_acts(EVENTS, TRACKS, SEED, collect=False, **options).seconds
             return sum(taken[step] for step in steps)
 
-        times = race({against: acts} | {name: row[0] for name, row in rows.items()}, ROUNDS)
-        for name, (_, aim) in rows.items():
+        times = race({against: acts} | rows, ROUNDS)
+        for name in rows:
             ours, theirs = (1e6 * times[one] / (EVENTS * TRACKS) for one in (name, against))
-            cells = name, f"{ours:.3g}", against, f"{theirs:.3g}", f"{theirs / ours:.3g}", aim or ""
-            lines.append(f"| {' | '.join(map(str, cells))} |")
+            cells = name, f"{ours:.3g}", against, f"{theirs:.3g}", f"{theirs / ours:.3g}"
+            lines.append(f"| {' | '.join(cells)} |")
     return lines

@@ -7,12 +7,16 @@ import awkward as ak
 import numpy as np
 
 import trackreco
-from trackreco.detector.corrections import CHANGES, MOVES, moves_between
-from trackreco.detector.geometry import Geometry
-from trackreco.detector.hits import positions, read_hits
-from trackreco.events import Collection
-from trackreco.fitting.tracks import read_membership
-from trackreco.simulation.misalignment import Misalignment, misaligned
+from trackreco.event_model.events import Collection
+from trackreco.event_model.hits import global_positions, read_hits
+from trackreco.event_model.track_table import read_track_hits
+from trackreco.geometry.alignment_constants import (
+    CORRECTION_PARAMETERS,
+    RIGID_BODY_PARAMETERS,
+    corrections_between,
+)
+from trackreco.geometry.detector import Geometry
+from trackreco.simulation.misalignment import Misalignment, misalign_geometry
 
 from figures import core
 from outside import imported
@@ -25,7 +29,7 @@ STUDIES = [  # a detector, its preset, its faults, what moves, events, and runs
         "telescope",
         "gun",
         {"shift": [1] * 3, "rotation": ["5 mrad"] * 3, "fix": "0,3,7"},
-        MOVES,
+        RIGID_BODY_PARAMETERS,
         4000,
         12,
     ),
@@ -58,8 +62,13 @@ def pulls(
         trackreco.find(events, method="auto" if more.get("preset") == "cosmics" else "truth")
     )
     found = trackreco.align(events, move=move, fix=how["fix"])[1]["corrections"]
-    true = moves_between(geometry.planes, misaligned(geometry, Misalignment(**how)).planes)
-    true = {str(plane): dict(zip(CHANGES, row)) for plane, row in zip(geometry.planes["id"], true)}
+    true = corrections_between(
+        geometry.planes, misalign_geometry(geometry, Misalignment(**how)).planes
+    )
+    true = {
+        str(plane): dict(zip(CORRECTION_PARAMETERS, row))
+        for plane, row in zip(geometry.planes["id"], true)
+    }
     return {
         k: [(one[k]["value"] - true[p][k]) / one[k]["error"] for p, one in found.items()]
         for k in move
@@ -68,16 +77,16 @@ def pulls(
 
 def midpoint_widths(events: ak.Array) -> np.ndarray:
     """Of each inner plane's hit from the midpoint of its neighbours, along x and y."""
-    geometry, tracks = events.attrs["trackreco"].geometry, read_membership(events)
-    points = positions(read_hits(Collection(events, "hit"), geometry), geometry.planes)
+    geometry, tracks = events.attrs["trackreco"].geometry, read_track_hits(events)
+    points = global_positions(read_hits(Collection(events, "hit"), geometry), geometry.planes)
     whole = tracks.offsets[:-1][np.diff(tracks.offsets) == len(geometry.planes)]
-    points = points[tracks.members[whole[:, None] + np.arange(len(geometry.planes))], :2]
+    points = points[tracks.hit_rows[whole[:, None] + np.arange(len(geometry.planes))], :2]
     return np.apply_along_axis(core, 0, points[:, 1:-1] - (points[:, 2:] + points[:, :-2]) / 2)
 
 
-def desy(folder: Path, count: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def desy(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The widths before and after, and each mean residual over its standard error."""
-    events = imported(folder / "hits.csv", "desy.yaml", column={"u": "x", "v": "y"})[:count]
+    events = imported(folder / "hits.csv", "desy.yaml", column={"u": "x", "v": "y"})
     before = trackreco.fit(trackreco.find(events))
     after = trackreco.fit(before, trackreco.align(before)[0], alignment_error=0, residuals=True)
     spreads = [

@@ -8,12 +8,13 @@ import awkward as ak
 import numpy as np
 
 import trackreco
-from trackreco.detector.geometry import Geometry
-from trackreco.evaluation.honesty import honesty
-from trackreco.events import PARAMETERS, Collection, new_events
-from trackreco.io.geometries import restore_geometry
-from trackreco.simulation.clock import collisions_of
-from trackreco.simulation.presets import MOST_COLLISIONS, SimulateSettings, chosen_preset
+from trackreco.core.indices import PARAMETER_NAMES
+from trackreco.evaluation.pull_checks import check_pulls
+from trackreco.event_model.events import Collection, new_events
+from trackreco.geometry.detector import Geometry
+from trackreco.io.geometry.files import restore_geometry
+from trackreco.simulation.presets import MAX_COLLISIONS, SimulateSettings, chosen_preset
+from trackreco.simulation.time_structure import draw_collisions
 
 from figures import core, timing_pulls, track_pulls, true_codes
 
@@ -24,10 +25,10 @@ ANY_START = {"start_time": (0, 1000)}
 def one_at_a_time(geometry: Geometry, slices: int, seed: int = 0, **stream: object) -> ak.Array:
     """The collisions of these time slices, each as an event of its own."""
     preset = chosen_preset(geometry, SimulateSettings.model_validate(stream))
-    counts = np.bincount(collisions_of(np.arange(slices), preset, seed)["entry"])
+    counts = np.bincount(draw_collisions(np.arange(slices), preset, seed)["entry"])
     single = "minbias" if stream["preset"] == "timeslice" else stream["preset"]
     parts = [
-        trackreco.simulate(geometry, int(n), first=k * MOST_COLLISIONS, preset=single, seed=seed)
+        trackreco.simulate(geometry, int(n), first=k * MAX_COLLISIONS, preset=single, seed=seed)
         for k, n in enumerate(counts)
     ]
     return ak.Array(ak.concatenate(parts), attrs=parts[0].attrs)
@@ -39,7 +40,7 @@ def cosmics() -> None:
         gun = {"particle": particle, "momentum": momentum}
         events = trackreco.simulate(geometry, 60_000, seed=SEED, ideal=True, **gun)
         fitted = trackreco.fit(trackreco.find(events, method="truth"), **gun)
-        result = honesty(fitted, geometry)
+        result = check_pulls(fitted, geometry)
         print(f"ideal {particle} of {momentum} GeV/c: {result}\n  faults: {result.faults()}")
     for pileup in 0.15, 1.3:
         stored = geometry.stored()["yaml"]
@@ -53,7 +54,7 @@ def cosmics() -> None:
             f"cosmics, {pileup} further particles:",
             {k: finding[k] for k in ("findable", "efficiency", "ghost_rate", "clone_rate")},
         )
-        pulls = np.vstack([track_pulls(fitted, PARAMETERS[:4]), timing_pulls(fitted)])
+        pulls = np.vstack([track_pulls(fitted, PARAMETER_NAMES[:4]), timing_pulls(fitted)])
         for code in 13, 2212, 11:
             print(
                 f"  core pulls of {code}:",

@@ -10,14 +10,14 @@ import awkward as ak
 import numpy as np
 
 import trackreco
-from trackreco.detector.geometry import Geometry
-from trackreco.evaluation.matching import Matching
+from trackreco.evaluation.accumulators import Tally
+from trackreco.evaluation.matching import TrackMatching
 from trackreco.evaluation.stage import figures
-from trackreco.evaluation.tally import Tally
-from trackreco.events import MOMENTUM, Collection, extended, without
-from trackreco.io.geometries import restore_geometry
+from trackreco.event_model.events import MOMENTUM, Collection, with_branches, without_branches
+from trackreco.geometry.detector import Geometry
+from trackreco.io.geometry.files import restore_geometry
 from trackreco.pipeline import stages
-from trackreco.pipeline.threads import in_order
+from trackreco.pipeline.threads import map_in_order
 
 from collisions import kaon_peak, pileup_figures
 from figures import momentum_errors
@@ -49,13 +49,15 @@ def with_preset(name: str, preset: str, change: Callable[[list[dict]], list[dict
 
 def tally_of(events: ak.Array) -> Tally:
     header = events.attrs["trackreco"]
-    return stages.work_of("evaluate", header, stages.layered("evaluate", header, None, ()))(events)
+    return stages.bind_stage(
+        "evaluate", header, stages.layered_settings("evaluate", header, None, ())
+    )(events)
 
 
 def summed(work: Work, step: int, is_enough: Callable[[Tally], bool]) -> dict[str, Tally]:
     """Chunks of events, from their first numbers, until the first tally has enough."""
     totals: dict[str, Tally] = {}
-    for tallies in in_order(work, iter(range(0, 10**9, step)), 2):
+    for tallies in map_in_order(work, iter(range(0, 10**9, step)), 2):
         for name, tally in tallies.items():
             totals.setdefault(name, Tally()).add(tally)
         if is_enough(next(iter(totals.values()))):
@@ -92,13 +94,13 @@ def pulls() -> None:
 def _true_daughters(events: ak.Array) -> ak.Array:
     """As in the thesis, the true daughters are fitted, and no other tracks are tried."""
     truth, tracks = (
-        Matching(events, events.attrs["trackreco"].geometry),
+        TrackMatching(events, events.attrs["trackreco"].geometry),
         Collection(events, "track"),
     )
     parent = truth.particles.links("parent", truth.particles, optional=True)[truth.particle]
     is_daughter = (parent >= 0) & (np.abs(truth.particles.integers("pdg")[parent]) == 421)
     chi2 = np.where(is_daughter, 0.0, np.inf)
-    return extended(events, track=(tracks.offsets, {"chi2": chi2}))
+    return with_branches(events, track=(tracks.offsets, {"chi2": chi2}))
 
 
 def _daughter_errors(
@@ -106,7 +108,7 @@ def _daughter_errors(
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """δp/p of the pions and the kaons, from the decay's fit and from the track's `alone`."""
     truth, daughters = (
-        Matching(events, events.attrs["trackreco"].geometry),
+        TrackMatching(events, events.attrs["trackreco"].geometry),
         Collection(events, "daughter"),
     )
     particle = truth.particle[daughters.links("track", Collection(events, "track"))]
@@ -129,7 +131,7 @@ def _charm(first: int) -> dict[str, Tally]:
     events, tallies = _true_daughters(trackreco.vertex(trackreco.fit(events))), {}
     for name, constraints in CONSTRAINTS.items():
         found = trackreco.decay(events, decay=D0, constrain=constraints, **NO_CUTS)
-        tallies[name] = tally = tally_of(without(found, ["track_chi2"]))
+        tallies[name] = tally = tally_of(without_branches(found, ["track_chi2"]))
         for pdg, errors, before in _daughter_errors(found, alone):
             tally.fill("daughter", pdg, values=errors)
             tally.fill("alone", pdg, values=before)
@@ -194,12 +196,14 @@ def bias() -> None:
         events = trackreco.simulate(geometry, 100, first=first, preset="pp", seed=SEED)
         events = trackreco.fit(trackreco.find(events, method="truth"), particle="truth")
         events = _true_daughters(trackreco.vertex(events))
-        unlinked = without(
+        unlinked = without_branches(
             events, [name for name in events.fields if name.startswith("vertextrack_")]
         )
         return {
             name: tally_of(
-                without(trackreco.decay(some, decay=D0, identified=True, **NO_CUTS), ["track_chi2"])
+                without_branches(
+                    trackreco.decay(some, decay=D0, identified=True, **NO_CUTS), ["track_chi2"]
+                )
             )
             for name, some in (("taken out", events), ("left in", unlinked))
         }

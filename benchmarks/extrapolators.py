@@ -7,22 +7,23 @@ import awkward as ak
 import numpy as np
 
 import trackreco
-from trackreco.algebra import sandwich
-from trackreco.detector.geometry import Geometry
-from trackreco.detector.hits import read_hits
-from trackreco.evaluation.tally import Distribution
-from trackreco.events import MOMENTUM, POSITION, Collection
+from trackreco.core.particles import particle_by_name
+from trackreco.evaluation.accumulators import Distribution
+from trackreco.event_model.events import MOMENTUM, POSITION, Collection
+from trackreco.event_model.fit_tables import TracksToFit, empty_results
+from trackreco.event_model.hits import read_hits
+from trackreco.event_model.track_table import read_fitted_tracks, read_track_hits, species_of
+from trackreco.fitting.fitters.vector.engine import fit_vector
+from trackreco.fitting.fitters.vector.station_table import make_station_table
 from trackreco.fitting.settings import FitSettings
-from trackreco.fitting.tables import Tracks, unfitted
-from trackreco.fitting.tracks import read_fitted, read_membership, species_of
-from trackreco.fitting.vector.engine import fit_vector
-from trackreco.fitting.vector.layout import stack_layout
-from trackreco.formula import formula, load, scratch, store
-from trackreco.io.geometries import restore_geometry
-from trackreco.jit import kernel, records
-from trackreco.particles import by_name
-from trackreco.transport.propagation import HOP, propagate
-from trackreco.transport.states import FREE, State, surface_of, surface_through
+from trackreco.geometry.detector import Geometry
+from trackreco.io.geometry.files import restore_geometry
+from trackreco.numerics.algebra import transform_covariance
+from trackreco.numerics.formula import formula, load, scratch, store
+from trackreco.numerics.jit import kernel
+from trackreco.numerics.records import records
+from trackreco.propagation.parameters import NO_PLANE, BoundParameters, surface_of, surface_through
+from trackreco.propagation.propagator import TransportResult, propagate
 
 from timing import processor, race, seconds
 
@@ -42,17 +43,19 @@ AT_VERTEX = np.dtype([("parameters", "f8", 5), ("variances", "f8", 5)])
 
 
 @formula
-def _variances(hop, track):
-    return np.diag(sandwich(hop.jacobian, track.covariance) + hop.noise)
+def _variances(transport, track):
+    return np.diag(
+        transform_covariance(transport.jacobian, track.covariance) + transport.process_noise
+    )
 
 
 @kernel
 def _to_vertex(detector, tracks, z, out):
-    hop = scratch(HOP)
+    transport = scratch(TransportResult)
     for i, track in enumerate(tracks):
         start, state = (
             surface_of(detector.planes, track.plane),
-            State(load(track.parameters), track.sense),
+            BoundParameters(load(track.parameters), track.w_sign),
         )
         species = species_of(track)
         propagate(
@@ -60,17 +63,17 @@ def _to_vertex(detector, tracks, z, out):
             species,
             start,
             state,
-            surface_through((0.0, 0.0, z[i]), (0.0, 0.0, 1.0), FREE),
+            surface_through((0.0, 0.0, z[i]), (0.0, 0.0, 1.0), NO_PLANE),
             -1.0,
-            hop,
+            transport,
         )
-        store(out[i].parameters, load(hop.parameters))
-        store(out[i].variances, _variances(hop, track))
+        store(out[i].parameters, load(transport.parameters))
+        store(out[i].variances, _variances(transport, track))
 
 
 def first_three_hits(events: ak.Array) -> ak.Array:
-    tracks = read_membership(events)
-    rank = np.arange(len(tracks.members)) - np.repeat(tracks.offsets[:-1], np.diff(tracks.offsets))
+    tracks = read_track_hits(events)
+    rank = np.arange(len(tracks.hit_rows)) - np.repeat(tracks.offsets[:-1], np.diff(tracks.offsets))
     kept, events = ak.unflatten(rank < 3, ak.num(events.trackhit_hit)), copy.copy(events)
     for branch in "trackhit_track", "trackhit_hit":
         events[branch] = events[branch][kept]
@@ -88,7 +91,10 @@ def figures(
     fitted: ak.Array, geometry: Geometry, chosen: np.ndarray, true: np.ndarray, z: np.ndarray
 ) -> list[float]:
     """Core widths of δp/p, x, y, tx and ty at the vertex, and of their pulls."""
-    tracks, out = read_fitted(Collection(fitted, "track"), geometry), records(AT_VERTEX, len(z))
+    tracks, out = (
+        read_fitted_tracks(Collection(fitted, "track"), geometry),
+        records(AT_VERTEX, len(z)),
+    )
     _to_vertex(geometry.detector, tracks[chosen], z, out)
     residuals = (out["parameters"] - true)[:, [4, 0, 1, 2, 3]]
     pulls = residuals / np.sqrt(out["variances"][:, [4, 0, 1, 2, 3]])
@@ -100,13 +106,15 @@ def figures(
 
 
 def timer(events: ak.Array, geometry: Geometry, extrapolator: str, chosen: np.ndarray):
-    tracks = Tracks(read_hits(Collection(events, "hit"), geometry), *read_membership(events)[1:3])
+    tracks = TracksToFit(
+        read_hits(Collection(events, "hit"), geometry), *read_track_hits(events)[1:3]
+    )
     layout, hypothesis = (
-        stack_layout(geometry, extrapolator),
-        FitSettings().hypothesis(by_name("pi"), geometry),
+        make_station_table(geometry, extrapolator),
+        FitSettings().hypothesis(particle_by_name("pi"), geometry),
     )
     return partial(
-        seconds, partial(fit_vector, layout, tracks, hypothesis, chosen, unfitted(tracks))
+        seconds, partial(fit_vector, layout, tracks, hypothesis, chosen, empty_results(tracks))
     )
 
 
@@ -124,9 +132,9 @@ def main() -> None:
     hits, particles, tracks = (
         Collection(events, "hit"),
         Collection(events, "mc"),
-        read_membership(events),
+        read_track_hits(events),
     )
-    particle = hits.links("mc", particles, optional=True)[tracks.members[tracks.offsets[:-1]]]
+    particle = hits.links("mc", particles, optional=True)[tracks.hit_rows[tracks.offsets[:-1]]]
     in_lanes = Collection(fits["runge-kutta"], "track").integers("engine") == 1
     good = np.all(
         [Collection(fit, "track").integers("status") == 0 for fit in fits.values()], axis=0

@@ -6,31 +6,32 @@ import awkward as ak
 import numpy as np
 
 import trackreco
-from trackreco.detector.geometry import Geometry
-from trackreco.detector.hits import plane_indices
-from trackreco.evaluation.matching import Matching
-from trackreco.evaluation.tally import CORE
-from trackreco.events import PARAMETERS, Collection
-from trackreco.io.geometries import restore_geometry
+from trackreco.core.indices import PARAMETER_NAMES
+from trackreco.evaluation.accumulators import CORE_QUANTILES
+from trackreco.evaluation.matching import TrackMatching
+from trackreco.event_model.events import Collection
+from trackreco.event_model.hits import plane_indices
+from trackreco.geometry.detector import Geometry
+from trackreco.io.geometry.files import restore_geometry
 
 
 def core(values: np.ndarray) -> float:
-    return float(np.diff(np.nanquantile(values, CORE))[0] / 2)
+    return float(np.diff(np.nanquantile(values, CORE_QUANTILES))[0] / 2)
 
 
-def _matched(events: ak.Array) -> tuple[Collection, Matching, np.ndarray]:
+def _matched(events: ak.Array) -> tuple[Collection, TrackMatching, np.ndarray]:
     """The tracks, their truth, and the row of `mchit` at each one's first hit or −1."""
     geometry, tracks = events.attrs["trackreco"].geometry, Collection(events, "track")
-    truth = Matching(events, geometry)
+    truth = TrackMatching(events, geometry)
     return tracks, truth, truth.crossings_at(plane_indices(tracks, geometry))
 
 
-def momentum_errors(events: ak.Array) -> tuple[np.ndarray, Matching]:
+def momentum_errors(events: ak.Array) -> tuple[np.ndarray, TrackMatching]:
     """δp/p at the first hit, for each particle that has a good track."""
     tracks, truth, at = _matched(events)
     ratio, errors = (
         truth.crossings.numbers("qop")[at] / tracks.numbers("qop"),
-        np.full(truth.count, np.nan),
+        np.full(truth.particle_count, np.nan),
     )
     errors[truth.particle[at >= 0]] = np.abs(ratio[at >= 0]) - 1
     return errors, truth
@@ -42,7 +43,7 @@ def true_codes(events: ak.Array) -> np.ndarray:
     return np.abs(np.append(truth.particles.integers("pdg"), 0))[truth.particle]
 
 
-def track_pulls(events: ak.Array, names: tuple[str, ...] = PARAMETERS) -> np.ndarray:
+def track_pulls(events: ak.Array, names: tuple[str, ...] = PARAMETER_NAMES) -> np.ndarray:
     """A row for each parameter, which is NaN for a track without truth."""
     tracks, truth, at = _matched(events)
     errors = np.sqrt(tracks.matrix(f"cov_{name}_{name}" for name in names))

@@ -11,11 +11,12 @@ import awkward as ak
 import numpy as np
 
 import trackreco
-from trackreco.detector.hits import plane_indices
-from trackreco.evaluation.honesty import honesty
-from trackreco.evaluation.matching import Matching
-from trackreco.events import Collection, owners_of
-from trackreco.io.geometries import restore_geometry
+from trackreco.evaluation.matching import TrackMatching
+from trackreco.evaluation.pull_checks import check_pulls
+from trackreco.event_model.events import Collection
+from trackreco.event_model.hits import plane_indices
+from trackreco.io.geometry.files import restore_geometry
+from trackreco.numerics.jagged import parents_from_offsets
 
 from figures import core, core_pulls, scaled
 from timing import race, seconds
@@ -39,7 +40,7 @@ def report(label: str, found: ak.Array, subset: str | None = None) -> int:
 def honest_errors() -> None:
     for geometry, count in (HPS, 60_000), (ALICE, 60_000):
         events = trackreco.simulate(geometry, count, ideal=True, seed=SEED)
-        found = honesty(trackreco.fit(trackreco.find(events, method="truth"), at=[]), geometry)
+        found = check_pulls(trackreco.fit(trackreco.find(events, method="truth"), at=[]), geometry)
         thirds = found.widths_in_thirds
         print(f"{geometry.name}, ideal: {found.tracks} tracks, {found.success:.3%} good")
         print(f"  χ²/ndf {found.chi2_over_ndf:.3f}, means {found.means}, widths {found.widths}")
@@ -49,15 +50,15 @@ def honest_errors() -> None:
 def tridents() -> None:
     for preset in "trident", "aprime":
         events = trackreco.simulate(HPS, 2500, preset=preset, seed=SEED)
-        truth = Matching(found := trackreco.find(events), HPS)
+        truth = TrackMatching(found := trackreco.find(events), HPS)
         report(f"hps, {preset}", found, "signal")
         on_strips = truth.hits.integers("plane") < 900
-        background = ~np.append(truth.in_time(), False)[truth.makers[on_strips]]
-        ids, real = truth.hits.integers("plane")[on_strips], truth.makers[on_strips] >= 0
+        background = ~np.append(truth.in_time(), False)[truth.particle_of_hit[on_strips]]
+        ids, real = truth.hits.integers("plane")[on_strips], truth.particle_of_hit[on_strips] >= 0
         layers, sides = np.unique(
-            (10 * truth.makers[on_strips] + ids // 100)[real], return_counts=True
+            (10 * truth.particle_of_hit[on_strips] + ids // 100)[real], return_counts=True
         )
-        lacking = np.isin(np.arange(truth.count), layers[sides == 1] // 10)
+        lacking = np.isin(np.arange(truth.particle_count), layers[sides == 1] // 10)
         lacking &= truth.in_time() & (truth.stations() >= 10)
         print(f"  {background.mean():.1%} of the hits are background")
         print(f"  {truth.found()[lacking].mean():.2%} of {lacking.sum()} that lack one side")
@@ -79,7 +80,7 @@ def energy_constraint() -> None:
         before, after, truth = (
             Collection(plain, name),
             Collection(bound, name),
-            Matching(bound, geometry),
+            TrackMatching(bound, geometry),
         )
         tracks = Collection(bound, "track")
         used = (tracks.numbers("energy_weight") == 1) & (after.integers("status") == 0)
@@ -105,12 +106,15 @@ def collisions() -> None:
     for preset, count in ("pp", 1000), ("pbpb", 2):
         found = trackreco.find(trackreco.simulate(ALICE, count, preset=preset, seed=SEED))
         report(f"alice, {preset}", found, "primary")
-        truth = Matching(found, ALICE)
-        members, particle = truth.tracks.members, truth.particle[owners_of(truth.tracks.offsets)]
+        truth = TrackMatching(found, ALICE)
+        members, particle = (
+            truth.tracks.hit_rows,
+            truth.particle[parents_from_offsets(truth.tracks.offsets)],
+        )
         wanted = (truth.particles.integers("parent") < 0) & (truth.stations(("tpc",)) >= 70)
         wanted, inner = np.append(wanted, False), truth.hits.integers("plane") < 1000
-        own = (truth.makers[members] == particle)[inner[members] & wanted[particle]]
-        made = inner & truth.first_leg_hits & wanted[truth.makers]
+        own = (truth.particle_of_hit[members] == particle)[inner[members] & wanted[particle]]
+        made = inner & truth.first_leg_hits & wanted[truth.particle_of_hit]
         print(f"  their silicon hits: {own.sum() / made.sum():.1%} found, {own.mean():.1%} right")
         fitted = trackreco.fit(found[: count * 3 // 10 + 1], particle="truth")
         print(f"  core pull widths with found hits {core_pulls(fitted)}")

@@ -6,15 +6,16 @@ from scipy.special import chdtrc
 from scipy.stats import skew
 
 import trackreco
-from trackreco.detector.hits import plane_indices, read_hits
-from trackreco.evaluation.matching import Matching
-from trackreco.evaluation.tracks import KEPT_PROBABILITY
-from trackreco.events import Collection, extended, grouped, spans_of
-from trackreco.fitting.general import BATCH, Engine, Method
+from trackreco.core.particles import particle_by_name
+from trackreco.evaluation.matching import TrackMatching
+from trackreco.evaluation.tracks import MIN_CHI2_PROBABILITY
+from trackreco.event_model.events import Collection, with_branches
+from trackreco.event_model.fit_tables import TracksToFit
+from trackreco.event_model.hits import plane_indices, read_hits
+from trackreco.event_model.track_table import read_track_hits
 from trackreco.fitting.settings import FitSettings
-from trackreco.fitting.tables import Tracks
-from trackreco.fitting.tracks import read_membership
-from trackreco.particles import by_name
+from trackreco.fitting.trajectory.driver import STATES_PER_BATCH, FitMethod, GeneralEngine
+from trackreco.numerics.jagged import offsets_from_parents, split_lists
 
 EVENTS, SEED = 150, 20261221
 WINDOW = 0.2  # the thesis leaves out larger errors
@@ -38,29 +39,38 @@ def earliest_of_each_layer(events: ak.Array) -> ak.Array:
     order = np.lexsort((hits.numbers("t")[hit], crossing))
     rows = order[np.unique(crossing[order], return_index=True)[1]]
     columns = {name: links.integers(name)[rows] for name in ("track", "hit")}
-    return extended(events, None, trackhit=(grouped(links.event[rows], len(events)), columns))
+    return with_branches(
+        events, None, trackhit=(offsets_from_parents(links.event[rows], len(events)), columns)
+    )
 
 
 def first_estimates(events: ak.Array) -> np.ndarray:
     """The q/p of each track's seed."""
-    membership = read_membership(events)
-    tracks = Tracks(read_hits(Collection(events, "hit"), HADES), *membership[1:3])
-    engine = Engine(HADES, tracks, FitSettings().hypothesis(by_name("pi"), HADES), Method())
-    batches = (engine.seeded(np.arange(*span)) for span in spans_of(tracks.offsets, BATCH))
-    return np.concatenate([b.nodes["reference"][b.runs["first"], 4] for b in batches])
+    membership = read_track_hits(events)
+    tracks = TracksToFit(read_hits(Collection(events, "hit"), HADES), *membership[1:3])
+    engine = GeneralEngine(
+        HADES, tracks, FitSettings().hypothesis(particle_by_name("pi"), HADES), FitMethod()
+    )
+    batches = (
+        engine.seed_batch(np.arange(*span))
+        for span in split_lists(tracks.offsets, STATES_PER_BATCH)
+    )
+    return np.concatenate(
+        [b.states["reference"]["parameters"][b.fits["first"], 4] for b in batches]
+    )
 
 
 def fitted(events: ak.Array, **settings: str) -> tuple[np.ndarray, np.ndarray]:
     """Each track's q/p, and whether the fit keeps it."""
     tracks = Collection(trackreco.fit(events, HADES, particle="truth", **settings), "track")
     probability = chdtrc(tracks.integers("ndf").clip(1), tracks.numbers("chi2"))
-    return tracks.numbers("qop"), probability > KEPT_PROBABILITY
+    return tracks.numbers("qop"), probability > MIN_CHI2_PROBABILITY
 
 
 def main() -> None:
     events = trackreco.find(trackreco.simulate(HADES, EVENTS, preset="central", seed=SEED))
-    single, truth = earliest_of_each_layer(events), Matching(events, HADES)
-    first_hits = truth.tracks.members[truth.tracks.offsets[:-1]]
+    single, truth = earliest_of_each_layer(events), TrackMatching(events, HADES)
+    first_hits = truth.tracks.hit_rows[truth.tracks.offsets[:-1]]
     at = truth.crossings_at(plane_indices(truth.hits, HADES)[first_hits])
     true_qop = np.where(at >= 0, truth.crossings.numbers("qop")[at], np.nan)
     pdg = np.where(at >= 0, truth.particles.integers("pdg")[truth.particle], 0)

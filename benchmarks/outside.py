@@ -7,11 +7,13 @@ import numpy as np
 import uproot
 
 import trackreco
-from trackreco.documents import Document
-from trackreco.events import PARAMETERS, Collection, owners_of
-from trackreco.fitting.tracks import read_membership
-from trackreco.io.header import Header
-from trackreco.io.importer import import_file
+from trackreco.core.indices import PARAMETER_NAMES
+from trackreco.core.yaml_source import YamlDocument
+from trackreco.event_model.events import Collection
+from trackreco.event_model.track_table import read_track_hits
+from trackreco.io.importers.importer import import_file
+from trackreco.io.root.header import Header
+from trackreco.numerics.jagged import parents_from_offsets
 from trackreco.pipeline import stages
 
 HERE = Path(__file__).parent
@@ -20,7 +22,7 @@ DESY_TRACKS = 9549
 
 def imported(path: Path, geometry: str, **settings: object) -> ak.Array:
     header = Header(trackreco.load_geometry(HERE / geometry))
-    chosen = stages.settings_for("import", header, None, [Document(settings, "import")])
+    chosen = stages.checked_settings("import", header, None, [YamlDocument(settings, "import")])
     with path.open("rb") as stream:
         events = ak.concatenate(list(import_file(stream, str(path), header.geometry, chosen)))
     return ak.Array(events, attrs={"trackreco": header})
@@ -45,13 +47,15 @@ def acts_comparison(folder: Path, events: ak.Array, engine: str) -> tuple[np.nda
         name: Collection(trackreco.fit(events, engine=engine, particle=name), "track")
         for name in ("pi", "mu")
     }
-    membership = read_membership(events)
-    particle = Collection(events, "hit").integers("mc")[membership.members[membership.offsets[:-1]]]
+    membership = read_track_hits(events)
+    particle = Collection(events, "hit").integers("mc")[
+        membership.hit_rows[membership.offsets[:-1]]
+    ]
     rows = np.argsort(theirs["particle_id"])[particle]
     muon = theirs["mass_hypothesis"][rows] < 0.12
-    values = np.where(muon[:, None], *(fits[name].matrix(PARAMETERS) for name in ("mu", "pi")))
+    values = np.where(muon[:, None], *(fits[name].matrix(PARAMETER_NAMES) for name in ("mu", "pi")))
     covariances = np.where(
-        muon[:, None, None], *(fits[name].covariances(PARAMETERS) for name in ("mu", "pi"))
+        muon[:, None, None], *(fits[name].covariances(PARAMETER_NAMES) for name in ("mu", "pi"))
     )
 
     def with_angles(p: np.ndarray) -> np.ndarray:
@@ -76,9 +80,9 @@ def acts_comparison(folder: Path, events: ak.Array, engine: str) -> tuple[np.nda
 def desy_figures(folder: Path) -> tuple[float, float]:
     """The share of reference tracks fitted with all six hits, and of tracks that mix two."""
     events = trackreco.fit(_found(folder / "hits.csv", "desy.yaml", column={"u": "x", "v": "y"}))
-    tracks = read_membership(events)
-    labels = Collection(events, "hit").integers("reference_track")[tracks.members]
-    owners, count = owners_of(tracks.offsets), len(tracks.offsets) - 1
+    tracks = read_track_hits(events)
+    labels = Collection(events, "hit").integers("reference_track")[tracks.hit_rows]
+    owners, count = parents_from_offsets(tracks.offsets), len(tracks.offsets) - 1
     pairs, hits = np.unique(np.c_[owners, labels][labels >= 0], axis=0, return_counts=True)
     good = Collection(events, "track").integers("status") == trackreco.Status.GOOD
     return np.sum(good[pairs[hits == 6, 0]]) / DESY_TRACKS, np.mean(

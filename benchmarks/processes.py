@@ -23,7 +23,7 @@ start = time.perf_counter()
 subprocess.run(sys.argv[1], shell=True, check=True)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
-Row = tuple[str, str, float, str]  # what is measured, its two sides, their ratio, and its aim
+Row = tuple[str, str, float]  # What is measured, its two sides, and their ratio.
 
 
 def measure(line: str, **environment: str) -> tuple[float, float]:
@@ -50,10 +50,10 @@ def fitting() -> Iterator[Row]:
     measure("trackreco fit -q million.root -o fitted.root")
     fit = "trackreco fit -q {}.root -o out.root".format
     what = "`fit` on a million tracks without truth, and uproot reading and writing the same"
-    yield what, *compared(fit("million"), f"{COPY} million.root fitted.root copy.root"), "≤ 1.5"
+    yield what, *compared(fit("million"), f"{COPY} million.root fitted.root copy.root")
     measure("trackreco simulate -q -g cbm --preset central -n 1 | trackreco find -q -o one.root")
     what = "`fit` on one `central` event, and importing numba and uproot"
-    yield what, *compared(fit("one"), "python -c 'import numba, uproot'", 5), "≤ 4"
+    yield what, *compared(fit("one"), "python -c 'import numba, uproot'", 5)
 
 
 def scaling() -> Iterator[Row]:
@@ -63,12 +63,12 @@ def scaling() -> Iterator[Row]:
         measure(line(60))  # which compiles it
         (short, small), (long, large) = measure(line(60)), measure(line(600))
         what = f"`{name}` on 600 `central` events, and on 60"
-        yield what, f"{long:.3g} s and {short:.3g} s", long / short, "≤ 11"
-        yield "Their memory", f"{large:.2f} GB and {small:.2f} GB", large / small, "≤ 1.2"
+        yield what, f"{long:.3g} s and {short:.3g} s", long / short
+        yield "Their memory", f"{large:.2f} GB and {small:.2f} GB", large / small
     for files, rounds in (1, 2), (4, 1):
         line = f"trackreco run -q {'600.root ' * files} {CHAIN} -o out.root"
         what = f"`run` on {600 * files:,} of them with one thread, and with two"
-        yield what, *compared(line, f"{line} -j2", rounds), "≥ 1.7"
+        yield what, *compared(line, f"{line} -j2", rounds)
 
 
 def cold() -> Iterator[Row]:
@@ -82,11 +82,11 @@ def cold() -> Iterator[Row]:
     for k, (what, line) in enumerate(lines.items()):
         first, second = (measure(f"{line} -o out.root", TRACKRECO_CACHE=f"{k}")[0] for _ in "12")
         what += ", from an empty cache and from a full one"
-        yield what, f"{first:.3g} s and {second:.3g} s", first / second, "about 60 s"
+        yield what, f"{first:.3g} s and {second:.3g} s", first / second
 
 
 def table() -> list[str]:
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         rows = [*fitting(), *scaling(), *cold()]
-    lines = (f"| {what} | {sides} | {ratio:.3g} | {aim} |" for what, sides, ratio, aim in rows)
-    return ["| Commands | Measured | Ratio | Aim |", "|---|---|---:|---|", *lines]
+    lines = (f"| {what} | {sides} | {ratio:.3g} |" for what, sides, ratio in rows)
+    return ["| Commands | Measured | Ratio |", "|---|---|---:|", *lines]

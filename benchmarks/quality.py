@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 import trackreco
-from trackreco.evaluation.honesty import honesty
-from trackreco.events import PARAMETERS, Collection
+from trackreco.core.indices import PARAMETER_NAMES
+from trackreco.evaluation.pull_checks import check_pulls
+from trackreco.event_model.events import Collection
 
 from outside import acts_comparison, acts_events, desy_figures
 
@@ -21,7 +22,7 @@ def honest_errors() -> None:
     for engine in ENGINES:
         fitted = trackreco.fit(events, engine=engine)
         fits.append(Collection(fitted, "track"))
-        found = honesty(fitted, trackreco.load_geometry("cbm"))
+        found = check_pulls(fitted, trackreco.load_geometry("cbm"))
         print(f"cbm, ideal, {engine}: {found.tracks} tracks, {found.success:.2%} good")
         print(
             f"  χ²/ndf {found.chi2_over_ndf:.3f}, pull means {found.means}, widths {found.widths}"
@@ -31,8 +32,8 @@ def honest_errors() -> None:
         )
         print(f"  faults: {found.faults() or 'none'}")
     in_lanes = fits[1].numbers("engine") == 1
-    errors = np.sqrt(fits[0].matrix(f"cov_{name}_{name}" for name in PARAMETERS))
-    apart = ((fits[0].matrix(PARAMETERS) - fits[1].matrix(PARAMETERS)) / errors)[in_lanes]
+    errors = np.sqrt(fits[0].matrix(f"cov_{name}_{name}" for name in PARAMETER_NAMES))
+    apart = ((fits[0].matrix(PARAMETER_NAMES) - fits[1].matrix(PARAMETER_NAMES)) / errors)[in_lanes]
     print(f"  {in_lanes.mean():.1%} in lanes, at {np.sqrt(np.nanmean(apart**2, axis=0))} σ rms")
 
 

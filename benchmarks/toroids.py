@@ -5,10 +5,11 @@ import numpy as np
 from scipy.optimize import curve_fit
 
 import trackreco
-from trackreco.evaluation.honesty import honesty
-from trackreco.evaluation.matching import Matching
-from trackreco.events import MOMENTUM, PARAMETERS, Collection
-from trackreco.kalman.forms import FORMS
+from trackreco.core.indices import PARAMETER_NAMES
+from trackreco.evaluation.matching import TrackMatching
+from trackreco.evaluation.pull_checks import check_pulls
+from trackreco.event_model.events import MOMENTUM, Collection
+from trackreco.fitting.studies.update_forms import UPDATE_FORMS
 
 from figures import core, core_pulls, momentum_errors
 
@@ -24,7 +25,7 @@ def honest_errors() -> None:
     for geometry, count, particle in (HADES, 40_000, "pi"), (TREK, 110_000, "mu"):
         events = true_tracks(geometry, count, ideal=True)
         for method in "kalman", "daf":
-            found = honesty(trackreco.fit(events, method=method, particle=particle), geometry)
+            found = check_pulls(trackreco.fit(events, method=method, particle=particle), geometry)
             thirds = found.widths_in_thirds
             print(
                 f"{geometry.name}, ideal, {method}: {found.tracks} tracks, {found.success:.3%} good"
@@ -37,12 +38,12 @@ def ways_of_solving() -> None:
     for geometry, count, particle in (HADES, 2000, "pi"), (TREK, 6000, "mu"):
         events = true_tracks(geometry, count)
         plain = Collection(trackreco.fit(events, particle=particle), "track")
-        errors = np.sqrt(plain.matrix(f"cov_{name}_{name}" for name in PARAMETERS))
+        errors = np.sqrt(plain.matrix(f"cov_{name}_{name}" for name in PARAMETER_NAMES))
         worst, change = 0.0, 0.0
-        for options in [{"method": "global"}, *({"update": form} for form in FORMS)]:
+        for options in [{"method": "global"}, *({"update": form} for form in UPDATE_FORMS)]:
             fitted = trackreco.fit(events, particle=particle, **options)
             apart = (
-                Collection(fitted, "track").matrix(PARAMETERS) - plain.matrix(PARAMETERS)
+                Collection(fitted, "track").matrix(PARAMETER_NAMES) - plain.matrix(PARAMETER_NAMES)
             ) / errors
             worst = max(worst, np.sqrt(np.nanmean(apart**2, axis=0)).max())
             if "update" in options:
@@ -107,9 +108,9 @@ def peak(momenta: np.ndarray, near: float) -> np.ndarray:
 def kaons() -> None:
     found = trackreco.find(trackreco.simulate(TREK, 200_000, preset="kaons", seed=SEED))
     fitted = trackreco.fit(found, particle="truth")
-    finding, truth = trackreco.evaluate(fitted)["finding"], Matching(fitted, TREK)
+    finding, truth = trackreco.evaluate(fitted)["finding"], TrackMatching(fitted, TREK)
     good = Collection(fitted, "track").integers("status") == 0
-    is_fitted = np.isin(np.arange(truth.count), truth.particle[good])
+    is_fitted = np.isin(np.arange(truth.particle_count), truth.particle[good])
     share = (truth.found() & is_fitted)[truth.crossed_all(("c2", "c3", "c4"))].mean()
     print(f"trek, kaons: of {finding['findable']}, {finding['efficiency']:.2%} found")
     print(f"  and {share:.2%} fitted too")

@@ -1,4 +1,4 @@
-"""trackreco align"""
+"""The command `trackreco align`, which writes an aligned geometry."""
 
 from contextlib import nullcontext
 from typing import Any
@@ -6,21 +6,15 @@ from typing import Any
 import click
 
 from . import options
+from .settings_help import StageCommand
 
 
-@click.command("align")
+@click.command("align", cls=StageCommand)
 @options.inputs
-@click.option(
-    "--move",
-    multiple=True,
-    metavar="NAMES",
-    help="Of u, v, w, ru, rv, rw, t, speed and length; u,v,rw by default.",
-)
-@click.option(
-    "--planes", multiple=True, metavar="NAMES", help="That move one by one; all sensors by default."
-)
-@click.option("--group", multiple=True, metavar="NAME", help="Planes that move as one body.")
-@click.option("--fix", multiple=True, metavar="NAMES", help="Planes that stay.")
+@options.setting("align", "--move", metavar="NAMES", multiple=True)
+@options.setting("align", "--planes", metavar="NAMES", multiple=True)
+@options.setting("align", "--group", metavar="NAME", multiple=True)
+@options.setting("align", "--fix", metavar="NAMES", multiple=True)
 @options.file("-o", "--output", "path", text="The aligned geometry. By default, standard output.")
 @options.file("--json", "json_path", text="Write the figures as JSON too.")
 @options.common
@@ -31,9 +25,9 @@ def command(path: str | None, json_path: str | None, **given: Any) -> None:
     Example:
       trackreco align fitted.root --fix 0,5 -o aligned.yaml
     """
-    from trackreco.io.geometries import write_geometry
-    from trackreco.io.reports import write_json
-    from trackreco.io.streams import writing
+    from trackreco.io.geometry.files import write_geometry
+    from trackreco.io.root.reports import write_json
+    from trackreco.io.root.streams import writing
     from trackreco.pipeline import runner
 
     from .report import print_alignment

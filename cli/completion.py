@@ -1,11 +1,11 @@
-"""trackreco completion"""
+"""The command `trackreco completion`, which lets a shell complete command lines."""
 
 import os
 
 import click
 from click.shell_completion import shell_complete
 
-VARIABLE = "_TRACKRECO_COMPLETE"
+VARIABLE = "_TRACKRECO_COMPLETE"  # The environment variable by which the script asks.
 
 
 @click.command("completion")
@@ -22,6 +22,9 @@ def command(context: click.Context, shell: str) -> None:
 
 
 def answer(group: click.Command) -> int | None:
-    """If it is that script that runs us, gives it the choices and returns the exit status."""
+    """Prints the completions if it is the shell's script that runs this process.
+
+    Returns the exit status in that case, and otherwise None.
+    """
     request = os.environ.get(VARIABLE)
     return shell_complete(group, {}, "trackreco", VARIABLE, request) if request else None

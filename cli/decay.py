@@ -1,26 +1,19 @@
-"""trackreco decay"""
+"""The command `trackreco decay`, which finds and fits decays."""
 
 from typing import Any
 
 import click
 
 from . import options
+from .settings_help import StageCommand
 
 
-@click.command("decay")
+@click.command("decay", cls=StageCommand)
 @options.inputs
-@click.option(
-    "-d",
-    "--decay",
-    multiple=True,
-    metavar="TEXT",
-    help="A decay or a chain. Its conjugate is included.",
-)
-@click.option(
-    "--constrain", multiple=True, metavar="NAMES", help="mass, production, or both with a comma."
-)
-@options.switch("--identified", "A track serves only as the particle that it was fitted as.")
-@options.switch("--covariance", "Write the covariances.")
+@options.setting("decay", "-d", "--decay", metavar="TEXT", multiple=True)
+@options.setting("decay", "--constrain", metavar="NAMES", multiple=True)
+@options.switch("decay", "--identified")
+@options.switch("decay", "--covariance")
 @options.output
 @options.common
 def command(constrain: tuple[str, ...], **given: Any) -> None:

@@ -1,4 +1,4 @@
-"""trackreco evaluate"""
+"""The command `trackreco evaluate`, which measures the reconstruction, and can test it."""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -6,24 +6,27 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from trackreco.errors import InputError
+from trackreco.core.errors import InputError
 
 from . import options
+from .settings_help import StageCommand
 
 if TYPE_CHECKING:
     from trackreco.evaluation.limits import Verdict
 
-LIMIT_FAILED = 1
-REPORTS = "json", "html", "root", "junit"
+LIMIT_FAILED = 1  # The exit status if --expect or --against fails.
+REPORTS = "json", "html", "root", "junit"  # The options that name an output.
 
 
-@click.command("evaluate")
+@click.command("evaluate", cls=StageCommand)
 @options.inputs
 @options.file("--json", text="Write the figures as JSON too. With -, in place of the table.")
 @options.file("--html", text="Write a page of pictures.")
 @options.file("--root", text="Write the histograms of that page.")
 @options.file("--expect", text="Limits, in YAML. If one fails, the exit status is 1.")
-@options.file("--against", text="The JSON of an earlier run. Likewise, if a figure has moved.")
+@options.file(
+    "--against", text="The JSON of an earlier run. If a figure has moved, the exit status is 1."
+)
 @click.option(
     "--sigmas",
     type=click.FloatRange(0, min_open=True),
@@ -31,8 +34,8 @@ REPORTS = "json", "html", "root", "junit"
     metavar="N",
     help="By how many errors a figure may move; 4 by default.",
 )
-@options.file("--junit", text="Write the verdicts of those two as JUnit XML.")
-@options.switch("--residuals", "Give residuals also where there is truth.")
+@options.file("--junit", text="Write the verdicts of --expect and --against as JUnit XML.")
+@options.switch("evaluate", "--residuals")
 @options.scheduler
 @options.common
 def command(expect: str | None, against: str | None, sigmas: float, **given: Any) -> None:
@@ -45,11 +48,11 @@ def command(expect: str | None, against: str | None, sigmas: float, **given: Any
       trackreco evaluate decays.root --json metrics.json --html report.html
       trackreco evaluate decays.root --expect limits.yaml --against earlier.json --junit junit.xml
     """
-    from trackreco.documents import read_yaml
-    from trackreco.evaluation.comparison import compare
-    from trackreco.evaluation.limits import judge, read_limits
-    from trackreco.io import reports
-    from trackreco.io.streams import writing
+    from trackreco.core.yaml_source import read_yaml
+    from trackreco.evaluation.comparison import compare_figures
+    from trackreco.evaluation.limits import check_limits, read_limits
+    from trackreco.io.root import reports
+    from trackreco.io.root.streams import writing
     from trackreco.pipeline import runner
 
     from .report import print_report, report_text
@@ -68,8 +71,10 @@ def command(expect: str | None, against: str | None, sigmas: float, **given: Any
         )
         streams = {name: stack.enter_context(writing(path)) for name, path in paths.items()}
         name, figures, histograms = runner.evaluate(job, "html" in paths or "root" in paths)
-        suites = {f"--expect {expect}": judge(limits, figures)} if expect else {}
-        suites |= {f"--against {against}": compare(earlier, figures, sigmas)} if against else {}
+        suites = {f"--expect {expect}": check_limits(limits, figures)} if expect else {}
+        suites |= (
+            {f"--against {against}": compare_figures(earlier, figures, sigmas)} if against else {}
+        )
         if "json" in paths:
             reports.write_json(streams["json"], figures)
         if "junit" in paths:
@@ -77,10 +82,10 @@ def command(expect: str | None, against: str | None, sigmas: float, **given: Any
         if "root" in paths:
             reports.write_histograms(streams["root"], histograms)
         if "html" in paths:
-            from trackreco.pictures.page import page_of
+            from trackreco.plotting.page import html_report
 
             streams["html"].write(
-                page_of(name, histograms, report_text(figures), suites).encode(errors="replace")
+                html_report(name, histograms, report_text(figures), suites).encode(errors="replace")
             )
     if "-" not in paths.values():
         print_report(figures)
@@ -90,6 +95,10 @@ def command(expect: str | None, against: str | None, sigmas: float, **given: Any
 def _conclude(
     figures: dict[str, Any], suites: dict[str, list["Verdict"]], given: dict[str, Any]
 ) -> None:
+    """Prints the summary and each failed verdict, and exits with `LIMIT_FAILED` if there is one.
+
+    A suite without any verdict fails too, since it has tested nothing.
+    """
     summary, failed = f"evaluate: {figures['events']:,} events, {figures['tracks']:,} tracks", False
     for name, verdicts in suites.items():
         summary += f"; {name}: {sum(one.holds for one in verdicts)} of {len(verdicts)} hold"

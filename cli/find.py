@@ -1,20 +1,16 @@
-"""trackreco find"""
+"""The command `trackreco find`, which groups hits into tracks."""
 
 from typing import Any
 
 import click
 
 from . import options
+from .settings_help import StageCommand
 
 
-@click.command("find")
+@click.command("find", cls=StageCommand)
 @options.inputs
-@options.choice(
-    "--method",
-    "auto|ca|ckf|tpc|segments|combinations|truth",
-    "auto, ca (for stacks), ckf (for any strips and pixels), tpc, segments (for wires), "
-    "combinations (for few chambers), or truth.",
-)
+@options.setting("find", "--method", metavar="NAME")
 @options.track_model
 @options.output
 @options.common

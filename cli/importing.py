@@ -1,44 +1,31 @@
-"""trackreco import"""
+"""The command `trackreco import`, which converts hits or tracks from other formats."""
 
 from typing import Any
 
 import click
 
-from trackreco.units import UNITS
+from trackreco.core.units import UNITS
 
 from . import options
+from .settings_help import StageCommand
 
 
 def _with_key(text: str) -> str:
-    """A bare unit is that of all lengths, momenta or angles."""
+    """Returns a --unit as KEY=UNIT. A bare unit gets its kind as the key, such as `length`."""
     kind = next((kind for kind in ("momentum", "angle", "time") if text in UNITS[kind]), "length")
     return text if "=" in text else f"{kind}={text}"
 
 
-@click.command("import")
+@click.command("import", cls=StageCommand)
 @options.inputs
-@click.option("--column", multiple=True, metavar="OURS=THEIRS", help="Where one of our columns is.")
-@click.option(
-    "--unit", multiple=True, metavar="[OURS=]UNIT", help="Of one column, or of all of its kind."
-)
-@click.option("--tree", metavar="NAME", help="If a ROOT file has several.")
-@click.option(
-    "--global",
-    "in_space",
-    flag_value=True,
-    default=None,
-    help="Hits are x, y and z in the detector's frame.",
-)
-@options.choice("--tracks", "cartesian|perigee", "The input has fitted tracks, in this form.")
-@click.option(
-    "--error",
-    "errors",
-    multiple=True,
-    metavar="KEY=VALUE",
-    help="In place of a covariance: position, angle, momentum, scattering, distance, barrel.",
-)
-@click.option("--reference", metavar="X,Y,Z", help="Of perigee parameters. By default, the target.")
-@click.option("--particle", metavar="NAME", help="What the tracks were fitted as.")
+@options.setting("import", "--column", metavar="OURS=THEIRS", multiple=True)
+@options.setting("import", "--unit", metavar="[OURS=]UNIT", multiple=True)
+@options.setting("import", "--tree", metavar="NAME")
+@options.switch("import", "--global", "in_space")
+@options.setting("import", "--tracks", metavar="FORM")
+@options.setting("import", "--error", "errors", metavar="KEY=VALUE", multiple=True)
+@options.setting("import", "--reference", metavar="X,Y,Z")
+@options.setting("import", "--particle", metavar="NAME")
 @options.output
 @options.common
 def command(
@@ -53,9 +40,9 @@ def command(
     """
     from trackreco.pipeline import runner
 
-    given["column"] = options.pairs("--column", column)
-    given["unit"] = options.pairs("--unit", tuple(map(_with_key, unit)))
-    given["errors"] = options.pairs("--error", errors)
+    given["column"] = options.parse_pairs("--column", column)
+    given["unit"] = options.parse_pairs("--unit", tuple(map(_with_key, unit)))
+    given["errors"] = options.parse_pairs("--error", errors)
     with options.job_for("import", given) as job:
         summary = runner.import_files(job)
     options.say(summary, given)

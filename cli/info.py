@@ -1,4 +1,4 @@
-"""trackreco info"""
+"""The command `trackreco info`, which describes a ROOT file or a geometry."""
 
 import json
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from trackreco.detector.geometry import Geometry
+    from trackreco.geometry.detector import Geometry
 
 
 @click.command("info")
@@ -31,31 +31,39 @@ def command(names: tuple[str, ...], geometry: tuple[str, ...], yaml: bool, truth
       trackreco info fitted.root
       trackreco info telescope --yaml > mine.yaml
     """
-    from trackreco.io.geometries import load_geometry
+    from trackreco.io.geometry.files import load_geometry
 
     for name in (*names, *geometry) or ["-"]:
         if truth:
             click.echo(_true_yaml(name), nl=False)
         elif yaml:
-            click.echo(_yaml(name), nl=False)
+            click.echo(_geometry_yaml(name), nl=False)
         else:
             click.echo(
-                "\n".join(_file(name) if _holds_events(name) else _geometry(load_geometry(name)))
+                "\n".join(
+                    _describe_file(name)
+                    if _holds_events(name)
+                    else _describe_geometry(load_geometry(name))
+                )
             )
 
 
 def _holds_events(name: str) -> bool:
-    from trackreco.io.parts import INDEX
-    from trackreco.io.trees import is_root_file
+    """Tells whether a name stands for events, in a file, a folder or a pipe, and not for a
+    geometry.
+    """
+    from trackreco.io.root.partitioned_dataset import INDEX
+    from trackreco.io.root.trees import is_root_file
 
     if (Path(name) / INDEX).exists():
         return True
     return name == "-" or name.endswith(".root") or Path(name).is_fifo() or is_root_file(name)
 
 
-def _yaml(name: str) -> str:
-    from trackreco.documents import to_yaml
-    from trackreco.io.geometries import built_in_geometries
+def _geometry_yaml(name: str) -> str:
+    """Returns the YAML of a geometry. That of a built-in detector keeps its comments."""
+    from trackreco.core.yaml_source import to_yaml
+    from trackreco.io.geometry.files import built_in_geometries
     from trackreco.pipeline.job import geometry_from
 
     if file := built_in_geometries().get(name):
@@ -64,21 +72,23 @@ def _yaml(name: str) -> str:
 
 
 def _true_yaml(name: str) -> str:
-    from trackreco.documents import to_yaml
+    """Returns the YAML of the detector that a file was simulated in, with its misalignment."""
+    from trackreco.core.yaml_source import to_yaml
     from trackreco.pipeline.runner import simulated_geometry
 
     return to_yaml(simulated_geometry(name).document.data)
 
 
-def _file(name: str) -> Iterator[str]:
+def _describe_file(name: str) -> Iterator[str]:
+    """Yields the lines that describe a file: its branches, digest, stages and geometry."""
     from collections import Counter
 
-    from trackreco.events import COLLECTIONS, Collection, collection_of
-    from trackreco.io.digest import Digest
-    from trackreco.io.reader import Reader
+    from trackreco.event_model.events import COLLECTIONS, Collection, collection_of
+    from trackreco.io.root.digest import EventDigest
+    from trackreco.io.root.reader import EventReader
 
-    with Reader([name]) as reader:
-        rows, columns, digest = Counter[str](), {}, Digest()
+    with EventReader([name]) as reader:
+        rows, columns, digest = Counter[str](), {}, EventDigest()
         for _, events in reader.chunks():
             digest.add(events)
             for collection in (Collection(events, each) for each in COLLECTIONS):
@@ -97,14 +107,15 @@ def _file(name: str) -> Iterator[str]:
         )
         yield f"stage:     {stage['name']} {stage['version']}: {settings}"
     yield from (
-        _geometry(reader.header.geometry)
+        _describe_geometry(reader.header.geometry)
         if reader.header.geometry
         else ["geometry:  none; give one with -g"]
     )
 
 
-def _geometry(geometry: "Geometry") -> Iterator[str]:
-    from trackreco.pipeline.description import describe
+def _describe_geometry(geometry: "Geometry") -> Iterator[str]:
+    """Yields the lines that describe a geometry."""
+    from trackreco.pipeline.description import describe_geometry
 
-    for label, text in describe(geometry).items():
+    for label, text in describe_geometry(geometry).items():
         yield f"{label + ':':<11}{text}"

@@ -1,4 +1,4 @@
-"""The entry point: the subcommands, and how each kind of failure ends."""
+"""The entry point, which gathers the subcommands and turns each failure into an exit status."""
 
 import atexit
 import gc
@@ -6,11 +6,11 @@ import os
 import signal
 import sys
 import threading
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 
-from trackreco.errors import InputError
+from trackreco.core.errors import InputError
 
 from . import (
     align,
@@ -28,16 +28,19 @@ from . import (
     vertex,
 )
 
-BAD_INPUT = 2
-FAILURE = 3
+BAD_INPUT = 2  # The exit status for wrong usage or bad input.
+FAILURE = 3  # The exit status for any other failure.
 
 
-class InOrder(click.Group):
+class OrderedGroup(click.Group):
+    """A group whose help lists the commands in the order of a reconstruction."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
+        """Returns the commands in the order in which they were added."""
         return list(self.commands)
 
 
-@click.group(cls=InOrder, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=OrderedGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="trackreco")
 def trackreco() -> None:
     """Reconstructs charged-particle tracks. The stages pass ROOT files by name or through pipes.
@@ -55,13 +58,17 @@ for module in run, merge, align, display, info, completion:
 
 
 def _fail(status: int, message: str) -> NoReturn:
+    """Prints a one-line error, and exits with this status."""
     stage = f" {sys.argv[1]}" if sys.argv[1:2] and sys.argv[1] in trackreco.commands else ""
     click.echo(f"trackreco{stage}: error: {message}", err=True)
     sys.exit(status)
 
 
-def _interrupt_again(lost: Any) -> None:
-    """Python drops an interrupt that falls in a callback or a finaliser, as while compiling."""
+def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
+    """Repeats an interrupt that Python has dropped, and passes on any other unraisable error.
+
+    Python drops an interrupt that falls in a callback or a finaliser, as happens while compiling.
+    """
     if lost.exc_type is KeyboardInterrupt:
         threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGTERM)).start()
     else:
@@ -69,11 +76,14 @@ def _interrupt_again(lost: Any) -> None:
 
 
 def main() -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads would spin; -j sets ours
+    """Runs the command line, and exits with the status that docs/commands.md lists."""
+    # The idle threads of OpenBLAS would spin, and -j sets the threads that do the work.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if (status := completion.answer(trackreco)) is not None:
         sys.exit(status)
+    # These signals end a command as Ctrl-C does, unless they are ignored, as under nohup.
     for name in {"SIGTERM", "SIGHUP"} & set(dir(signal)):
-        if signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:  # as under nohup
+        if signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), signal.default_int_handler)
     # Imports make many objects that last, and searching those for garbage would slow a short run.
     gc.set_threshold(50_000, 20, 20)
@@ -93,7 +103,8 @@ def main() -> None:
     except KeyboardInterrupt:
         _fail(FAILURE, "interrupted")
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exiting would flush it
+        # Otherwise Python would flush the closed pipe again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         _fail(FAILURE, "the output was closed before it was complete")
     except OSError as error:
         _fail(FAILURE, f"{error.filename or 'input or output'}: {error.strerror or error}")

@@ -1,4 +1,4 @@
-"""trackreco merge"""
+"""The command `trackreco merge`, which joins files."""
 
 from typing import Any
 

@@ -6,10 +6,11 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def shown(stage: str, quiet: bool) -> Iterator[Callable[[int, int | None], None]]:
-    """It gives what to call with the events that are done, and their total if that is known.
+def progress_bar(stage: str, quiet: bool) -> Iterator[Callable[[int, int | None], None]]:
+    """Shows a progress bar within a `with` block, and yields the function that updates it.
 
-    The bar appears at the first call, so a stage that waits for a pipe leaves the line to others.
+    That takes the number of events that are done, and their total if it is known. The bar appears
+    at the first call, so a stage that waits for a pipe leaves the line to others.
     """
     if quiet or not sys.stderr.isatty():
         yield lambda done, total: None
@@ -24,6 +25,7 @@ def shown(stage: str, quiet: bool) -> Iterator[Callable[[int, int | None], None]
     task = bar.add_task(stage, total=None)
 
     def update(done: int, total: int | None) -> None:
+        """Moves the bar, and removes it once all events are done."""
         bar.update(task, completed=done, total=total)
         if done == total:
             bar.stop()

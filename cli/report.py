@@ -1,4 +1,8 @@
-"""The figures of `evaluate` and `align`, as tables."""
+"""Prints the figures of `evaluate` and `align` as text and tables.
+
+docs/format.md lists the sections of the figures. Each section has a function here, which yields its
+lines and tables.
+"""
 
 import io
 import math
@@ -10,7 +14,7 @@ from rich.console import Console
 from rich.table import Table
 
 # For each quantity: its label, and the factor to the unit that the label names.
-SHOWN = {
+QUANTITY_LABELS = {
     **{name: (f"{name} [um]", 1e3) for name in ("u", "v", "x", "y", "z")},
     **{f"{name}0": (f"{name} made [um]", 1e3) for name in ("x", "y", "z")},
     **{name: (f"{name} [mrad]", 1e3) for name in ("du", "dv")},
@@ -23,24 +27,32 @@ SHOWN = {
     "length": ("length [um]", 1e3),
     "ctau": ("ctau [um]", 1e3),
 }
+# The units in which corrections are shown, where that is not um.
 CORRECTION_UNITS = {**dict.fromkeys(("ru", "rv", "rw"), "mrad"), "t": "ps", "speed": "um/ns"}
-SPREAD = "bias", "core", "rms", "pull mean", "pull core", "pull rms"
+# The mean and the two widths of a quantity's residuals, and then of its pulls.
+SPREAD_HEADINGS = "bias", "core", "rms", "pull mean", "pull core", "pull rms"
 
 
 class _Console(Console):
+    """A console that lets a closed pipe be reported as any other failure of the output."""
+
     def on_broken_pipe(self) -> None:
-        raise BrokenPipeError  # rich would exit with 1, which says that a limit has failed
+        """Raises the error. rich would exit with 1, which says that a limit has failed."""
+        raise BrokenPipeError
 
 
 def _number(value: float | None, factor: float = 1, form: str = ".3g") -> str:
+    """Formats a value times a factor, or gives a dash for a value that is undefined."""
     return "-" if value is None else format(value * factor, form)
 
 
 def _percent(value: float | None) -> str:
+    """Formats a fraction in per cent, or gives a dash if it is undefined."""
     return "-" if value is None else f"{100 * value:.2f} %"
 
 
-def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
+def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
+    """Returns a table whose first column is aligned to the left, and the others to the right."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for i, heading in enumerate(headings):
         table.add_column(heading, justify="right" if i else "left")
@@ -49,9 +61,10 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
     return table
 
 
-def _spreads(section: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
+def _spread_rows(section: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
+    """Yields a row of `SPREAD_HEADINGS` for each quantity whose resolution a section has."""
     for name, resolution in section.get("resolution", {}).items():
-        (label, factor), pull = SHOWN[name], section["pull"].get(name, {})
+        (label, factor), pull = QUANTITY_LABELS[name], section["pull"].get(name, {})
         sizes = [_number(resolution[key], factor) for key in ("mean", "core", "std")]
         yield [
             prefix + label,
@@ -60,7 +73,8 @@ def _spreads(section: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
         ]
 
 
-def _finding(section: dict[str, Any]) -> Iterator[Any]:
+def _finding_section(section: dict[str, Any]) -> Iterator[str | Table]:
+    """Yields the ghosts and the clones, and the efficiency for each set of particles."""
     yield (
         f"Finding: {section['ghosts']:,} ghosts ({_percent(section['ghost_rate'])}), "
         f"{section['clones']:,} clones ({_percent(section['clone_rate'])}), "
@@ -75,7 +89,8 @@ def _finding(section: dict[str, Any]) -> Iterator[Any]:
     yield _table(("particles", "findable", "found", "efficiency"), rows)
 
 
-def _fit(section: dict[str, Any]) -> Iterator[Any]:
+def _fit_section(section: dict[str, Any]) -> Iterator[str | Table]:
+    """Yields the outcome of the fits, their χ², and the resolutions at the first hit."""
     failures = "".join(
         f", {n:,} {name}" for name, n in section["status"].items() if n and name != "good"
     )
@@ -90,25 +105,28 @@ def _fit(section: dict[str, Any]) -> Iterator[Any]:
     if hits["right_side"] is not None:
         yield f"  {_percent(hits['right_side'])} of the hits clear of their wire on the right side"
     if "resolution" in section:
-        yield _table(("at the first hit", *SPREAD), _spreads(section))
+        yield _table(("at the first hit", *SPREAD_HEADINGS), _spread_rows(section))
 
 
-def _states(section: dict[str, Any]) -> Iterator[Any]:
+def _states_section(section: dict[str, Any]) -> Iterator[str | Table]:
+    """Yields how many tracks reached each place of the setting `at`, and the resolutions there."""
     for name, one in section.items():
         yield f"At {name}: reached by {_percent(one['reached'])} of the tracks"
         if one.get("resolution", {}).get("u", {}).get("count"):
-            yield _table((f"at {name}", *SPREAD), _spreads(one))
+            yield _table((f"at {name}", *SPREAD_HEADINGS), _spread_rows(one))
 
 
-def _residuals(section: dict[str, Any]) -> Iterator[Any]:
+def _residuals_section(section: dict[str, Any]) -> Iterator[str | Table]:
+    """Yields the unbiased residuals of each plane."""
     yield "Unbiased residuals"
     yield _table(
-        ("plane", *SPREAD),
-        (row for plane, one in section.items() for row in _spreads(one, f"{plane}  ")),
+        ("plane", *SPREAD_HEADINGS),
+        (row for plane, one in section.items() for row in _spread_rows(one, f"{plane}  ")),
     )
 
 
-def _vertex(section: dict[str, Any]) -> Iterator[Any]:
+def _vertex_section(section: dict[str, Any]) -> Iterator[str | Table]:
+    """Yields the number of primary vertices, their efficiency and their resolution."""
     yield (
         f"Primary vertices: {section['vertices']:,} in {section['found']:,} events. "
         "The main one has "
@@ -121,10 +139,11 @@ def _vertex(section: dict[str, Any]) -> Iterator[Any]:
             f"{section['misplaced']:,} misplaced and {section['extra']:,} extra vertices"
         )
     if "resolution" in section:
-        yield _table(("position", *SPREAD), _spreads(section))
+        yield _table(("position", *SPREAD_HEADINGS), _spread_rows(section))
 
 
-def _decays(section: dict[str, Any]) -> Iterator[Any]:
+def _decays_section(section: dict[str, Any]) -> Iterator[str | Table]:
+    """Yields the candidates, the efficiency, the mass peak and the resolutions of each decay."""
     for name, one in section.items():
         matched = "" if one["matched"] is None else f", {one['matched']:,} of them true"
         yield f"{name}: {one['candidates']:,} candidates{matched}"
@@ -140,29 +159,44 @@ def _decays(section: dict[str, Any]) -> Iterator[Any]:
         elif one["known_mass"]:
             yield "  no significant peak at its mass"
         if one["matched"]:
-            yield _table(("true decays", *SPREAD), _spreads(one))
+            yield _table(("true decays", *SPREAD_HEADINGS), _spread_rows(one))
 
 
 def report_text(figures: dict[str, Any]) -> str:
+    """Returns the report of `evaluate` as plain text."""
     print_report(figures, text := io.StringIO())
     return text.getvalue()
 
 
 def print_report(figures: dict[str, Any], stream: io.StringIO | None = None) -> None:
-    plain = False if stream else None
+    """Prints the report of `evaluate`, to standard output or as plain text to a stream."""
+    force_terminal = False if stream else None
     console = _Console(
-        markup=False, highlight=False, emoji=False, width=100, file=stream, force_terminal=plain
+        markup=False,
+        highlight=False,
+        emoji=False,
+        width=100,
+        file=stream,
+        force_terminal=force_terminal,
     )
     console.print(", ".join(f"{figures[name]:,} {name}" for name in ("events", "hits", "tracks")))
-    for show in _finding, _fit, _states, _residuals, _vertex, _decays:
-        if (name := show.__name__[1:]) in figures:
+    sections = {
+        "finding": _finding_section,
+        "fit": _fit_section,
+        "states": _states_section,
+        "residuals": _residuals_section,
+        "vertex": _vertex_section,
+        "decays": _decays_section,
+    }
+    for name, show in sections.items():
+        if name in figures:
             console.print()
             for part in show(figures[name]):
                 console.print(part)
 
 
 def _correction(measured: dict[str, float] | None) -> str:
-    """In thousandths of its base unit, to two digits of its error."""
+    """Formats a correction in thousandths of its base unit, to two digits of its error."""
     if measured is None:
         return "unseen"
     digits = max(1 - math.floor(math.log10(1e3 * measured["error"])), 0)
@@ -170,6 +204,7 @@ def _correction(measured: dict[str, float] | None) -> str:
 
 
 def print_alignment(figures: dict[str, Any], to_stderr: bool) -> None:
+    """Prints the corrections that `align` has found, and the modes that it left as they were."""
     console = _Console(markup=False, highlight=False, width=160, stderr=to_stderr)
     console.print(
         f"{figures['tracks']:,} tracks, {figures['outliers']:,} of them outliers; after "

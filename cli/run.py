@@ -1,4 +1,4 @@
-"""trackreco run"""
+"""The command `trackreco run`, which runs several stages in one pass."""
 
 from typing import Any
 
@@ -13,9 +13,9 @@ from . import options
     "--stages",
     default="find,fit",
     metavar="NAMES",
-    help="Of find, fit, vertex and decay; find,fit by default.",
+    help="Which of find, fit, vertex and decay to run; find,fit by default.",
 )
-@click.option("-d", "--decay", multiple=True, metavar="TEXT", help="For the stage decay.")
+@options.setting("decay", "-d", "--decay", metavar="TEXT", multiple=True)
 @options.track_model
 @options.output
 @options.scheduler
@@ -24,6 +24,7 @@ def command(stages: str, **given: Any) -> None:
     """Runs several stages in one pass, with no files between.
 
     A setting serves every stage that has it, unless it names one, as in --set fit.method=daf.
+    The help of each stage lists its settings.
 
     \b
     Example:

@@ -1,19 +1,20 @@
-"""trackreco simulate"""
+"""The command `trackreco simulate`, which simulates events."""
 
 from typing import Any
 
 import click
 
 from . import options
+from .settings_help import StageCommand
 
 
-@click.command("simulate")
+@click.command("simulate", cls=StageCommand)
 @click.option(
     "-n",
     "--events",
     type=click.IntRange(0),
     metavar="N",
-    help="How many; 100 by default, or all of a HepMC file.",
+    help="The number of events: 100 by default, or all of a HepMC file.",
 )
 @click.option(
     "--first",
@@ -22,24 +23,15 @@ from . import options
     metavar="N",
     help="The number of the first event.",
 )
-@click.option("--preset", metavar="NAME", help="What an event holds; gun by default.")
-@click.option(
-    "--seed", metavar="N", help="With an event's number, it fixes the event; 0 by default."
-)
-@options.switch(
-    "--ideal", "The fit's own model: all Gaussian, with no noise, ghosts or inefficiency."
-)
-@click.option("--particle", multiple=True, metavar="NAME", help="For a gun.")
-@click.option("--momentum", metavar="P", help="For a gun.")
-@click.option("--tracks", metavar="N", help="In each event, for a gun.")
-@options.file("--hepmc", text="A generator's events, in place of the preset's particles.")
-@click.option("--duration", metavar="TIME", help="Of a time slice, such as 20us.")
-@click.option(
-    "--misalign",
-    multiple=True,
-    metavar="KEY=VALUE",
-    help="Move or miscalibrate sensors at random: shift, rotation, t, speed, length, fix, seed.",
-)
+@options.setting("simulate", "--preset", metavar="NAME")
+@options.setting("simulate", "--seed", metavar="N")
+@options.switch("simulate", "--ideal")
+@options.setting("simulate", "--particle", metavar="NAME", multiple=True)
+@options.setting("simulate", "--momentum", metavar="P")
+@options.setting("simulate", "--tracks", metavar="N")
+@options.setting("simulate", "--hepmc", metavar="FILE", shell_complete=options.complete_files)
+@options.setting("simulate", "--duration", metavar="TIME")
+@options.setting("simulate", "--misalign", metavar="KEY=VALUE", multiple=True)
 @options.output
 @options.scheduler
 @options.common
@@ -53,7 +45,7 @@ def command(events: int | None, first: int, misalign: tuple[str, ...], **given: 
     """
     from trackreco.pipeline import runner
 
-    given["misalign"] = options.pairs("--misalign", misalign)
+    given["misalign"] = options.parse_pairs("--misalign", misalign)
     with options.job_for("simulate", given) as job:
         summary = runner.simulate(job, first, events)
     options.say(summary, given)

@@ -1,19 +1,18 @@
-"""trackreco vertex"""
+"""The command `trackreco vertex`, which finds and fits primary vertices."""
 
 from typing import Any
 
 import click
 
 from . import options
+from .settings_help import StageCommand
 
 
-@click.command("vertex")
+@click.command("vertex", cls=StageCommand)
 @options.inputs
-@options.switch("--beam-spot", "The target's centre and size count as a measurement.")
-@click.option(
-    "--max-vertices", metavar="N", help="In an event. By default 1, unless the target is long."
-)
-@options.switch("--refit", "Write each track's momentum at its vertex.")
+@options.switch("vertex", "--beam-spot")
+@options.setting("vertex", "--max-vertices", metavar="N")
+@options.switch("vertex", "--refit")
 @options.output
 @options.common
 def command(**given: Any) -> None:

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 import trackreco
-from trackreco.events import Collection
+from trackreco.event_model.events import Collection
 
 from helpers import CURVED, DIPOLE, SOLENOID, barrel, geometry, planes
 

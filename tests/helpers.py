@@ -10,16 +10,18 @@ import numpy as np
 import pytest
 
 import trackreco
-from trackreco.algebra import axes_normal_to
-from trackreco.detector.geometry import Geometry
-from trackreco.documents import parse_yaml
-from trackreco.errors import Status
-from trackreco.events import PARAMETERS, Collection
-from trackreco.io.field_maps import read_map
-from trackreco.jit import kernel, records
-from trackreco.particles import by_name
-from trackreco.transport.propagation import HOP, propagate
-from trackreco.transport.states import FREE, State, Surface
+from trackreco.core.errors import Status
+from trackreco.core.indices import PARAMETER_NAMES
+from trackreco.core.particles import particle_by_name
+from trackreco.core.yaml_source import parse_yaml
+from trackreco.event_model.events import Collection
+from trackreco.geometry.detector import Geometry
+from trackreco.io.geometry.field_maps import read_field_map
+from trackreco.numerics.algebra import curvilinear_axes
+from trackreco.numerics.jit import kernel
+from trackreco.numerics.records import records
+from trackreco.propagation.parameters import NO_PLANE, BoundParameters, Surface
+from trackreco.propagation.propagator import TransportResult, propagate
 
 ROOT = Path(__file__).parent.parent
 COMMAND = Path(sys.executable).with_name("trackreco")
@@ -51,7 +53,9 @@ CURVED = (
 
 
 def geometry(text):
-    return Geometry(parse_yaml(text + SENSORS, "test.yaml"), lambda name: read_map(Path(name)))
+    return Geometry(
+        parse_yaml(text + SENSORS, "test.yaml"), lambda name: read_field_map(Path(name))
+    )
 
 
 def planes(count, sensor="pix", first=0, z=100, gap=100, size=600, more=""):
@@ -109,7 +113,7 @@ def same(one, other):
     )
 
 
-def sigmas_apart(one, other, names=PARAMETERS):
+def sigmas_apart(one, other, names=PARAMETER_NAMES):
     """The differences between two fits of the same tracks, in units of the errors."""
     a, b = Collection(one, "track"), Collection(other, "track")
     return np.array(
@@ -136,8 +140,8 @@ def one_track(plane_ids, u, v=None, **more):
     )
 
 
-def surface(centre, normal=(0, 0, 1), plane=FREE):
-    axes = axes_normal_to(np.array(normal) / np.linalg.norm(normal))
+def surface(centre, normal=(0, 0, 1), plane=NO_PLANE):
+    axes = curvilinear_axes(np.array(normal) / np.linalg.norm(normal))
     return Surface(tuple(map(float, centre)), tuple(tuple(map(float, row)) for row in axes), plane)
 
 
@@ -147,17 +151,30 @@ def plane_surface(detector, index):
 
 
 @kernel
-def _carry(detector, species, start, state, goal, way, hops):
-    return propagate(detector, species, start, state, goal, way, hops[0])[0].value
+def _propagate(detector, species, start, state, goal, propagation_direction, transports):
+    return propagate(detector, species, start, state, goal, propagation_direction, transports[0])[
+        0
+    ].value
 
 
-def carry(detector, start, parameters, goal, particle="pi", way=1, sense=1):
-    """The status of a propagation, and its HOP."""
-    hops, state = records(HOP, 1), State(tuple(map(float, parameters)), float(sense))
-    status = _carry(
-        detector.detector, by_name(particle).species, start, state, goal, float(way), hops
+def propagate_between(
+    detector, start, parameters, goal, particle="pi", propagation_direction=1, w_sign=1
+):
+    """The status of a propagation, and its `TransportResult`."""
+    transports, state = (
+        records(TransportResult, 1),
+        BoundParameters(tuple(map(float, parameters)), float(w_sign)),
     )
-    return Status(status), hops[0]
+    status = _propagate(
+        detector.detector,
+        particle_by_name(particle).species,
+        start,
+        state,
+        goal,
+        float(propagation_direction),
+        transports,
+    )
+    return Status(status), transports[0]
 
 
 def run(line, cwd, status=0, **environment):

@@ -25,7 +25,7 @@ def installed(tmp_path_factory):
         shutil.copytree(
             ROOT / name, folder / "source" / name, ignore=shutil.ignore_patterns("__pycache__")
         )
-    for name in "pyproject.toml", "README.md":
+    for name in "pyproject.toml", "README.md", "LICENSE":
         shutil.copy(ROOT / name, folder / "source")
     pip = f"{sys.executable} -m pip --quiet"
     run(f"{pip} wheel --no-deps ./source && {pip} install --no-deps --target site *.whl", folder)
@@ -50,6 +50,7 @@ def test_the_wheel_holds_every_source_file_and_claims_one_name(installed):
                 assert (site / "trackreco" / inside / file.relative_to(ROOT / folder)).exists()
 
 
+@pytest.mark.validation
 def test_it_runs_without_a_home_and_writes_nothing_into_its_install(installed, tmp_path):
     before = set((installed / "site").rglob("*"))
     nowhere = {
@@ -64,14 +65,15 @@ def test_it_runs_without_a_home_and_writes_nothing_into_its_install(installed, t
     assert set((installed / "site").rglob("*")) == before
 
 
+@pytest.mark.validation
 def test_eight_processes_share_an_empty_cache_and_an_edited_helper_takes_effect(
     installed, tmp_path
 ):
     site, cache = shutil.copytree(installed / "site", tmp_path / "site"), str(tmp_path / "cache")
     assert field_from(installed, site, copies=8, TRACKRECO_CACHE=cache) == {-1.05}
-    helper = site / "trackreco/detector/planes.py"
+    helper = site / "trackreco/geometry/surfaces/planes.py"
     helper.write_text(
-        helper.read_text().replace("(point - plane.centre)", "(2 * point - plane.centre)")
+        helper.read_text().replace("(point - frame.centre)", "(2 * point - frame.centre)")
     )
     assert field_from(installed, site, TRACKRECO_CACHE=cache) == {-0.86}
 

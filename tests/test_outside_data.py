@@ -1,4 +1,7 @@
-"""Data that trackreco did not make: an ACTS simulation with its fit, and real test-beam hits."""
+"""Data that trackreco did not make: an ACTS simulation with its fit, and real hits and tracks.
+
+The limits are the figures of docs/performance.md, to the digits that it gives.
+"""
 
 import numpy as np
 import pytest
@@ -9,6 +12,8 @@ from collisions import kaon_peak, pileup_figures
 from helpers import reference_data
 from outside import acts_comparison, acts_events, desy_figures
 
+pytestmark = pytest.mark.validation
+
 
 @pytest.fixture(scope="module")
 def acts():
@@ -18,32 +23,36 @@ def acts():
 def test_the_particles_of_acts_are_found(acts):
     finding = trackreco.evaluate(trackreco.find(acts))["finding"]
     assert finding["findable"] == 2500
-    assert finding["efficiency"] >= 0.995
-    assert finding["ghost_rate"] <= 0.002
+    assert finding["efficiency"] == 1
+    assert finding["ghosts"] == 0
 
 
 @pytest.mark.parametrize("engine", ["general", "vector"])
 def test_the_fit_agrees_with_that_of_acts(acts, engine):
     rms, error_ratios = acts_comparison(reference_data("acts-telescope"), acts, engine)
-    assert rms.max() < 0.1
-    assert np.abs(error_ratios - 1).max() < 0.02
+    assert rms.max() < 0.0245
+    assert np.abs(error_ratios - 1).max() < 0.0035
 
 
 def test_real_hits_of_an_unaligned_telescope():
     complete, mixed = desy_figures(reference_data("desy-telescope"))
-    assert complete >= 0.9
-    assert mixed <= 0.02
+    assert complete >= 0.9875
+    assert mixed < 0.00065
 
 
-@pytest.mark.parametrize("beam_spot", [False, True])
-def test_pile_up_against_the_vertices_of_atlas(beam_spot):
+@pytest.mark.parametrize(("beam_spot", "count"), [(False, 21), (True, 23)])
+def test_pile_up_against_the_vertices_of_atlas(beam_spot, count):
     figures = pileup_figures(reference_data("acts-pileup"), beam_spot=beam_spot)
-    assert figures.found >= 20
-    assert figures.largest_missed < 17
-    assert figures.vertices <= 28
+    assert figures.found == figures.vertices == count
+    assert figures.largest_missed <= 5
 
 
-def test_a_kaon_peak_in_real_collisions():
-    peak = kaon_peak(reference_data("cms-tracks"))
-    assert peak.mass == pytest.approx(0.497611, abs=0.002)
-    assert peak.signal >= max(40, 5 * peak.background)
+@pytest.mark.parametrize(
+    ("settings", "signal", "background"), [({}, 42, 3), ({"min_displacement": 16}, 38, 1)]
+)
+def test_a_kaon_peak_in_real_collisions(settings, signal, background):
+    peak = kaon_peak(reference_data("cms-tracks"), **settings)
+    assert peak.mass_err < 0.00085
+    assert peak.mass == pytest.approx(0.497611, abs=peak.mass_err)
+    assert peak.signal >= signal
+    assert peak.background <= background

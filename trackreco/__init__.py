@@ -1,9 +1,18 @@
-"""Charged-particle track reconstruction. The names in `__all__` are the whole public interface."""
+"""Reconstructs the tracks, vertices and decays of charged particles.
+
+Each stage is a function that takes events, as an awkward array, and returns new events:
+
+    events = trackreco.simulate("telescope", 100)
+    fitted = trackreco.fit(trackreco.find(events))
+    figures = trackreco.evaluate(fitted)
+
+The names in `__all__` are the whole public interface, and the help of a stage lists its settings.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from trackreco.errors import InputError, Status
+from trackreco.core.errors import InputError, Status
 
 if TYPE_CHECKING:
     from trackreco.api import (
@@ -38,7 +47,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """The functions load numba and uproot, which `trackreco --help` must not wait for."""
+    """Imports a public function when it is first used.
+
+    The functions load numba and uproot, which `trackreco --help` must not wait for.
+    """
     if name not in __all__:
         raise AttributeError(f"module 'trackreco' has no attribute '{name}'")
     return getattr(import_module("trackreco.api"), name)

@@ -5,9 +5,13 @@ import pytest
 
 import trackreco
 from trackreco import InputError
-from trackreco.alignment.derivatives import by_moves
-from trackreco.detector.corrections import MOVES, moved, moves_between
-from trackreco.simulation.misalignment import Misalignment, misaligned
+from trackreco.alignment.derivatives import rigid_body_derivatives
+from trackreco.geometry.alignment_constants import (
+    RIGID_BODY_PARAMETERS,
+    apply_corrections,
+    corrections_between,
+)
+from trackreco.simulation.misalignment import Misalignment, misalign_geometry
 
 from aligning import COSMICS, desy, pulls
 from helpers import (
@@ -38,20 +42,23 @@ def chi2_of(events, detector):
 def test_derivatives_against_finite_differences():
     (plane,) = tilted = geometry(f"planes:\n{planes(1, more='u: [1, 0, 1], angle: 20 deg')}").planes
     state = np.array([30, -50, 0.3, -0.2, 1])
-    point, way = (
+    point, propagation_direction = (
         plane["centre"] + state[:2] @ plane["axes"][:2],
         np.r_[state[2:4], 1] @ plane["axes"],
     )
 
     def seen(moves):
-        (there,) = moved(tilted, np.append(moves, [0, 0, 0])[None])
-        start, direction = there["axes"] @ (point - there["centre"]), there["axes"] @ way
+        (there,) = apply_corrections(tilted, np.append(moves, [0, 0, 0])[None])
+        start, direction = (
+            there["axes"] @ (point - there["centre"]),
+            there["axes"] @ propagation_direction,
+        )
         return np.r_[
             (start - direction * start[2] / direction[2])[:2], direction[:2] / direction[2], 1
         ]
 
     numerical = np.array([seen(step) - seen(-step) for step in 1e-6 * np.eye(6)]).T / 2e-6
-    np.testing.assert_allclose(by_moves(state), numerical, atol=1e-6)
+    np.testing.assert_allclose(rigid_body_derivatives(state), numerical, atol=1e-6)
 
 
 def test_corrections_are_in_the_axes_of_the_plane():
@@ -63,7 +70,9 @@ def test_corrections_are_in_the_axes_of_the_plane():
     np.testing.assert_allclose(true.planes["centre"], [[0, 0, 100], [0, 1, 202]])
     np.testing.assert_allclose(true.planes["axes"][1, 0], [-1, 0, 0], atol=1e-12)
     np.testing.assert_allclose(
-        moves_between(drawn.planes, true.planes)[1, :6], [1, 0, 2, 0, 0, np.pi / 2], atol=1e-12
+        corrections_between(drawn.planes, true.planes)[1, :6],
+        [1, 0, 2, 0, 0, np.pi / 2],
+        atol=1e-12,
     )
     for wrong, cause in ("{plane: 2}", "unknown plane '2'"), ("{plane: 1}, {plane: 1}", "already"):
         with pytest.raises(InputError, match=f"corrections.*{cause}"):
@@ -73,12 +82,13 @@ def test_corrections_are_in_the_axes_of_the_plane():
 @pytest.mark.parametrize(
     ("detector", "fix", "move"),
     [
-        (telescope(head=DIPOLE + TARGET), "0,3,7", MOVES),
+        (telescope(head=DIPOLE + TARGET), "0,3,7", RIGID_BODY_PARAMETERS),
         (telescope(head=STRAIGHT), "0,7", ("u", "v", "rw")),
     ],
 )
+@pytest.mark.validation
 def test_offsets_of_a_millimetre_come_back_with_honest_errors(detector, fix, move):
-    sizes = np.isin(MOVES, move)
+    sizes = np.isin(RIGID_BODY_PARAMETERS, move)
     how = {
         "shift": (1.0 * sizes[:3]).tolist(),
         "rotation": [f"{3 * s} mrad" for s in sizes[3:]],
@@ -96,6 +106,7 @@ def test_offsets_of_a_millimetre_come_back_with_honest_errors(detector, fix, mov
         ({"shift": 0, "rotation": 0, "length": 20}, ("t", "speed", "length")),
     ],
 )
+@pytest.mark.validation
 def test_calibration_constants_come_back_with_honest_errors(more, move):
     detector = trackreco.load_geometry("trasgo")
     results = [pulls(detector, COSMICS | more | {"seed": seed}, move, 500) for seed in range(5)]
@@ -111,10 +122,11 @@ def test_times_that_tracks_cannot_see_are_named_and_a_known_speed_tells_them():
     light = trackreco.fit(events, method="timtrack", constrain="speed")
     aligned, figures = trackreco.align(light, move="t")
     assert figures["fixed_modes"] == ["a shift of all times"]
-    true = misaligned(detector, Misalignment(t=0.2)).planes["time_offset"]
+    true = misalign_geometry(detector, Misalignment(t=0.2)).planes["time_offset"]
     np.testing.assert_allclose(aligned.planes["time_offset"], true - true.mean(), atol=0.005)
 
 
+@pytest.mark.validation
 def test_wires_give_their_time_offsets_and_signal_speed():
     detector = geometry(f"{STRAIGHT}{chambers('sluggish')}")
     how = {"t": 1, "speed": 0.2, "fix": "0,1,2,3,200,201"}
@@ -160,14 +172,14 @@ def test_a_group_moves_as_one_body():
         + barrel((200, 300), first=700)
     )
     drawn = geometry(f"{SOLENOID}{TARGET}planes:\n{layers}")
-    shell, true = drawn.named["shell"], drawn.planes.copy()
+    shell, true = drawn.planes_by_name["shell"], drawn.planes.copy()
     turn = np.array([[np.cos(2e-3), np.sin(2e-3), 0], [-np.sin(2e-3), np.cos(2e-3), 0], [0, 0, 1]])
     true["centre"][shell] = true["centre"][shell] @ turn + (0.3, -0.2, 0.5)
     true["axes"][shell] = true["axes"][shell] @ turn
     events = trackreco.find(
         trackreco.simulate(drawn.with_planes_at(true), 1500, ideal=True), drawn, method="truth"
     )
-    aligned, figures = trackreco.align(events, group="shell", move=MOVES)
+    aligned, figures = trackreco.align(events, group="shell", move=RIGID_BODY_PARAMETERS)
     assert list(figures["corrections"]) == ["shell"]
     np.testing.assert_allclose(aligned.planes["centre"], true["centre"], atol=0.01)
     np.testing.assert_allclose(aligned.planes["axes"], true["axes"], atol=1e-4)
@@ -182,9 +194,10 @@ def test_wrong_hits_do_not_pull_the_planes():
     assert abs((one := figures["corrections"]["3"]["u"])["value"]) < 3 * one["error"]
 
 
+@pytest.mark.validation
 def test_both_engines_and_the_finder_take_a_corrected_detector():
     how = {"shift": [0.3] * 3, "rotation": ["2 mrad"] * 3}
-    true = misaligned(trackreco.load_geometry("cbm"), Misalignment(**how))
+    true = misalign_geometry(trackreco.load_geometry("cbm"), Misalignment(**how))
     events = trackreco.find(
         trackreco.simulate("cbm", 100, tracks=20, misalign=how, ideal=True), true
     )
@@ -213,6 +226,7 @@ def test_no_tracks_align_nothing():
         trackreco.align(fitted(telescope(), 0, None))
 
 
+@pytest.mark.validation
 def test_the_commands_and_a_field_map(tmp_path):
     grid = [f"{x} {y} {z} 0 10 0" for x in (-900, 900) for y in (-900, 900) for z in (-100, 1200)]
     (tmp_path / "map.txt").write_text("\n".join(grid))
@@ -235,8 +249,9 @@ def test_the_commands_and_a_field_map(tmp_path):
     assert "is an input too" in run("trackreco align sim.root -o sim.root", tmp_path, 2).stderr
 
 
+@pytest.mark.validation
 def test_a_real_telescope():
-    before, after, means = desy(reference_data("desy-telescope"), 2000)
-    assert before.max() > 0.02
-    assert after.max() < 0.0078
-    assert np.abs(means).max() < 3
+    before, after, means = desy(reference_data("desy-telescope"))
+    assert before.max() > 0.0305
+    assert after.max() < 0.00755
+    assert np.abs(means).max() < 1.75

@@ -137,6 +137,7 @@ def test_wire_hits_that_look_wrong_are_counted(tmp_path):
     assert "1 drifts that do not fit their cell" in said and "1 hits between the wires" in said
 
 
+@pytest.mark.validation
 def test_ten_thousand_tracks_outside_a_map_get_one_line(tmp_path):
     rows = [f"{x} {y} {z} 0 1 0" for x in (-900, 900) for y in (-900, 900) for z in (0, 850)]
     (tmp_path / "field.txt").write_text("\n".join(rows))
@@ -159,6 +160,7 @@ def test_ten_thousand_tracks_outside_a_map_get_one_line(tmp_path):
     )
 
 
+@pytest.mark.validation
 def test_likely_mistakes_draw_a_remark(folder):
     text = (ROOT / "geometries/telescope.yaml").read_text()
     (folder / "back.yaml").write_text(text + "beam: [0, 0, -1]")

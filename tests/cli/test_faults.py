@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from trackreco import InputError
-from trackreco.io.streams import check_outputs
+from trackreco.io.root.streams import check_outputs
 
 from helpers import COMMAND, ROOT, run
 

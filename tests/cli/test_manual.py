@@ -7,11 +7,11 @@ import pytest
 from click.testing import CliRunner
 from trackreco.cli.main import trackreco
 
-from trackreco.pipeline import stages
-
 from helpers import ROOT, run
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
+NUMBER = re.compile(r"[-+]?\d[\d,]*\.?\d*(?:e[-+]\d+)?")
 
 
 def blocks_of(page, language):
@@ -19,16 +19,18 @@ def blocks_of(page, language):
 
 
 def commands_of(page):
-    return [block for block in blocks_of(page, "sh") if block.startswith("trackreco")]
+    blocks = blocks_of(page, "sh") if page != TUTORIAL else []
+    return [block for block in blocks if block.startswith("trackreco")]
 
 
 @pytest.mark.parametrize("page", [*filter(commands_of, PAGES)], ids=lambda page: page.name)
+@pytest.mark.validation
 def test_the_commands_run(tmp_path, page):
     (tmp_path / "sample_data").symlink_to(ROOT / "sample_data")
     (tmp_path / "mine.yaml").write_text(blocks_of("README.md", "yaml")[0])
     tables = [run(f"set -e\n{block}", tmp_path).stdout for block in commands_of(page)]
     assert all("tracks" in table for table in tables)
-    if page.name == "README.md":
+    if page == ROOT / "README.md":
         mass, signal, background = re.search(
             r"peak at (\S+).*\n  signal (\d+) and background (\d+)", tables[0]
         ).groups()
@@ -42,6 +44,7 @@ def test_the_commands_run(tmp_path, page):
         )
 
 
+@pytest.mark.validation
 def test_the_makefile_runs_in_parallel_and_fails_with_its_limits(tmp_path):
     (tmp_path / "Makefile").write_text(blocks_of("docs/pipelines.md", "make")[0])
     (tmp_path / "limits.yaml").write_text(limits := blocks_of("docs/pipelines.md", "yaml")[0])
@@ -54,11 +57,20 @@ def test_the_makefile_runs_in_parallel_and_fails_with_its_limits(tmp_path):
     assert 'failures="1"' in (tmp_path / "junit.xml").read_text()
 
 
-@pytest.mark.parametrize("stage", stages.NAMES)
-def test_every_setting_is_listed(stage):
-    text = (ROOT / "docs/commands.md").read_text()
-    section = text.partition(f"\n## {stage}\n")[2].partition("\n## ")[0]
-    assert [key for key in stages.model_of(stage).model_fields if f"`{key}`" not in section] == []
+@pytest.mark.validation
+def test_the_tutorial_shows_what_it_prints(tmp_path):
+    (tmp_path / "detector.yaml").write_text(blocks_of(TUTORIAL, "yaml")[0])
+    steps = re.findall(r"```(sh|python)\n([^`]*)```\s*```text\n([^`]*)```", TUTORIAL.read_text())
+    assert len(steps) == len(blocks_of(TUTORIAL, "(?:sh|python)")) > 5
+    for language, code, shown in steps:
+        line = code if language == "sh" else f"python - <<'END'\n{code}END"
+        printed = run(f"exec 2>&1\n{line}", tmp_path).stdout
+        printed = re.sub(r"(?m)^.*compiling.*\n", "", printed, flags=re.IGNORECASE)
+        assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()
+        for got, expected in zip(NUMBER.findall(printed), NUMBER.findall(shown)):
+            # Another processor rounds otherwise, and may so move a few tracks past a cut.
+            got, expected = (float(number.replace(",", "")) for number in (got, expected))
+            assert got == pytest.approx(expected, rel=0.02, abs=0.02)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -79,8 +91,8 @@ def test_every_help_has_an_example(name):
     assert re.search(f"Examples?:\n.*trackreco {name}", text)
 
 
-def test_the_table_of_algorithms_names_files_that_exist():
-    table = (ROOT / "docs/physics.md").read_text().partition("## Which")[2].partition("\n## ")[0]
-    paths = re.findall(r"`(\w+/[\w/.]*)`", table.partition("|---")[2])
-    assert len(paths) > 20
-    assert [path for path in paths if not (ROOT / "trackreco" / path).exists()] == []
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_modules_that_a_page_names_exist(page):
+    paths = re.findall(r"`(\.?\w+/[\w/]*(?:\.py|/))`", page.read_text())
+    folders = ROOT, ROOT / "trackreco"
+    assert [p for p in paths if not any((folder / p).exists() for folder in folders)] == []

@@ -4,8 +4,8 @@ import pytest
 
 import trackreco
 from trackreco import InputError
-from trackreco.events import collection_of
-from trackreco.io.geometries import restore_geometry
+from trackreco.event_model.events import collection_of
+from trackreco.io.geometry.files import restore_geometry
 
 from decay_samples import K0S, LAMBDA, LOOSE, XI, figures_of, sample, tops
 from helpers import column, same, telescope
@@ -36,6 +36,7 @@ def test_several_decays_in_one_run_are_those_of_separate_runs(collisions):
     assert list(trackreco.evaluate(together)["decays"]) == ["Xi-", "K0S", "X"]
 
 
+@pytest.mark.validation
 def test_results_do_not_depend_on_the_chunks():
     events = sample(XI, 2000, "curved, in air", "[2, 6]")[:12]
     settings = {"decay": XI, "constrain": "mass,production", "covariance": True}
@@ -52,6 +53,7 @@ def test_results_do_not_depend_on_the_chunks():
         ({"mass_window": "1 MeV"}, "mass", lambda x: abs(x - 0.497611) < 1e-3),
     ],
 )
+@pytest.mark.validation
 def test_early_cuts_lose_nothing_that_passes_the_real_ones(cut, name, is_kept):
     events = sample(K0S, 2000, "curved, in air", "[2, 6]", primaries=15)[:500]
     values = tops(trackreco.decay(events, decay=K0S, max_pointing=1e9), name)
@@ -60,6 +62,7 @@ def test_early_cuts_lose_nothing_that_passes_the_real_ones(cut, name, is_kept):
     assert is_kept(kept).all()
 
 
+@pytest.mark.validation
 def test_tracks_that_meet_twice_give_no_confident_wrong_vertex():
     events = trackreco.decay(
         sample(LAMBDA, 8000, "far planes", "[4, 10]", 3), decay=LAMBDA, **LOOSE
@@ -85,6 +88,7 @@ def singles():
 OPPOSITE = dict.fromkeys(("qop", "cov_qop_u", "cov_qop_v", "cov_qop_du", "cov_qop_dv"), -1)
 
 
+@pytest.mark.validation
 def test_parallel_daughters_never_give_a_confident_vertex(singles):
     twice = trackreco.decay(with_twin(singles), decay="Delta(1232)++ -> p pi+", mass_window=10)
     assert ak.count(twice.decay_mass) == 0
@@ -112,6 +116,7 @@ def test_without_a_vertex_the_target_serves_and_without_that_there_is_no_length(
     assert np.isnan(tops(found, "length", "ctau_err", "pointing_chi2", "x0")).all()
 
 
+@pytest.mark.validation
 def test_each_mother_comes_from_its_own_collision():
     events = sample(K0S, 200, "barrel", "[0.5, 2]", more="pileup: 3")
     stored = events.attrs["trackreco"].geometry.stored()

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import trackreco
+from trackreco.evaluation.accumulators import Distribution
 from trackreco.evaluation.peaks import fit_peak
-from trackreco.evaluation.tally import Distribution
-from trackreco.events import collection_of
+from trackreco.event_model.events import collection_of
 
 from helpers import BEAM, DIPOLE, telescope
 

@@ -7,11 +7,11 @@ import pytest
 
 import trackreco
 from trackreco import InputError
-from trackreco.documents import parse_yaml
-from trackreco.evaluation.comparison import Measured, _distance, compare
-from trackreco.evaluation.limits import judge, read_limits
-from trackreco.evaluation.tally import Distribution
-from trackreco.io.reports import read_figures
+from trackreco.core.yaml_source import parse_yaml
+from trackreco.evaluation.accumulators import Distribution
+from trackreco.evaluation.comparison import MeasuredFigure, _significance_of_change, compare_figures
+from trackreco.evaluation.limits import check_limits, read_limits
+from trackreco.io.root.reports import read_figures
 
 from helpers import run
 
@@ -22,7 +22,7 @@ def figures(collisions):
 
 
 def failures(text, figures):
-    verdicts = judge(read_limits(parse_yaml(text, "limits.yaml")), figures)
+    verdicts = check_limits(read_limits(parse_yaml(text, "limits.yaml")), figures)
     return [verdict.figure for verdict in verdicts if not verdict.holds]
 
 
@@ -83,10 +83,16 @@ def test_the_median_of_counts_is_a_count():
 
 
 def test_shares_are_compared_by_their_likelihood():
-    assert _distance(Measured(0.5, trials=10_000), Measured(0.51, trials=10_000)) == pytest.approx(
-        2**0.5, rel=1e-3
+    assert _significance_of_change(
+        MeasuredFigure(0.5, trials=10_000), MeasuredFigure(0.51, trials=10_000)
+    ) == pytest.approx(2**0.5, rel=1e-3)
+    assert (
+        -2
+        < _significance_of_change(
+            MeasuredFigure(1.0, trials=100), MeasuredFigure(0.99, trials=10_000)
+        )
+        < 0
     )
-    assert -2 < _distance(Measured(1.0, trials=100), Measured(0.99, trials=10_000)) < 0
 
 
 def test_another_seed_passes_and_a_worse_fit_is_named(collisions, figures):
@@ -95,13 +101,13 @@ def test_another_seed_passes_and_a_worse_fit_is_named(collisions, figures):
             trackreco.find(trackreco.simulate("telescope", 150, preset="collision", seed=9))
         )
     )
-    verdicts = compare(
+    verdicts = compare_figures(
         figures, trackreco.evaluate(trackreco.decay(other, decay="K0S -> pi+ pi-")), 4
     )
     assert len(verdicts) > 40
     assert [verdict for verdict in verdicts if not verdict.holds] == []
     worse = trackreco.evaluate(trackreco.fit(collisions, field_scale=1.01))
-    moved = {verdict.figure for verdict in compare(figures, worse, 4) if not verdict.holds}
+    moved = {verdict.figure for verdict in compare_figures(figures, worse, 4) if not verdict.holds}
     assert {"fit.resolution.dp_over_p.median", "vertex.efficiency"} <= moved
     assert "finding.efficiency" not in moved
 

@@ -65,6 +65,7 @@ def test_a_method_says_why_it_does_not_apply(busy):
 
 
 @pytest.mark.parametrize(("name", "method"), [("hps", "ckf"), ("alice", "tpc")])
+@pytest.mark.validation
 def test_the_command_says_which_method_it_took(name, method, tmp_path):
     line = f"trackreco simulate -g {name} -n 2 | trackreco find -o found.root"
     assert f"(--method {method})" in run(line, tmp_path).stderr

@@ -4,7 +4,7 @@ import pytest
 
 import trackreco
 from trackreco import InputError
-from trackreco.events import collection_of
+from trackreco.event_model.events import collection_of
 
 from helpers import BEAM, CURVED, DIPOLE, column, geometry, planes, same, telescope
 
@@ -42,6 +42,7 @@ def test_tracks_are_found_with_no_tuning(name):
     assert finding["clone_rate"] < 0.003
 
 
+@pytest.mark.validation
 def test_central_collisions_meet_their_limits():
     events = trackreco.find(trackreco.simulate("cbm", 100, preset="central", seed=22))
     figures = trackreco.evaluate(trackreco.fit(events))
@@ -83,9 +84,8 @@ def test_a_decay_in_flight_makes_two_tracks():
     events = trackreco.simulate(
         telescope(10, DIPOLE + BEAM), 1, tracks=1, particle="K+", momentum=3, ideal=True
     )
-    events["hit_v"] = events.hit_v + 0.7 * np.maximum(
-        events.hit_plane - 4.5, 0
-    )  # half-way through a gap
+    # half-way through a gap
+    events["hit_v"] = events.hit_v + 0.7 * np.maximum(events.hit_plane - 4.5, 0)
     assert trackreco.find(events).track_nhits.to_list() == [[5, 5]]
 
 

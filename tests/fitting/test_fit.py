@@ -8,8 +8,8 @@ import pytest
 
 import trackreco
 from trackreco import InputError, Status
-from trackreco.events import MOMENTUM, POSITION, Collection
-from trackreco.fitting.vector import engine as vector
+from trackreco.event_model.events import MOMENTUM, POSITION, Collection
+from trackreco.fitting.fitters.vector import engine as vector
 
 from helpers import (
     CURVED,
@@ -192,9 +192,8 @@ def test_the_vector_engine_says_why_it_does_not_apply():
 )
 def test_the_compiled_kernel_holds_vector_instructions(monkeypatch):
     options = dict(vector.fit_batches.targetoptions, nopython=True)
-    fresh = numba.jit(**options)(
-        vector.fit_batches.py_func
-    )  # code from the cache cannot be inspected
+    # code from the cache cannot be inspected
+    fresh = numba.jit(**options)(vector.fit_batches.py_func)
     monkeypatch.setattr(vector, "fit_batches", fresh)
     assert column(trackreco.fit(true_tracks("telescope", 20)), "track_engine").all()
     (assembly,) = fresh.inspect_asm().values()

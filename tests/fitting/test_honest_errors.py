@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import trackreco
-from trackreco.evaluation.honesty import honesty
+from trackreco.evaluation.pull_checks import check_pulls
 
 from helpers import (
     CURVED,
@@ -18,6 +18,8 @@ from helpers import (
     telescope,
     true_tracks,
 )
+
+pytestmark = pytest.mark.validation
 
 BOTH, GENERAL = ("general", "vector"), ("general",)
 ALONG_MINUS_Y = "- {id: 0, sensor: pix, centre: [0, -200, 0], v: [0, 0, 1], size: 500, repeat: {count: 7, shift: [0, -90, 0]}}"
@@ -82,7 +84,7 @@ def test_errors_are_honest(name):
         for engine in engines
     ]
     for fitted in fits:
-        assert honesty(fitted, fitted.attrs["trackreco"].geometry).faults() == []
+        assert check_pulls(fitted, fitted.attrs["trackreco"].geometry).faults() == []
     if len(fits) == 2:
         assert column(fits[1], "track_engine").mean() > 0.9
         assert np.sqrt(np.nanmean(sigmas_apart(*fits) ** 2, axis=1)).max() < 0.05
@@ -98,11 +100,11 @@ def test_errors_are_honest(name):
 )
 def test_errors_are_honest_in_built_in_detectors(name, count, settings):
     fitted = trackreco.fit(true_tracks(name, count, seed=11), **settings)
-    assert honesty(fitted, trackreco.load_geometry(name)).faults() == []
+    assert check_pulls(fitted, trackreco.load_geometry(name)).faults() == []
 
 
 def test_errors_are_honest_in_a_tpc_and_pulls_are_centred():
-    figures = honesty(
+    figures = check_pulls(
         trackreco.fit(true_tracks("alice", 20_500, seed=11)), trackreco.load_geometry("alice")
     )
     assert figures.faults() == [] and np.abs(figures.means).max() < 0.02

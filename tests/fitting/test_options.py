@@ -5,12 +5,12 @@ import pytest
 
 import trackreco
 from trackreco import InputError
-from trackreco.kalman.forms import FORMS
+from trackreco.fitting.studies.update_forms import UPDATE_FORMS
 
 from helpers import column, same, sigmas_apart, telescope, true_tracks
 
 SAME_FIT = [
-    *({"update": form} for form in FORMS),
+    *({"update": form} for form in UPDATE_FORMS),
     {"update": "conventional", "start_errors": [100, 100, 1, 1, 10]},
     {"method": "global"},
     {"direction": "backward"},

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import trackreco
-from trackreco.events import MOMENTUM, POSITION, Collection
+from trackreco.event_model.events import MOMENTUM, POSITION, Collection
 
 from helpers import BEAM, TARGET, chambers, column, geometry, planes
 

@@ -5,27 +5,36 @@ from scipy import stats
 
 import trackreco
 from trackreco import InputError
-from trackreco.events import MOMENTUM, POSITION, Collection
-from trackreco.formula import scratch
-from trackreco.jit import kernel
-from trackreco.particles import by_id, by_name
-from trackreco.simulation import dice
-from trackreco.simulation.dice import DICE
+from trackreco.core.particles import particle_by_name, particle_by_pdg
+from trackreco.event_model.events import MOMENTUM, POSITION, Collection
+from trackreco.numerics.formula import scratch
+from trackreco.numerics.jit import kernel
+from trackreco.simulation import random as rng
+from trackreco.simulation.random import RandomStream
 
-from helpers import BEAM, carry, column, geometry, plane_surface, planes, same, telescope
+from helpers import (
+    BEAM,
+    column,
+    geometry,
+    plane_surface,
+    planes,
+    propagate_between,
+    same,
+    telescope,
+)
 
 
 @kernel
 def draw(bits, out):
-    state = scratch(DICE)
+    state = scratch(RandomStream)
     state.a, state.b, state.c, state.count = 1, 2, 3, 4
     for i in range(len(bits)):
-        bits[i] = dice.next_bits(state)
+        bits[i] = rng.next_bits(state)
     for i in range(len(out)):
         out[i, 0], out[i, 1], out[i, 2] = (
-            dice.normals(state)[1],
-            dice.gamma(state, 0.3),
-            dice.poisson(state, 70.0),
+            rng.normal_pair(state)[1],
+            rng.gamma(state, 0.3),
+            rng.poisson(state, 70.0),
         )
 
 
@@ -68,13 +77,16 @@ def after_one_plane(detector, count, **settings):
 def test_ideal_noise_has_the_covariance_that_the_fit_assumes(head):
     detector = geometry(f"{head}{BEAM}planes:\n{planes(2, 'thin', z=1e-4, gap=700)}")
     seen = after_one_plane(detector, 40_000, ideal=True, particle="e+")
-    hop = carry(
+    transport = propagate_between(
         detector, plane_surface(detector, 0), [0, 0, 0, 0, 1], plane_surface(detector, 1), "e"
     )[1]
-    values, expected = np.array(list(seen.values())), hop.noise[np.ix_([0, 2, 4], [0, 2, 4])]
+    values, expected = (
+        np.array(list(seen.values())),
+        transport.process_noise[np.ix_([0, 2, 4], [0, 2, 4])],
+    )
     scale = np.sqrt(np.diag(expected))
     np.testing.assert_allclose(
-        (values.mean(axis=1) - hop.parameters[[0, 2, 4]]) / scale, 0, atol=0.02
+        (values.mean(axis=1) - transport.parameters[[0, 2, 4]]) / scale, 0, atol=0.02
     )
     np.testing.assert_allclose((np.cov(values) - expected) / np.outer(scale, scale), 0, atol=0.025)
 
@@ -92,7 +104,7 @@ def test_realistic_scattering_has_highland_core_and_tails():
 
 def test_realistic_ionisation_is_landau_like():
     """In 300 µm of silicon, the Particle Data Group's most probable loss is 79 keV at βγ = 4."""
-    mass, momentum = by_name("mu").mass, 4 * by_name("mu").mass
+    mass, momentum = particle_by_name("mu").mass, 4 * particle_by_name("mu").mass
     seen = after_one_plane(telescope(2, BEAM), 100_000, particle="mu+", momentum=momentum)
     losses = 1e6 * (np.hypot(momentum, mass) - np.hypot(1 / seen["qop"], mass))
     counts, edges = np.histogram(losses, np.arange(40, 200, 4))
@@ -112,12 +124,13 @@ def test_decays_conserve_four_momentum_and_follow_their_lifetime():
     rows = Collection(trackreco.simulate(telescope(head=head, size=5000), 1, ideal=True), "mc")
     parent, momentum = rows.integers("parent")[5000::2], rows.matrix(MOMENTUM)
     energy = np.hypot(
-        np.linalg.norm(momentum, axis=1), [by_id(int(code)).mass for code in rows.integers("pdg")]
+        np.linalg.norm(momentum, axis=1),
+        [particle_by_pdg(int(code)).mass for code in rows.integers("pdg")],
     )
     four = np.c_[momentum, energy]
     np.testing.assert_allclose(four[5000::2] + four[5001::2], four[parent], atol=1e-9)
-    ctau = np.linalg.norm(rows.matrix(POSITION)[5000::2], axis=1) * by_name("Lambda").mass
-    assert stats.kstest(ctau, stats.expon(scale=by_name("Lambda").ctau).cdf).pvalue > 0.01
+    ctau = np.linalg.norm(rows.matrix(POSITION)[5000::2], axis=1) * particle_by_name("Lambda").mass
+    assert stats.kstest(ctau, stats.expon(scale=particle_by_name("Lambda").ctau).cdf).pvalue > 0.01
 
 
 def test_charged_particles_decay_in_flight_unless_ideal():

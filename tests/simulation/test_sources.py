@@ -6,7 +6,7 @@ import pytest
 
 import trackreco
 from trackreco import InputError
-from trackreco.events import MOMENTUM, Collection
+from trackreco.event_model.events import MOMENTUM, Collection
 
 from helpers import column, geometry, planes, telescope
 
@@ -34,7 +34,7 @@ def test_a_pair_and_its_recoil_make_up_the_beam():
 
 
 @pytest.mark.parametrize(
-    ("head", "layout", "x0s"),
+    ("head", "layout", "x_over_x0"),
     [
         (
             "",
@@ -48,11 +48,11 @@ def test_a_pair_and_its_recoil_make_up_the_beam():
         ),
     ],
 )
-def test_photons_convert_in_seven_ninths_of_each_radiation_length(head, layout, x0s):
+def test_photons_convert_in_seven_ninths_of_each_radiation_length(head, layout, x_over_x0):
     source = "particles: gamma, count: 1, momentum: 1, angle: 0"
     events = trackreco.simulate(with_source(source, layout, head, "conversions: true"), 20_000)
     converted = events[ak.num(events.mc_pdg) == 3]
-    assert len(converted) / len(events) == pytest.approx(1 - np.exp(-7 / 9 * x0s), rel=0.05)
+    assert len(converted) / len(events) == pytest.approx(1 - np.exp(-7 / 9 * x_over_x0), rel=0.05)
     assert np.allclose(converted.mc_pz[:, 1] + converted.mc_pz[:, 2], 1)
     assert ak.all(ak.sum(converted.mc_q, axis=1) == 0)
     assert ak.all(ak.num(trackreco.simulate(with_source(source, layout, head), 100).mc_pdg) == 1)

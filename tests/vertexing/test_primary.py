@@ -4,7 +4,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import trackreco
-from trackreco.events import MOMENTUM, Collection
+from trackreco.event_model.events import MOMENTUM, Collection
 
 from helpers import CURVED, DIPOLE, SOLENOID, barrel, column, geometry, planes, telescope
 

@@ -1,120 +1,187 @@
-"""What moves: bodies of one plane or of several, each with its CHANGES in its own axes."""
+"""The rigid bodies that an alignment moves. Each is one plane or a group of planes.
 
+A body has nine CORRECTION_PARAMETERS: three shifts and three rotations in its own axes, and three
+calibration constants. The settings choose which of them are free. The alignment's vector of
+parameters holds the free ones of the first body, then those of the second, and so on.
+
+To compare the errors of parameters that have different units, each has a scale, which is the shift
+in mm that one of its units counts as.
+"""
+
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from trackreco.alignment.settings import AlignSettings
-from trackreco.detector.corrections import CHANGES, CONSTANTS, calibrated, have_constants
-from trackreco.detector.geometry import Geometry
-from trackreco.detector.planes import NO_RELATION, corners
-from trackreco.errors import InputError
-from trackreco.jit import Array
+from trackreco.core.errors import InputError
+from trackreco.core.indices import U, V
+from trackreco.geometry.alignment_constants import (
+    CALIBRATION_CONSTANTS,
+    CORRECTION_PARAMETERS,
+    apply_calibration,
+    has_calibration_constants,
+)
+from trackreco.geometry.detector import Geometry
+from trackreco.geometry.surfaces.planes import NO_DRIFT_TABLE, Plane, plane_corners
+from trackreco.numerics.arrays import FloatArray, IntArray
+from trackreco.numerics.jagged import NONE
+from trackreco.numerics.records import RecordArray
 
-LEAST_SIZE = 100.0  # mm; a small sensor must not be turned so far that that is no longer linear
-MAX_ERROR = 0.3  # mm; a time counts as this much for each time resolution
-LINEAR_SPEED = 0.05  # of a signal speed; a larger error of it would not be Gaussian
-DRIFT_ERROR = 2.0  # ns, about the resolution of a drift time
-MOST_PARAMETERS = 6000  # the equations are dense
+# The parts of a row of CORRECTION_PARAMETERS.
+SHIFTS, ROTATIONS, CALIBRATION = slice(0, 3), slice(3, 6), slice(6, None)
+
+# [mm] A rotation counts as the shift that it makes at this distance or more. A small sensor must
+# not be turned so far that the rotation is no longer linear.
+MIN_LEVER_ARM = 100.0
+# [mm] The default `max_error`, unless a tenth of the sensors' resolution is more. A delay of one
+# time resolution counts as a shift of that default.
+DEFAULT_MAX_ERROR = 0.3
+MAX_RELATIVE_SPEED_ERROR = 0.05  # A larger error of a signal speed would not be Gaussian.
+DRIFT_TIME_RESOLUTION = 2.0  # [ns] About the resolution of a drift time.
+MAX_PARAMETERS = 6000  # The normal equations are dense, so their size is limited.
 
 
-class Bodies(NamedTuple):
-    names: list[str]
-    of_plane: Array  # each plane's body, or −1
-    centres: Array
-    axes: Array  # those of its first plane
-    moves: Array  # which of CHANGES are free
-    units: Array  # for each body and each of CHANGES, the mm of shift that one unit counts as
-    max_error: float  # in those mm
+class RigidBodies(NamedTuple):
+    """The bodies of an alignment, with a row for each unless it says otherwise."""
+
+    names: list[str]  # The id of a single plane, or the name of a group.
+    of_plane: IntArray  # For each plane of the detector, its body, or −1 if it stays.
+    centres: FloatArray  # [mm] The mean centre of a body's planes, about which it rotates.
+    axes: FloatArray  # The u, v and w of its first plane.
+    free_indices: IntArray  # Which of the CORRECTION_PARAMETERS are free. All bodies share these.
+    all_scales: FloatArray  # [mm per unit] The scale of each of its CORRECTION_PARAMETERS.
+    max_error: float  # [mm] A mode whose scaled error is larger is left as it is.
 
     @property
-    def scales(self) -> Array:
-        """The `units` of the parameters."""
-        return np.array(self.units[:, self.moves].ravel())
+    def scales(self) -> FloatArray:
+        """Returns the scale of each element of the vector of parameters."""
+        return np.array(self.all_scales[:, self.free_indices].ravel())
 
-    def changes(self, parameters: Array) -> Array:
-        """A row of CHANGES for each body."""
-        changes = np.zeros_like(self.units)
-        changes[:, self.moves] = parameters.reshape(len(self.names), -1)
-        return changes
+    def corrections(self, parameters: FloatArray) -> FloatArray:
+        """Returns a full row of CORRECTION_PARAMETERS for each body, with 0 for the fixed ones."""
+        corrections = np.zeros_like(self.all_scales)
+        corrections[:, self.free_indices] = parameters.reshape(len(self.names), -1)
+        return corrections
 
-    def placed(self, planes: Array, parameters: Array) -> Array:
-        """The planes, each moved with its body."""
-        body = self.of_plane[chosen := self.of_plane >= 0]
-        changes = self.changes(parameters)[self.of_plane] * chosen[:, None]
-        planes, six = calibrated(planes, changes[:, 6:]), changes[chosen, :6]
-        axes, centres = self.axes[body], self.centres[body]
-        turn = Rotation.from_rotvec(np.einsum("ni,nij->nj", six[:, 3:], axes))
-        shift = np.einsum("ni,nij->nj", six[:, :3], axes)
-        planes["centre"][chosen] = centres + shift + turn.apply(planes["centre"][chosen] - centres)
-        planes["axes"][chosen] = planes["axes"][chosen] @ turn.as_matrix().swapaxes(1, 2)
+    def move_planes(self, planes: RecordArray[Plane], parameters: FloatArray) -> RecordArray[Plane]:
+        """Returns a copy of the planes, in which each is moved and calibrated with its body."""
+        moves = self.of_plane != NONE
+        body = self.of_plane[moves]
+        corrections = self.corrections(parameters)[self.of_plane] * moves[:, None]
+        planes = apply_calibration(planes, corrections[:, CALIBRATION])
+        corrections, axes, centres = corrections[moves], self.axes[body], self.centres[body]
+        rotation = Rotation.from_rotvec(np.einsum("ni,nij->nj", corrections[:, ROTATIONS], axes))
+        shift = np.einsum("ni,nij->nj", corrections[:, SHIFTS], axes)
+        offsets = planes["centre"][moves] - centres
+        planes["centre"][moves] = centres + shift + rotation.apply(offsets)
+        planes["axes"][moves] = planes["axes"][moves] @ rotation.as_matrix().swapaxes(1, 2)
         return planes
 
-    def leverage(self, planes: Array) -> Array:
-        """For each plane, the derivatives of its own CHANGES by its body's parameters."""
+    def plane_jacobians(self, planes: RecordArray[Plane]) -> FloatArray:
+        """Returns the derivatives of each plane's own corrections by its body's free parameters.
+
+        Shifts and rotations are turned from the body's axes to the plane's. A rotation ω also
+        shifts a plane at the offset r from the body's centre, by ω × r. A plane that stays has
+        zeros.
+        """
         body, axes = self.of_plane, planes["axes"]
-        arms = planes["centre"] - self.centres[body]
-        leverage = np.zeros((len(planes), len(CHANGES), len(CHANGES)))
-        leverage[:, 6:, 6:] = have_constants(planes)[:, None] * np.eye(len(CONSTANTS))
-        leverage[:, :3, :3] = leverage[:, 3:6, 3:6] = axes @ self.axes[body].swapaxes(1, 2)
-        leverage[:, :3, 3:6] = axes @ np.cross(self.axes[body], arms[:, None]).swapaxes(1, 2)
-        return np.array(leverage[:, :, self.moves] * (body >= 0)[:, None, None])
+        offsets = planes["centre"] - self.centres[body]
+        jacobians = np.zeros((len(planes), len(CORRECTION_PARAMETERS), len(CORRECTION_PARAMETERS)))
+        has_constant = has_calibration_constants(planes)
+        jacobians[:, CALIBRATION, CALIBRATION] = has_constant[:, None] * np.eye(
+            len(CALIBRATION_CONSTANTS)
+        )
+        body_to_plane = axes @ self.axes[body].swapaxes(1, 2)
+        jacobians[:, SHIFTS, SHIFTS] = jacobians[:, ROTATIONS, ROTATIONS] = body_to_plane
+        shift_by_rotation = np.cross(self.axes[body], offsets[:, None]).swapaxes(1, 2)
+        jacobians[:, SHIFTS, ROTATIONS] = axes @ shift_by_rotation
+        return np.array(jacobians[:, :, self.free_indices] * (body != NONE)[:, None, None])
 
 
-def find_bodies(geometry: Geometry, settings: AlignSettings) -> Bodies:
-    planes = geometry.planes
+def find_bodies(geometry: Geometry, settings: AlignSettings) -> RigidBodies:
+    """Returns the bodies that the settings ask for, or raises an `InputError` that says why not."""
+    planes, planes_of_body = geometry.planes, _planes_of_bodies(geometry, settings)
+    of_plane = _body_of_each_plane(planes, planes_of_body)
+    free_indices = np.flatnonzero(np.isin(CORRECTION_PARAMETERS, settings.move))
+    for name, applies in zip(
+        CALIBRATION_CONSTANTS, has_calibration_constants(planes)[of_plane != NONE].T
+    ):
+        if name in settings.move and not applies.any():
+            raise InputError(f"move: no sensor that is free has the constant '{name}'")
+    if (size := len(planes_of_body) * len(free_indices)) > MAX_PARAMETERS:
+        cause = f"{size:,} parameters exceed the limit of {MAX_PARAMETERS:,}"
+        raise InputError(f"{cause}; choose with --planes or --group")
 
-    def called(names: tuple[str, ...] | list[str]) -> Array:
+    groups, all_corners = list(planes_of_body.values()), plane_corners(planes)
+    centres = np.array([planes["centre"][group].mean(axis=0) for group in groups])
+    axes = planes["axes"][[group[0] for group in groups]]
+    radii = [
+        np.linalg.norm(all_corners[group] - centre, axis=-1).max()
+        for group, centre in zip(groups, centres)
+    ]
+    best_resolution = planes["sigma"][(of_plane != NONE) & (planes["coordinates"] > 0), U].min()
+    default_max_error = max(DEFAULT_MAX_ERROR, best_resolution / 10)
+    scales = np.ones((len(groups), len(CORRECTION_PARAMETERS)))
+    scales[:, ROTATIONS] = np.maximum(np.array(radii) / 2, MIN_LEVER_ARM)[:, None]
+    scales[:, CALIBRATION] = [default_max_error * _delays(planes[group]) for group in groups]
+    max_error = settings.max_error or default_max_error
+    names = list(planes_of_body)
+    return RigidBodies(names, of_plane, centres, axes, free_indices, scales, max_error)
+
+
+def _planes_of_bodies(geometry: Geometry, settings: AlignSettings) -> dict[str, IntArray]:
+    """Returns the indices of each body's planes, by its name. A fixed plane fixes its group."""
+
+    def indices_of(names: Iterable[str]) -> IntArray:
+        """Returns the sorted indices of all planes that have one of these names or ids."""
         found = [geometry.planes_called(name.strip()) for name in names]
         return np.unique(np.concatenate([np.zeros(0, np.int64), *found]))
 
-    fixed, sensors = called(settings.fix), np.flatnonzero(planes["coordinates"])
-    single = called(settings.planes) if settings.planes or settings.group else sensors
-    members = {
-        str(planes["id"][k]): np.array([k])
-        for k in np.setdiff1d(np.intersect1d(single, sensors), fixed)
+    ids = geometry.planes["id"]
+    fixed, sensors = indices_of(settings.fix), np.flatnonzero(geometry.planes["coordinates"])
+    single = indices_of(settings.planes) if settings.planes or settings.group else sensors
+    planes_of_body = {
+        str(ids[k]): np.array([k]) for k in np.setdiff1d(np.intersect1d(single, sensors), fixed)
     }
     for name in settings.group:
-        if not np.isin(group := called(name.split("+")), fixed).any():
-            members[name] = group[planes["id"][group] >= 0]
-    of_plane, moves = np.full(len(planes), -1), np.flatnonzero(np.isin(CHANGES, settings.move))
-    for body, (name, some) in enumerate(members.items()):
-        if not np.isin(some, sensors).any():
+        group = indices_of(name.split("+"))
+        if not np.isin(group, fixed).any():
+            planes_of_body[name] = group[ids[group] >= 0]  # A correction needs a plane's id.
+    return planes_of_body
+
+
+def _body_of_each_plane(
+    planes: RecordArray[Plane], planes_of_body: dict[str, IntArray]
+) -> IntArray:
+    """Returns each plane's body or −1. It checks that bodies have sensors and share no plane."""
+    of_plane = np.full(len(planes), NONE)
+    for body, (name, group) in enumerate(planes_of_body.items()):
+        if not planes["coordinates"][group].any():
             raise InputError(f"group: '{name}' has no sensor")
-        if (taken := of_plane[some] >= 0).any():
+        if (is_taken := of_plane[group] != NONE).any():
             raise InputError(
-                f"the plane {planes['id'][some[taken][0]]} is in '{name}', and moves already"
+                f"the plane {planes['id'][group[is_taken][0]]} is in '{name}', and moves already"
             )
-        of_plane[some] = body
-    if not members:
+        of_plane[group] = body
+    if not planes_of_body:
         raise InputError("no sensor is free to move")
-    for name, applies in zip(CONSTANTS, have_constants(planes)[of_plane >= 0].T):
-        if name in settings.move and not applies.any():
-            raise InputError(f"move: no sensor that is free has the constant '{name}'")
-    if (size := len(members) * len(moves)) > MOST_PARAMETERS:
-        count = f"{size:,} parameters exceed the limit of {MOST_PARAMETERS:,}"
-        raise InputError(f"{count}; choose with --planes or --group")
-    centres, points = (
-        np.array([planes["centre"][some].mean(axis=0) for some in members.values()]),
-        corners(planes),
+    return of_plane
+
+
+def _delays(planes: RecordArray[Plane]) -> FloatArray:
+    """Returns by how many time resolutions a unit of each calibration constant delays the hits.
+
+    The constants are the time offset, the signal speed c and the length of the strips. For the half
+    length h, their delays are about 1, h/c² and 1/c. The figure of the speed has a floor, which
+    ties its accepted error to MAX_RELATIVE_SPEED_ERROR. Planes without times count 1 ns as their
+    resolution.
+    """
+    resolutions = (
+        planes["sigma_t"] + (planes["drift_table"] != NO_DRIFT_TABLE) * DRIFT_TIME_RESOLUTION
     )
-    reach = [
-        np.linalg.norm(points[some] - centre, axis=-1).max()
-        for some, centre in zip(members.values(), centres)
-    ]
-    axes = planes["axes"][[some[0] for some in members.values()]]
-    coarse = planes["sigma"][(of_plane >= 0) & (planes["coordinates"] > 0), 0].min() / 10
-    max_error = settings.max_error or max(MAX_ERROR, coarse)
-    units = np.ones((len(members), len(CHANGES)))
-    units[:, 3:6] = np.maximum(np.array(reach) / 2, LEAST_SIZE)[:, None]
-    units[:, 6:] = [max(MAX_ERROR, coarse) * _delays(planes[some]) for some in members.values()]
-    return Bodies(list(members), of_plane, centres, axes, moves, units, max_error)
-
-
-def _delays(planes: Array) -> Array:
-    """By how many time resolutions one unit of each of CONSTANTS delays these planes' hits."""
-    errors = planes["sigma_t"] + (planes["relation"] != NO_RELATION) * DRIFT_ERROR
-    speed, half = planes["signal_speed"].min(), planes["half"][:, 1].max()
-    delays = np.array([1, half / speed**2, 1 / speed] if speed < np.inf else [1, 1, 1])
-    return np.array((delays / (errors.max() or 1)).clip([0, 1 / (LINEAR_SPEED * speed), 0]))
+    speed, half_length = planes["signal_speed"].min(), planes["half_size"][:, V].max()
+    delays = np.array([1, half_length / speed**2, 1 / speed] if speed < np.inf else [1, 1, 1])
+    floors = [0, 1 / (MAX_RELATIVE_SPEED_ERROR * speed), 0]
+    return np.array((delays / (resolutions.max() or 1)).clip(floors))

@@ -1,19 +1,27 @@
-"""Finds the decays of some events."""
+"""The decay stage, which finds and fits the candidates for some decays in fitted events."""
 
 import numpy as np
 
-from trackreco.chains import parse_decay
-from trackreco.decays.columns import Tables
-from trackreco.decays.search import Search
+from trackreco.core.decay_descriptor import parse_decay
+from trackreco.core.errors import InputError
+from trackreco.decays.columns import DecayTables
+from trackreco.decays.search import DecaySearch
 from trackreco.decays.settings import DecaySettings
-from trackreco.detector.geometry import Geometry
-from trackreco.errors import InputError
-from trackreco.events import TRUNCATED_DECAYS, Events, cleared_from, extended
+from trackreco.event_model.events import (
+    TRUNCATED_DECAYS,
+    Events,
+    with_branches,
+    without_collections_from,
+)
 from trackreco.fitting.settings import FitSettings
-from trackreco.vertexing.secondary import Place
+from trackreco.geometry.detector import Geometry
+from trackreco.vertexing.fitters.secondary_fit import DecayTreeNode
+
+ELECTRON_PAIR = [-11, 11]  # The PDG codes of e+ and e-, in ascending order.
 
 
 def check(geometry: Geometry, settings: DecaySettings) -> None:
+    """Raises an InputError if these decays cannot be reconstructed in this geometry."""
     if not settings.decay:
         raise InputError("name a decay, as in -d 'K0S -> pi+ pi-'")
     if not geometry.has_field:
@@ -21,12 +29,12 @@ def check(geometry: Geometry, settings: DecaySettings) -> None:
     if settings.origin == "target" and not geometry.target_errors.any():
         raise InputError(f"'{geometry.name}' has no target with a size, to be the origin")
     for text in settings.decay:
-        for place in Place(parse_decay(text)).decays():
-            codes = sorted(daughter.pdg for daughter in place.particle.daughters)
-            if place.particle.converts and codes != [-11, 11]:
-                cause = f"{place.particle.name} has no mass, and can only convert to e+ e-"
+        for node in DecayTreeNode(parse_decay(text)).decays():
+            codes = sorted(daughter.pdg for daughter in node.particle.daughters)
+            if node.particle.is_conversion and codes != ELECTRON_PAIR:
+                cause = f"{node.particle.name} has no mass, and can only convert to e+ e-"
                 raise InputError(f"in '{text}', {cause}; or state a mass, as in X[1.2 GeV]")
-        if neutral := [leaf.name for leaf in parse_decay(text).leaves if leaf.charge == 0]:
+        if neutral := [leaf.name for leaf in parse_decay(text).final_state if leaf.charge == 0]:
             raise InputError(
                 f"in '{text}', {neutral[0]} is neutral and leaves no track; "
                 f"give its decay too, as in ({neutral[0]} -> ...)"
@@ -36,15 +44,19 @@ def check(geometry: Geometry, settings: DecaySettings) -> None:
 def decay(
     events: Events, geometry: Geometry, settings: DecaySettings, fitted_with: FitSettings | None
 ) -> Events:
-    """Daughters are refitted with the settings of the events' fit, if it is known."""
+    """Returns the events with the collection `decay` and those that belong to it.
+
+    Daughters are refitted with the settings that the events were `fitted_with`, if those are known.
+    """
     check(geometry, settings)
-    usable = cleared_from(events, "vertex") if settings.origin == "target" else events
-    search, tables = Search(usable, geometry, settings, fitted_with), Tables(geometry, settings)
-    entry = search.origins.collisions.entry
-    with np.errstate(all="ignore"):  # a combination that makes no sense gets NaN, and is cut
+    # Without their vertices, the events have the target as every mother's origin.
+    searched = without_collections_from(events, "vertex") if settings.origin == "target" else events
+    search = DecaySearch(searched, geometry, settings, fitted_with)
+    tables, entry = DecayTables(geometry, settings), search.vertices.collisions.entry
+    with np.errstate(all="ignore"):  # A combination that makes no sense gets NaN, and is cut.
         for channel in settings.channels:
-            for found in search.candidates(channel.mother):
-                tables.add(channel, found._replace(event=entry[found.event]))
-    truncated = np.bincount(entry, search.truncated, len(events)) > 0
-    flags = {TRUNCATED_DECAYS: truncated.astype(np.int32)}
-    return extended(cleared_from(events, "decay"), flags, **tables.finished(events))
+            for candidates in search.candidates(channel.mother):
+                tables.add(channel, candidates, entry[candidates.event])
+    is_truncated = np.bincount(entry, search.is_truncated, len(events)) > 0
+    flags = {TRUNCATED_DECAYS: is_truncated.astype(np.int32)}
+    return with_branches(without_collections_from(events, "decay"), flags, **tables.finish(events))

@@ -1,112 +1,124 @@
-"""Figures of decays. A particle and its antiparticle count together."""
+"""The figures of decays: their mass peaks, and with truth their efficiencies, residuals and pulls.
 
-from typing import Any, NamedTuple
+A particle and its antiparticle count together.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from trackreco.core.errors import Status
+from trackreco.core.particles import Particle, particle_by_pdg
 from trackreco.decays.settings import DecaySettings
-from trackreco.errors import Status
-from trackreco.evaluation.clouds import Scale
-from trackreco.evaluation.matching import Matching
+from trackreco.evaluation.accumulators import Figures, Tally
+from trackreco.evaluation.auto_histograms import MEV_PER_GEV, FineAxis
+from trackreco.evaluation.matching import TrackMatching
 from trackreco.evaluation.peaks import fit_peak
 from trackreco.evaluation.settings import EvaluateSettings
-from trackreco.evaluation.tally import Tally
-from trackreco.evaluation.true_decays import NEEDED, TrueDecays
-from trackreco.events import Collection
-from trackreco.jit import Array
-from trackreco.particles import Particle, by_id
+from trackreco.evaluation.true_decays import NEEDED_COLUMNS, TrueDecays
+from trackreco.event_model.events import Collection
+from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 
-MASS = Scale("mass [MeV]", 0.02)
+MASS_AXIS = FineAxis("mass [MeV]", 0.02)  # The axis of a mass spectrum.
 
 
-class _Kind(NamedTuple):
-    label: str
-    mothers: list[Particle]  # a decay and its conjugate
-    window: float
-    rows: Array  # which are its candidates
+class _DecayGroup(NamedTuple):
+    """The candidates that are evaluated together."""
+
+    label: str  # Their name in the figures.
+    mothers: list[Particle]  # A decay and its conjugate.
+    mass_window: float  # [GeV] How far from the known mass the search has kept candidates.
+    is_member: BoolArray  # Whether each row of `decay` belongs to the group.
 
 
-def _kinds(decays: Collection, sought: DecaySettings | None) -> list[_Kind]:
-    """Each goes by its mother's name, or by its whole text if an earlier one has that name."""
-    pdg, kinds = np.abs(decays.integers("pdg")), []
+def _decay_groups(decays: Collection, sought: DecaySettings | None) -> list[_DecayGroup]:
+    """Returns a group for each decay that was sought, or for each mother if those are unknown.
+
+    A group has its mother's name, or the decay's whole text if an earlier group has that name.
+    """
+    pdg, groups = np.abs(decays.integers("pdg")), []
     if sought is None:
-        for mother in map(by_id, np.unique(pdg[pdg > 0]).tolist()):
-            kinds.append(_Kind(mother.name, [mother], np.inf, pdg == mother.pdg))
-        return kinds
-    for number in sorted({channel.number for channel in sought.channels}):
-        mothers = [channel.mother for channel in sought.channels if channel.number == number]
-        rows = (
-            decays.integers("channel") == number
-            if "channel" in decays
-            else pdg == abs(mothers[0].pdg)
-        )
-        name = max(mothers, key=lambda mother: mother.pdg).name
-        if name in (kind.label for kind in kinds):
-            name = sought.decay[number]
-        kinds.append(_Kind(name, mothers, sought.window(mothers[0]), rows))
-    return kinds
+        for mother in map(particle_by_pdg, np.unique(pdg[pdg > 0]).tolist()):
+            groups.append(_DecayGroup(mother.name, [mother], np.inf, pdg == mother.pdg))
+        return groups
+    for number in sorted({channel.descriptor_index for channel in sought.channels}):
+        mothers = [
+            channel.mother for channel in sought.channels if channel.descriptor_index == number
+        ]
+        if "channel" in decays:
+            is_member = decays.integers("channel") == number
+        else:
+            is_member = pdg == abs(mothers[0].pdg)
+        label = max(mothers, key=lambda mother: mother.pdg).name
+        if label in (group.label for group in groups):
+            label = sought.decay[number]
+        groups.append(_DecayGroup(label, mothers, sought.mass_window_for(mothers[0]), is_member))
+    return groups
 
 
 def tally_decays(
-    tally: Tally, decays: Collection, truth: Matching | None, settings: EvaluateSettings,
+    tally: Tally,
+    decays: Collection,
+    matching: TrackMatching | None,
+    settings: EvaluateSettings,
     sought: DecaySettings | None,
-) -> None:  # fmt: skip
+) -> None:
+    """Counts the good candidates that are not inside a chain, and compares them with the truth."""
     tally.sections.add("decays")
-    is_top = decays.integers("status") == Status.GOOD
+    is_counted = decays.integers("status") == Status.GOOD
     if "parent" in decays:
-        is_top &= decays.integers("parent") < 0
-    has_truth = truth and set(truth.particles.columns) >= NEEDED
-    true = (
-        TrueDecays(truth)
-        if truth and has_truth and "daughter_track" in decays.events.fields
-        else None
-    )
-    mothers = true.mothers(decays) if true else np.zeros(0, int)
-    for label, wanted, window, chosen in _kinds(decays, sought):
-        tally.facts["decay", label] = wanted[0].mass, window
-        tally.fill("offset", label, values=decays.numbers("mass")[chosen & is_top] - wanted[0].mass)
-        tally.scatter(("mass", label), (MASS, 1e3 * decays.numbers("mass")[chosen & is_top]))
-        tally.fill("mass_err", label, values=decays.numbers("mass_err")[chosen & is_top])
-        if true is None:
+        is_counted &= decays.integers("parent") < 0
+    has_truth = matching and set(matching.particles.columns) >= NEEDED_COLUMNS
+    true_decays, true_mothers = None, np.zeros(0, int)
+    if matching and has_truth and "daughter_track" in decays.events.fields:
+        true_decays = TrueDecays(matching)
+        true_mothers = true_decays.match(decays)
+    for label, mothers, mass_window, is_member in _decay_groups(decays, sought):
+        is_chosen, known_mass = is_member & is_counted, mothers[0].mass
+        mass = decays.numbers("mass")[is_chosen]
+        tally.mass_windows[label] = known_mass, mass_window
+        tally.fill("offset", label, values=mass - known_mass)
+        tally.fill_histogram(("mass", label), (MASS_AXIS, MEV_PER_GEV * mass))
+        tally.fill("mass_err", label, values=decays.numbers("mass_err")[is_chosen])
+        if true_decays is None:
             continue
-        rows = np.flatnonzero(chosen & is_top & (mothers >= 0))
+        rows = np.flatnonzero(is_chosen & (true_mothers >= 0))
         tally.count(("matched", label), len(rows))
         if sought:
-            findable = true.truth.findable(settings)
-            possible = (
-                np.any([true.like(m, findable) for m in wanted], axis=0) & true.from_collision
-            )
-            tally.count(("findable_decays", label), possible)
-            tally.count(("found_decays", label), possible[np.unique(mothers[rows])])
-        numbers = true.numbers(mothers[rows])
-        if wanted[0].converts:
-            del numbers["mass"], numbers["ctau"]
-        _compare(
-            tally, label, decays, rows, {k: x for k, x in numbers.items() if f"{k}_err" in decays}
-        )
+            is_findable = true_decays.is_findable(mothers, settings)
+            tally.count(("findable_decays", label), is_findable)
+            tally.count(("found_decays", label), is_findable[np.unique(true_mothers[rows])])
+        true_values = true_decays.true_values(true_mothers[rows])
+        if mothers[0].is_conversion:
+            del true_values["mass"], true_values["ctau"]
+        _tally_decay_residuals(tally, label, decays, rows, true_values)
 
 
-def _compare(
-    tally: Tally, label: str, decays: Collection, rows: Array, true: dict[str, Array]
+def _tally_decay_residuals(
+    tally: Tally, label: str, decays: Collection, rows: IntArray, true_values: dict[str, FloatArray]
 ) -> None:
-    for name, values in true.items():
+    """Fills the residuals and pulls of these rows, for each true quantity that has an error."""
+    for name, true in true_values.items():
+        if f"{name}_err" not in decays:
+            continue
         fitted, errors = decays.numbers(name)[rows], decays.numbers(f"{name}_err")[rows]
-        tally.compare("decay", label, name, residuals=fitted - values, errors=errors)
+        tally.fill_residuals("decay", label, name, residuals=fitted - true, errors=errors)
         if name == "p":
-            tally.fill("decay", label, "resolution", "dp_over_p", values=fitted / values - 1)
+            tally.fill("decay", label, "resolution", "dp_over_p", values=fitted / true - 1)
         if name == "ctau":
-            both = np.isfinite(fitted - values)
-            tally.fill("decay", label, "ctau", "fitted", values=fitted[both])
-            tally.fill("decay", label, "ctau", "true", values=values[both])
+            has_both = np.isfinite(fitted - true)
+            tally.fill("decay", label, "ctau", "fitted", values=fitted[has_both])
+            tally.fill("decay", label, "ctau", "true", values=true[has_both])
 
 
-def decay_figures(tally: Tally) -> dict[str, Any]:
+def decay_figures(tally: Tally) -> Figures:
+    """Returns the section `decays` of the figures, with a fit of each mass peak."""
     figures = {}
-    for (_, label), (mass, window) in tally.facts.items():
+    for label, (mass, mass_window) in tally.mass_windows.items():
         offsets, errors = (tally.distributions[name, label] for name in ("offset", "mass_err"))
         peak = None
         if len(errors) and mass > 0:
-            peak = fit_peak(offsets.values, offsets.counts, errors.quantile(0.5), window)
+            peak = fit_peak(offsets.bin_centres, offsets.counts, errors.quantile(0.5), mass_window)
         figures[label] = {
             "candidates": len(offsets),
             "matched": tally.counts.get(("matched", label)),

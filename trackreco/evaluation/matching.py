@@ -1,60 +1,72 @@
-"""Matches tracks to simulated particles, and says which particles could be found."""
+"""Matches tracks to simulated particles, and says which particles could have been found.
+
+A track matches the particle that made at least 70 % of its hits, and is a ghost if there is none.
+A particle is found if a matching track holds at least half of its hits. Of a looper, only the
+first leg counts, which ends where it turns back.
+"""
 
 import numpy as np
 
-from trackreco.detector.geometry import Geometry
+from trackreco.core.particles import particle_by_pdg
 from trackreco.evaluation.settings import EvaluateSettings
-from trackreco.events import MOMENTUM, Collection, Events, owners_of
-from trackreco.fitting.tracks import read_membership
-from trackreco.fitting.truth import Truth, majority
-from trackreco.jit import Array
-from trackreco.particles import by_id
+from trackreco.event_model.events import MOMENTUM, Collection, Events
+from trackreco.event_model.track_table import read_track_hits
+from trackreco.event_model.truth_matching import Truth, majority_particles
+from trackreco.geometry.detector import Geometry
+from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
+from trackreco.numerics.jagged import NONE, parents_from_offsets
 
-PURITY = 7, 10  # a track matches the particle that made this share of its hits
-MOST_GENERATIONS = 8
+MIN_PURITY_PERCENT = 70  # A track matches the particle that made this share of its hits.
+MAX_GENERATIONS = 8  # The most generations through which a particle's ancestors are followed.
 
 
-def ancestors(particles: Collection) -> Array:
-    """For each particle, the primary that it descends from."""
+def primary_ancestors(particles: Collection) -> IntArray:
+    """Returns for each particle the primary particle that it descends from, or itself."""
     ancestor, parent = np.arange(len(particles)), particles.links("parent", particles, True)
-    for _ in range(MOST_GENERATIONS):
+    for _ in range(MAX_GENERATIONS):
         ancestor = np.where(parent[ancestor] >= 0, parent[ancestor], ancestor)
     return ancestor
 
 
-class Matching(Truth):
-    """Of a particle that curls back, only the first leg counts."""
+class TrackMatching(Truth):
+    """The simulated particles of some events, and the tracks that match them."""
 
     def __init__(self, events: Events, geometry: Geometry) -> None:
+        """Matches every track."""
         super().__init__(events, geometry)
-        self.tracks = read_membership(events)
-        best = majority(self.tracks, self.makers, self.count)
-        pure = PURITY[1] * best.hits >= PURITY[0] * np.diff(self.tracks.offsets)
-        self.particle = np.where(pure, best.particle, -1)
-        """For each track, or −1 for a ghost."""
-        owners, members = owners_of(self.tracks.offsets), self.tracks.members
-        own = (self.makers[members] == self.particle[owners]) & self.first_leg_hits[members]
-        self.own_hits = np.bincount(owners[own], minlength=len(pure))
+        self.tracks = read_track_hits(events)
+        """The hits of each track."""
+        best = majority_particles(self.tracks, self.particle_of_hit, self.particle_count)
+        is_pure = 100 * best.hits >= MIN_PURITY_PERCENT * np.diff(self.tracks.offsets)
+        self.particle = np.where(is_pure, best.particle, NONE)
+        """The particle that each track matches, or NONE for a ghost."""
+        track, hit = parents_from_offsets(self.tracks.offsets), self.tracks.hit_rows
+        is_own = (self.particle_of_hit[hit] == self.particle[track]) & self.first_leg_hits[hit]
+        self.own_hits = np.bincount(track[is_own], minlength=len(is_pure))
         """How many hits of its particle's first leg each track holds."""
         self.first_leg = (self.particle >= 0) & (2 * self.own_hits >= best.hits)
-        self._findable: dict[EvaluateSettings, Array] = {}
+        """Whether each track matches a particle, and lies mostly on its first leg."""
+        self._findable: dict[EvaluateSettings, BoolArray] = {}
 
-    def stations(self, names: tuple[str, ...] = ()) -> Array:
-        """How many each particle crossed, of those with these names or of all."""
-        (who, planes), stack, size = self.passages, self.geometry.stack, len(self.geometry.planes)
-        counts = self.geometry.planes["coordinates"] > 0
+    def stations(self, names: tuple[str, ...] = ()) -> IntArray:
+        """Returns how many stations each particle crossed, of those with these names or of all."""
+        (particle, plane), stack = self.first_leg_planes, self.geometry.stack
+        plane_count = len(self.geometry.planes)
+        is_counted = self.geometry.planes["coordinates"] > 0
         if names:
             named = np.concatenate([self.geometry.planes_called(name) for name in names])
-            counts &= np.isin(np.arange(size), named)
-        who, planes = who[counts[planes]], planes[counts[planes]]
-        places = stack.station_of[planes] if stack else planes
-        return np.bincount(np.unique(who * size + places) // size, minlength=self.count)
+            is_counted &= np.isin(np.arange(plane_count), named)
+        particle, plane = particle[is_counted[plane]], plane[is_counted[plane]]
+        station = stack.station_of[plane] if stack else plane
+        distinct = np.unique(particle * plane_count + station)
+        return np.bincount(distinct // plane_count, minlength=self.particle_count)
 
-    def in_time(self) -> Array:
-        """Whether each particle descends from the collision at t = 0."""
-        return np.array(self.particles.numbers("t")[ancestors(self.particles)] == 0)
+    def in_time(self) -> BoolArray:
+        """Returns whether each particle descends from the collision at t = 0."""
+        return np.array(self.particles.numbers("t")[primary_ancestors(self.particles)] == 0)
 
-    def findable(self, settings: EvaluateSettings) -> Array:
+    def findable(self, settings: EvaluateSettings) -> BoolArray:
+        """Returns whether each particle has the stations and the momentum that the settings ask."""
         if settings not in self._findable:
             findable = self.stations(settings.stations) >= settings.stations_needed(self.geometry)
             findable &= self.crossed_all(settings.required)
@@ -62,32 +74,39 @@ class Matching(Truth):
                 momenta = self.particles.matrix(MOMENTUM)
                 findable &= np.linalg.norm(momenta, axis=1) > settings.min_momentum
                 if settings.min_pt:
-                    across = np.cross(momenta, self.geometry.beam_axis)
-                    findable &= np.linalg.norm(across, axis=1) > settings.min_pt
+                    pt = np.linalg.norm(np.cross(momenta, self.geometry.beam_axis), axis=1)
+                    findable &= pt > settings.min_pt
             self._findable[settings] = findable
         return self._findable[settings]
 
-    def found(self) -> Array:
-        """Whether a matching track holds half of each particle's hits."""
-        made = np.bincount(self.makers[self.first_leg_hits], minlength=self.count)
-        matched = np.flatnonzero(self.first_leg)
-        enough = 2 * self.own_hits[matched] >= made[self.particle[matched]]
-        return np.bincount(self.particle[matched[enough]], minlength=self.count) > 0
-
-    def crossings_at(self, planes: Array, tracks: Array | slice = slice(None)) -> Array:
-        """For each track, where its particle first crossed the given plane, or −1."""
-        size = len(self.geometry.planes)
-        keys, first = np.unique(self.crossers * size + self.crossed_planes, return_index=True)
-        wanted = self.particle[tracks] * size + planes
-        place = np.searchsorted(keys, wanted)
-        exists = self.first_leg[tracks] & (planes >= 0) & (np.append(keys, -1)[place] == wanted)
-        return np.where(exists, np.append(first, -1)[place], -1)
-
-    def timing_at(self, crossings: Array) -> tuple[Array, Array]:
-        """The time and the β of the particles at these rows of `mchit`."""
-        codes, index = np.unique(
-            self.particles.integers("pdg")[self.crossers[crossings]], return_inverse=True
+    def found(self) -> BoolArray:
+        """Returns whether a matching track holds half of the hits of each particle's first leg."""
+        hit_counts = np.bincount(
+            self.particle_of_hit[self.first_leg_hits], minlength=self.particle_count
         )
-        ratios = np.array([by_id(code).mass / by_id(code).charge for code in codes.tolist()])
+        matched = np.flatnonzero(self.first_leg)
+        has_half = 2 * self.own_hits[matched] >= hit_counts[self.particle[matched]]
+        return np.bincount(self.particle[matched[has_half]], minlength=self.particle_count) > 0
+
+    def crossings_at(self, planes: IntArray, tracks: IntArray | slice = slice(None)) -> IntArray:
+        """Returns the row of `mchit` at which each track's particle first crossed a plane, or NONE.
+
+        `planes` has the index of a plane for each of the `tracks`, which by default are all.
+        """
+        plane_count = len(self.geometry.planes)
+        all_keys = self.particle_of_crossing * plane_count + self.plane_of_crossing
+        keys, first_row = np.unique(all_keys, return_index=True)
+        wanted = self.particle[tracks] * plane_count + planes
+        index = np.searchsorted(keys, wanted)  # It may be one past the end.
+        exists = self.first_leg[tracks] & (planes >= 0) & (np.append(keys, NONE)[index] == wanted)
+        return np.where(exists, np.append(first_row, NONE)[index], NONE)
+
+    def timing_at(self, crossings: IntArray) -> tuple[FloatArray, FloatArray]:
+        """Returns the true time and β of the particles at these rows of `mchit`."""
+        pdg = self.particles.integers("pdg")[self.particle_of_crossing[crossings]]
+        codes, index = np.unique(pdg, return_inverse=True)
+        mass_over_q = np.array(
+            [particle_by_pdg(code).mass / particle_by_pdg(code).charge for code in codes.tolist()]
+        )
         t, qop = self.crossings.matrix(("t", "qop"))[crossings].T
-        return t, 1 / np.hypot(1, ratios[index] * qop)
+        return t, 1 / np.hypot(1, mass_over_q[index] * qop)

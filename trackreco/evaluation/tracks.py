@@ -1,54 +1,62 @@
-"""Figures of tracks: how they were found and how they were fitted."""
-
-from typing import Any
+"""The figures of tracks: how well they were found, and how well they were fitted."""
 
 import numpy as np
 from scipy.special import chdtrc
 
-from trackreco.detector.geometry import Geometry
-from trackreco.detector.hits import plane_indices
-from trackreco.errors import Status
+from trackreco.core.errors import Status
+from trackreco.core.indices import PARAMETER_NAMES, QOP
+from trackreco.evaluation.accumulators import Figures, Tally
 from trackreco.evaluation.hits import weight_figures
-from trackreco.evaluation.matching import Matching
+from trackreco.evaluation.matching import TrackMatching
 from trackreco.evaluation.settings import EvaluateSettings
-from trackreco.evaluation.tally import Tally
-from trackreco.events import MOMENTUM, PARAMETERS, Collection
-from trackreco.jit import Array
+from trackreco.event_model.events import MOMENTUM, Collection
+from trackreco.event_model.hits import plane_indices
+from trackreco.geometry.detector import Geometry
+from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 
-KEPT_PROBABILITY = 1e-4
-SETS = "all", "reference", "extra", "primary", "secondary", "fast_secondary", "signal"
+MIN_CHI2_PROBABILITY = 1e-4  # A good fit counts as kept if its χ² probability is above this.
+# The sets of particles that each have an efficiency, in the order of the figures.
+PARTICLE_SETS = "all", "reference", "extra", "primary", "secondary", "fast_secondary", "signal"
 
 
-def tally_finding(tally: Tally, truth: Matching, settings: EvaluateSettings) -> None:
-    tally.sections.add("finding")
-    findable, sets = truth.findable(settings), {}
-    if "px" in truth.particles:
-        momentum = np.linalg.norm(truth.particles.matrix(MOMENTUM), axis=1)
+def _particle_sets(matching: TrackMatching, settings: EvaluateSettings) -> dict[str, BoolArray]:
+    """Returns which particles are in each of the sets that the simulation can tell apart."""
+    particles, sets = matching.particles, {}
+    if "px" in particles:
+        momentum = np.linalg.norm(particles.matrix(MOMENTUM), axis=1)
         sets["reference"] = momentum > settings.reference_momentum
         sets["extra"] = ~sets["reference"]
-        if "parent" in truth.particles:
-            sets["primary"] = truth.particles.integers("parent") < 0
+        if "parent" in particles:
+            sets["primary"] = particles.integers("parent") < 0
             sets["secondary"] = ~sets["primary"]
             sets["fast_secondary"] = sets["secondary"] & sets["reference"]
-            if "t" in truth.particles:
-                sets["signal"] = truth.in_time()
-    found = truth.found()
-    for name, members in {"all": findable, **sets}.items():
-        tally.count(("findable", name), findable & members)
-        tally.count(("found", name), findable & members & found)
-    tally.count("ghosts", truth.particle < 0)
-    tally.count("clones", truth.first_leg.sum() - len(np.unique(truth.particle[truth.first_leg])))
-    tally.count("later_legs", (truth.particle >= 0) & ~truth.first_leg)
+            if "t" in particles:
+                sets["signal"] = matching.in_time()
+    return sets
 
 
-def finding_figures(tally: Tally) -> dict[str, Any]:
+def tally_finding(tally: Tally, matching: TrackMatching, settings: EvaluateSettings) -> None:
+    """Counts the findable and the found particles of each set, and the ghosts and clones."""
+    tally.sections.add("finding")
+    findable, found = matching.findable(settings), matching.found()
+    for name, is_in_set in {"all": findable, **_particle_sets(matching, settings)}.items():
+        tally.count(("findable", name), findable & is_in_set)
+        tally.count(("found", name), findable & is_in_set & found)
+    matched_particles = matching.particle[matching.first_leg]
+    tally.count("ghosts", matching.particle < 0)
+    tally.count("clones", len(matched_particles) - len(np.unique(matched_particles)))
+    tally.count("later_legs", (matching.particle >= 0) & ~matching.first_leg)
+
+
+def finding_figures(tally: Tally) -> Figures:
+    """Returns the section `finding` of the figures."""
     sets = {
         name: {
             "findable": tally.counts["findable", name],
             "found": tally.counts["found", name],
             "efficiency": tally.ratio(("found", name), ("findable", name)),
         }
-        for name in SETS
+        for name in PARTICLE_SETS
         if ("findable", name) in tally.counts
     }
     return {
@@ -60,61 +68,66 @@ def finding_figures(tally: Tally) -> dict[str, Any]:
     }
 
 
-def tally_fit(tally: Tally, tracks: Collection, geometry: Geometry, truth: Matching | None) -> None:
+def tally_fit(
+    tally: Tally, tracks: Collection, geometry: Geometry, matching: TrackMatching | None
+) -> None:
+    """Counts the statuses and the χ² of the fits, and fills their residuals from the truth."""
     tally.sections.add("fit")
     status = tracks.integers("status")
     for value in Status:
         tally.count(value, status == value)
-    good = status == Status.GOOD
-    chi2, ndf = tracks.numbers("chi2")[good], tracks.integers("ndf")[good]
+    is_good = status == Status.GOOD
+    chi2, ndf = tracks.numbers("chi2")[is_good], tracks.integers("ndf")[is_good]
     tally.count("chi2", chi2)
     tally.count("ndf", ndf)
-    kept = good.copy()
-    kept[good] = (ndf == 0) | (chdtrc(ndf.clip(1), chi2) > KEPT_PROBABILITY)
-    tally.count("kept", kept)
-    if truth:
-        tally.count("matched", truth.particle >= 0)
-        tally.count("kept_matched", kept & (truth.particle >= 0))
+    is_kept = is_good.copy()
+    is_kept[is_good] = (ndf == 0) | (chdtrc(ndf.clip(1), chi2) > MIN_CHI2_PROBABILITY)
+    tally.count("kept", is_kept)
+    if matching:
+        tally.count("matched", matching.particle >= 0)
+        tally.count("kept_matched", is_kept & (matching.particle >= 0))
     tally.fill("chi2", values=chi2[ndf > 0] / ndf[ndf > 0])
-    if truth is None or not truth.has_crossings:
+    if matching is None or not matching.has_crossings:
         return
-    chosen, at = true_crossings(tracks, truth)
-    true = truth.crossings.matrix(PARAMETERS)[at]
-    compare_states(tally, ("fit",), tracks, chosen, true, geometry)
+    is_chosen, crossings = true_crossings(tracks, matching)
+    true = matching.crossings.matrix(PARAMETER_NAMES)[crossings]
+    tally_parameter_residuals(tally, ("fit",), tracks, is_chosen, true, geometry)
     if "beta" in tracks:
-        for name, values in zip(("t", "beta"), truth.timing_at(at)):
-            fitted, errors = tracks.matrix((name, f"{name}_err"))[chosen].T
-            tally.compare("fit", name, residuals=fitted - values, errors=errors)
+        for name, true_values in zip(("t", "beta"), matching.timing_at(crossings)):
+            fitted, errors = tracks.matrix((name, f"{name}_err"))[is_chosen].T
+            tally.fill_residuals("fit", name, residuals=fitted - true_values, errors=errors)
     if geometry.has_field:
-        tally.count("wrong_charge", tracks.numbers("qop")[chosen] * true[:, 4] < 0)
+        tally.count("wrong_charge", tracks.numbers("qop")[is_chosen] * true[:, QOP] < 0)
 
 
-def true_crossings(tracks: Collection, truth: Matching) -> tuple[Array, Array]:
-    """Which tracks are good and have a true crossing at their first hit, and its row for those."""
-    good = tracks.integers("status") == Status.GOOD
-    at = truth.crossings_at(plane_indices(tracks, truth.geometry, skip=~good))
-    return good & (at >= 0), at[good & (at >= 0)]
+def true_crossings(tracks: Collection, matching: TrackMatching) -> tuple[BoolArray, IntArray]:
+    """Returns which good tracks have a true crossing at their first hit, and its row of `mchit`."""
+    is_good = tracks.integers("status") == Status.GOOD
+    crossings = matching.crossings_at(plane_indices(tracks, matching.geometry, skip=~is_good))
+    is_chosen = is_good & (crossings >= 0)
+    return is_chosen, crossings[is_chosen]
 
 
-def compare_states(
+def tally_parameter_residuals(
     tally: Tally,
     key: tuple[str, ...],
     rows: Collection,
-    chosen: Array,
-    true: Array,
+    is_chosen: BoolArray,
+    true: FloatArray,
     geometry: Geometry,
 ) -> None:
-    for name, values in zip(PARAMETERS[: geometry.parameters], true.T):
-        fitted, errors = (
-            rows.numbers(name)[chosen],
-            np.sqrt(rows.numbers(f"cov_{name}_{name}")[chosen]),
-        )
-        tally.compare(*key, name, residuals=fitted - values, errors=errors)
+    """Fills the residuals and pulls of the chosen tracks or states from their `true` parameters."""
+    for name, true_values in zip(PARAMETER_NAMES[: geometry.measurable_parameters], true.T):
+        fitted = rows.numbers(name)[is_chosen]
+        errors = np.sqrt(rows.numbers(f"cov_{name}_{name}")[is_chosen])
+        tally.fill_residuals(*key, name, residuals=fitted - true_values, errors=errors)
         if name == "qop":
-            tally.fill(*key, "resolution", "dp_over_p", values=np.abs(values / fitted) - 1)
+            tally.fill(*key, "resolution", "dp_over_p", values=np.abs(true_values / fitted) - 1)
 
 
-def fit_figures(tally: Tally) -> dict[str, Any]:
+def fit_figures(tally: Tally) -> Figures:
+    """Returns the section `fit` of the figures."""
+    chi2_over_ndf = tally.distributions[("chi2",)].summary()
     return {
         "status": {status.name.lower(): tally.counts[status] for status in Status},
         "success": tally.ratio(Status.GOOD, "tracks"),
@@ -123,8 +136,8 @@ def fit_figures(tally: Tally) -> dict[str, Any]:
         "mean_chi2": tally.ratio("chi2", Status.GOOD),
         "mean_ndf": tally.ratio("ndf", Status.GOOD),
         "chi2_over_ndf": tally.ratio("chi2", "ndf"),
-        "median_chi2_over_ndf": tally.distributions[("chi2",)].summary()["median"],
-        "median_chi2_over_ndf_err": tally.distributions[("chi2",)].summary()["median_err"],
+        "median_chi2_over_ndf": chi2_over_ndf["median"],
+        "median_chi2_over_ndf_err": chi2_over_ndf["median_err"],
         "wrong_charge": tally.counts.get("wrong_charge"),
         "hits": weight_figures(tally),
         **tally.summaries("fit"),

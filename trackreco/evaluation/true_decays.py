@@ -1,87 +1,124 @@
-"""Which simulated decay a candidate is, and what its true numbers are."""
+"""Matches decay candidates to simulated decays, and gives the true values of their quantities."""
 
 from collections import Counter
 
 import numpy as np
 
-from trackreco.evaluation.matching import Matching, ancestors
-from trackreco.events import MOMENTUM, POSITION, Collection
-from trackreco.jit import Array
-from trackreco.particles import PROMPT, Particle, by_id
-from trackreco.units import SPEED_OF_LIGHT
+from trackreco.core.particles import PROMPT_CTAU, Particle, particle_by_pdg
+from trackreco.core.units import SPEED_OF_LIGHT
+from trackreco.evaluation.matching import TrackMatching, primary_ancestors
+from trackreco.evaluation.settings import EvaluateSettings
+from trackreco.event_model.events import MOMENTUM, POSITION, Collection
+from trackreco.numerics.arrays import Array, BoolArray, FloatArray, IntArray
+from trackreco.numerics.jagged import NONE
 
-NEEDED = {"pdg", "parent", "t", *POSITION, *MOMENTUM}
+NEEDED_COLUMNS = {"pdg", "parent", "t", *POSITION, *MOMENTUM}  # The columns of `mc` that it reads.
+UNNAMED_PDG = 0  # The code of a particle that the user has made up.
+PHOTON_PDG = 22  # It stands in for the particles whose mass is not needed, and may be unknown.
 
 
 class TrueDecays:
-    """Arrays over the particles have one more entry, which the index −1 finds."""
+    """The decay trees of the simulated particles.
 
-    def __init__(self, truth: Matching) -> None:
-        self.truth, particles = truth, truth.particles
+    Its arrays over the particles have one more element, for no particle. The index NONE finds it.
+    """
+
+    def __init__(self, matching: TrackMatching) -> None:
+        """Reads the particles' family relations."""
+        self.matching, particles = matching, matching.particles
         self.pdg = np.append(particles.integers("pdg"), 0)
-        self.parent = np.append(particles.links("parent", particles, optional=True), -1)
-        self.children = self._sum_over_children(np.ones(len(self.pdg)))
-        points = particles.matrix(POSITION)
-        apart = np.linalg.norm(points - points[ancestors(particles)], axis=1)
-        self.from_collision = np.append(apart < PROMPT, False)
+        self.parent = np.append(particles.links("parent", particles, optional=True), NONE)
+        self.daughter_count = self._sum_over_daughters(np.ones(len(self.pdg)))
+        starts = particles.matrix(POSITION)
+        distance = np.linalg.norm(starts - starts[primary_ancestors(particles)], axis=1)
+        self.starts_at_collision = np.append(distance < PROMPT_CTAU, False)
 
-    def _sum_over_children(self, values: Array) -> Array:
-        has = self.parent >= 0
-        return np.bincount(self.parent[has], values[has], len(self.pdg))
+    def is_findable(self, mothers: list[Particle], settings: EvaluateSettings) -> BoolArray:
+        """Returns whether each particle comes from the collision, and decays as one of `mothers`.
 
-    def like(self, particle: Particle, findable: Array) -> Array:
-        """Whether each particle decays just so, or if that has no daughters, is `findable`."""
-        if not particle.daughters:
-            return np.array((self.pdg == particle.pdg) & np.append(findable, False))
-        is_like = self._is_kind(self.pdg, particle.pdg) & (self.children == len(particle.daughters))
-        for daughter, count in Counter(particle.daughters).items():
-            is_like &= self._sum_over_children(self.like(daughter, findable)) == count
-        return np.array(is_like)
+        All of its final-state particles must be findable.
+        """
+        has_track = self.matching.findable(settings)
+        decays_so = np.any([self._decays_as(mother, has_track) for mother in mothers], axis=0)
+        return np.array(decays_so & self.starts_at_collision)
 
-    def _is_kind(self, true: Array, pdg: Array | int) -> Array:
-        """Its daughters tell a particle from its conjugate. One that the user names has no code."""
-        return np.array((np.abs(true) == np.abs(pdg)) | (pdg == 0))
-
-    def mothers(self, decays: Collection) -> Array:
-        """For each candidate, the particle that decayed to just its daughters, or −1."""
-        daughters, events = Collection(decays.events, "daughter"), decays.events
-        owner, below = daughters.links("decay", decays), daughters.links("subdecay", decays, True)
-        tracks = daughters.links("track", Collection(events, "track"), optional=True)
-        particle = np.append(np.where(self.truth.first_leg, self.truth.particle, -1), -1)[tracks]
+    def match(self, decays: Collection) -> IntArray:
+        """Returns for each candidate the particle that decayed to just its daughters, or NONE."""
+        daughters, count = Collection(decays.events, "daughter"), len(decays)
+        decay = daughters.links("decay", decays)
+        subdecay = daughters.links("subdecay", decays, optional=True)
+        track = daughters.links("track", Collection(decays.events, "track"), optional=True)
+        particle_of_track = np.where(self.matching.first_leg, self.matching.particle, NONE)
+        from_track = np.append(particle_of_track, NONE)[track]
         if "pdg" in daughters:
-            particle[self.pdg[particle] != daughters.integers("pdg")] = -1
-        count, mother = np.bincount(owner, minlength=len(decays)), np.full(len(decays), -1)
-        while True:  # each round settles one more level of the chains
-            child, found = np.where(below >= 0, mother[below], particle), np.full(len(decays), -1)
-            found[owner] = self.parent[child]
-            found[owner[self.parent[child] != found[owner]]] = -1
-            distinct = np.bincount(
-                np.unique(np.c_[owner, child], axis=0)[:, 0], minlength=len(decays)
-            )
-            is_whole = (self.children[found] == count) & (distinct == count)
-            found[~(is_whole & self._is_kind(self.pdg[found], decays.integers("pdg")))] = -1
-            if np.array_equal(found, mother):
+            from_track[self.pdg[from_track] != daughters.integers("pdg")] = NONE
+        daughter_count, mother = np.bincount(decay, minlength=count), np.full(count, NONE)
+        while True:  # Each round settles one more level of the chains.
+            particle = np.where(subdecay >= 0, mother[subdecay], from_track)
+            # A candidate takes the parent of one daughter, and loses it if any other disagrees.
+            common_parent = np.full(count, NONE)
+            common_parent[decay] = self.parent[particle]
+            common_parent[decay[self.parent[particle] != common_parent[decay]]] = NONE
+            distinct = np.bincount(np.unique(np.c_[decay, particle], axis=0)[:, 0], minlength=count)
+            is_match = self.daughter_count[common_parent] == daughter_count
+            is_match &= distinct == daughter_count
+            is_match &= _is_same_kind(self.pdg[common_parent], decays.integers("pdg"))
+            common_parent[~is_match] = NONE
+            if np.array_equal(common_parent, mother):
                 return mother
-            mother = found
+            mother = common_parent
 
-    def numbers(self, mothers: Array) -> dict[str, Array]:
-        """By the names of the columns of `decay`. Only a flight from the collision is compared."""
-        particles, child = self.truth.particles, np.zeros(len(self.pdg), int)
-        child[self.parent] = np.arange(len(self.pdg))
+    def true_values(self, mothers: IntArray) -> dict[str, FloatArray]:
+        """Returns the true quantities of these mothers, by the names of the columns of `decay`.
+
+        Those that depend on the production vertex are NaN unless it is the collision.
+        """
+        particles, a_daughter = self.matching.particles, np.zeros(len(self.pdg), int)
+        a_daughter[self.parent] = np.arange(len(self.pdg))
         momenta = np.vstack([particles.matrix(MOMENTUM), np.zeros(3)])
-        codes, kind = np.unique(
-            np.where(np.isin(self.parent, mothers), self.pdg, 22), return_inverse=True
-        )
-        masses = np.array([by_id(int(code)).mass for code in codes])[kind]
-        energy = self._sum_over_children(np.hypot(np.linalg.norm(momenta, axis=1), masses))[mothers]
-        size = np.linalg.norm([self._sum_over_children(p)[mothers] for p in momenta.T], axis=0)
-        mass, end = np.sqrt((energy**2 - size**2).clip(0)), child[mothers]
-        points, times = particles.matrix(POSITION), particles.numbers("t")
-        flown = SPEED_OF_LIGHT * (times[end] - times[mothers]) / energy
-        made = np.where(self.from_collision[mothers], 1.0, np.nan)
-        flown *= made
+        needed_pdg = np.where(np.isin(self.parent, mothers), self.pdg, PHOTON_PDG)
+        codes, index = np.unique(needed_pdg, return_inverse=True)
+        masses = np.array([particle_by_pdg(int(code)).mass for code in codes])[index]
+        energies = np.hypot(np.linalg.norm(momenta, axis=1), masses)
+        energy = self._sum_over_daughters(energies)[mothers]
+        momentum = [self._sum_over_daughters(component)[mothers] for component in momenta.T]
+        p = np.linalg.norm(momentum, axis=0)
+        mass = np.sqrt((energy**2 - p**2).clip(0))
+
+        # A mother decays where and when its daughters start. After the time t, its path is
+        # c t p / E, and its cτ is c t m / E.
+        starts, times = particles.matrix(POSITION), particles.numbers("t")
+        daughter = a_daughter[mothers]
+        one_or_nan = np.where(self.starts_at_collision[mothers], 1.0, np.nan)
+        ct_over_energy = SPEED_OF_LIGHT * (times[daughter] - times[mothers]) / energy * one_or_nan
         return {
-            **dict(zip(POSITION, points[end].T)),
-            **dict(zip(("x0", "y0", "z0"), points[mothers].T * made)),
-            **{"p": size, "mass": mass, "length": flown * size, "ctau": flown * mass},
+            **dict(zip(POSITION, starts[daughter].T)),
+            **dict(zip(("x0", "y0", "z0"), starts[mothers].T * one_or_nan)),
+            "p": p,
+            "mass": mass,
+            "length": ct_over_energy * p,
+            "ctau": ct_over_energy * mass,
         }
+
+    def _sum_over_daughters(self, values: Array) -> Array:
+        """Returns for each particle the sum of these values over its daughters."""
+        has_parent = self.parent >= 0
+        return np.bincount(self.parent[has_parent], values[has_parent], len(self.pdg))
+
+    def _decays_as(self, particle: Particle, has_track: BoolArray) -> BoolArray:
+        """Returns whether each simulated particle has this decay tree, ending in tracks."""
+        if not particle.daughters:
+            return np.array((self.pdg == particle.pdg) & np.append(has_track, False))
+        is_like = _is_same_kind(self.pdg, particle.pdg)
+        is_like &= self.daughter_count == len(particle.daughters)
+        for daughter, count in Counter(particle.daughters).items():
+            is_like &= self._sum_over_daughters(self._decays_as(daughter, has_track)) == count
+        return is_like
+
+
+def _is_same_kind(true_pdg: IntArray, pdg: IntArray | int) -> BoolArray:
+    """Returns whether the codes agree up to their sign, which the daughters tell.
+
+    A particle that the user has made up agrees with any.
+    """
+    return np.array((np.abs(true_pdg) == np.abs(pdg)) | (pdg == UNNAMED_PDG))

@@ -1,74 +1,87 @@
-"""Figures of primary vertices."""
+"""The figures of primary vertices: their size and χ², and with truth their efficiency and pulls.
 
-from typing import Any
+A simulated collision is identified by the row of `mc` of its first primary particle.
+"""
 
 import numpy as np
 
-from trackreco.evaluation.matching import Matching, ancestors
+from trackreco.evaluation.accumulators import Figures, Tally
+from trackreco.evaluation.matching import TrackMatching, primary_ancestors
 from trackreco.evaluation.settings import EvaluateSettings
-from trackreco.evaluation.tally import Tally
-from trackreco.events import POSITION, Collection
-from trackreco.jit import Array
+from trackreco.event_model.events import POSITION, Collection
+from trackreco.numerics.arrays import IntArray
+from trackreco.numerics.jagged import NONE
 
-MISPLACED = 5.0  # σ in any coordinate
-FEWEST_TRACKS = 2  # findable primaries, of a findable collision
+MAX_PULL = 5.0  # A vertex is misplaced if it is this many σ from the truth in any coordinate.
+MIN_FINDABLE_TRACKS = 2  # A collision is findable if it has this many findable primary particles.
 
 
 def tally_vertices(
-    tally: Tally, vertices: Collection, truth: Matching | None, settings: EvaluateSettings
+    tally: Tally, vertices: Collection, matching: TrackMatching | None, settings: EvaluateSettings
 ) -> None:
+    """Counts the vertices, and compares the first of each collision with its true position."""
     tally.sections.add("vertex")
-    exists, particles = np.diff(vertices.offsets) > 0, Collection(vertices.events, "mc")
-    main = vertices.offsets[:-1][exists]
-    tally.count("main_vertices", exists)
+    has_vertex, particles = np.diff(vertices.offsets) > 0, Collection(vertices.events, "mc")
+    main_rows = vertices.offsets[:-1][has_vertex]
+    tally.count("main_vertices", has_vertex)
     tally.count("vertices", len(vertices))
     for column in "ntracks", "chi2", "ndf":
-        tally.count(("vertex", column), vertices.numbers(column)[main])
+        tally.count(("vertex", column), vertices.numbers(column)[main_rows])
     if not {*POSITION, "parent"} <= set(particles.columns):
         return
-    collision, links = _collisions(particles), Collection(vertices.events, "vertextrack")
-    if truth and links.columns:
-        source = _sources(vertices, links, np.append(collision, -1)[truth.particle])
-    else:  # all that can be said is that the main vertex should be the first collision
-        source, has_one = np.full(len(vertices), -1), exists & (np.diff(particles.offsets) > 0)
-        source[vertices.offsets[:-1][has_one]] = collision[particles.offsets[:-1][has_one]]
-    true, rows = np.unique(source, return_index=True)
-    true, rows = true[true >= 0], rows[true >= 0]
-    residuals = vertices.matrix(POSITION)[rows] - particles.matrix(POSITION)[true]
+
+    of_particle = _collisions_of_particles(particles)
+    links = Collection(vertices.events, "vertextrack")
+    if matching and links.columns:
+        of_track = np.append(of_particle, NONE)[matching.particle]
+        of_vertex = _collisions_of_vertices(vertices, links, of_track)
+    else:  # All that can be said is that the main vertex should be the first collision.
+        of_vertex = np.full(len(vertices), NONE)
+        has_both = has_vertex & (np.diff(particles.offsets) > 0)
+        of_vertex[vertices.offsets[:-1][has_both]] = of_particle[particles.offsets[:-1][has_both]]
+    collisions, rows = np.unique(of_vertex, return_index=True)
+    collisions, rows = collisions[collisions >= 0], rows[collisions >= 0]
+    residuals = vertices.matrix(POSITION)[rows] - particles.matrix(POSITION)[collisions]
     errors = np.sqrt(vertices.matrix(f"cov_{name}_{name}" for name in POSITION)[rows])
     for k, name in enumerate(POSITION):
-        tally.compare("vertex", name, residuals=residuals[:, k], errors=errors[:, k])
-    if truth and links.columns:
-        seen = truth.findable(settings) & (particles.integers("parent") < 0)
-        findable = np.bincount(collision[seen], minlength=len(particles)) >= FEWEST_TRACKS
-        is_placed = (np.abs(residuals) < MISPLACED * errors).all(axis=1)
-        tally.count(("vertex", "findable"), findable)
-        tally.count(("vertex", "placed"), findable[true] & is_placed)
+        tally.fill_residuals("vertex", name, residuals=residuals[:, k], errors=errors[:, k])
+
+    if matching and links.columns:
+        is_findable_primary = matching.findable(settings) & (particles.integers("parent") < 0)
+        track_counts = np.bincount(of_particle[is_findable_primary], minlength=len(particles))
+        is_findable = track_counts >= MIN_FINDABLE_TRACKS
+        is_placed = (np.abs(residuals) < MAX_PULL * errors).all(axis=1)
+        tally.count(("vertex", "findable"), is_findable)
+        tally.count(("vertex", "placed"), is_findable[collisions] & is_placed)
         tally.count(("vertex", "misplaced"), ~is_placed)
         tally.count(("vertex", "extra"), len(vertices) - len(rows))
 
 
-def _collisions(particles: Collection) -> Array:
-    """For each particle, the first primary of its collision. Those of one start at one point."""
-    starts = np.c_[particles.event, particles.matrix(POSITION)][ancestors(particles)]
+def _collisions_of_particles(particles: Collection) -> IntArray:
+    """Returns the collision of each particle. The primaries of one collision start at one point."""
+    ancestors = primary_ancestors(particles)
+    starts = np.c_[particles.event, particles.matrix(POSITION)][ancestors]
     _, first, inverse = np.unique(starts, axis=0, return_index=True, return_inverse=True)
-    return np.array(ancestors(particles)[first][inverse.ravel()])
+    return np.array(ancestors[first][inverse.ravel()])
 
 
-def _sources(vertices: Collection, links: Collection, collision: Array) -> Array:
-    """For each vertex, the collision that most of its tracks descend from, or −1."""
-    owner, of_link = (
-        links.links("vertex", vertices),
-        collision[links.links("track", Collection(links.events, "track"))],
-    )
-    pairs, inverse = np.unique(np.c_[owner, of_link][of_link >= 0], axis=0, return_inverse=True)
-    weights = np.bincount(inverse.ravel(), links.numbers("weight")[of_link >= 0], len(pairs))
-    source, order = np.full(len(vertices), -1), np.argsort(weights, kind="stable")
-    source[pairs[order, 0]] = pairs[order, 1]  # the last to be written is the heaviest
-    return source
+def _collisions_of_vertices(
+    vertices: Collection, links: Collection, of_track: IntArray
+) -> IntArray:
+    """Returns for each vertex the collision whose tracks have the most weight in it, or NONE."""
+    vertex = links.links("vertex", vertices)
+    collision = of_track[links.links("track", Collection(links.events, "track"))]
+    is_known = collision >= 0
+    distinct, inverse = np.unique(np.c_[vertex, collision][is_known], axis=0, return_inverse=True)
+    weights = np.bincount(inverse.ravel(), links.numbers("weight")[is_known], len(distinct))
+    vertex, collision = distinct[np.argsort(weights, kind="stable")].T
+    of_vertex = np.full(len(vertices), NONE)
+    of_vertex[vertex] = collision  # The last to be written has the most weight.
+    return of_vertex
 
 
-def vertex_figures(tally: Tally) -> dict[str, Any]:
+def vertex_figures(tally: Tally) -> Figures:
+    """Returns the section `vertex` of the figures."""
     return {
         "found": tally.counts["main_vertices"],
         "vertices": tally.counts["vertices"],

@@ -5,111 +5,230 @@ from typing import Annotated, Literal, TypeVar
 import numpy as np
 from pydantic import Field
 
-from trackreco.detector.geometry import Geometry
-from trackreco.fitting.settings import TrackModel
-from trackreco.fitting.tables import Hypothesis
-from trackreco.particles import by_name
-from trackreco.schema import (
+from trackreco.core.particles import particle_by_name
+from trackreco.core.schema import (
     Angle,
     AnyCase,
+    CommaSeparated,
     Energy,
     Length,
-    Model,
     Momentum,
     NotNegative,
     OneOrMore,
     Positive,
+    StrictModel,
     Time,
-    Words,
 )
+from trackreco.event_model.fit_tables import ParticleHypothesis
+from trackreco.fitting.settings import TrackModel
+from trackreco.geometry.detector import Geometry
 
-LEAST_MOMENTUM = 0.05
-TYPICAL_MOMENTUM = 1.0  # if none is measured or stated
+DEFAULT_MIN_MOMENTUM = 0.05  # [GeV/c] The lowest default of `min_momentum`.
+TYPICAL_MOMENTUM = 1.0  # [GeV/c] It is assumed if no momentum is measured or stated.
 
 
 T = TypeVar("T")
-ByPass = Annotated[OneOrMore[T], Field(min_length=1)]  # one value for each; the last repeats
+# One value, or a list with a value for each iteration of the finder, of which the last repeats.
+PerIteration = Annotated[OneOrMore[T], Field(min_length=1)]
 
 
-class CombinatorialSettings(Model):
-    """Those of section 2 of Johnson's note. A limit that is None does not apply."""
+class CombinatorialSettings(StrictModel):
+    """The settings of the combinatorial Kalman finder, after section 2 of Johnson's note."""
 
+    # Group: Settings for `ckf`
+    # These follow section 2 of Johnson's note on the Kalman filter of hps-java. All but the first
+    # four and the last may be a list with a value for each iteration, and the last value repeats.
+    # `tpc` takes `max_hits` too, and for the hits inside its rows `edge_tolerance`, `max_residual`
+    # and `max_time_range`. The note's beam position and size are the geometry's `target`. Its
+    # numKalmanIteration and addResiduals are the settings `iterations` and `residuals` of `fit`.
     passes: Annotated[int, Field(ge=1, le=4)] = 4
-    strategies: Words[str] = ()
-    """Such as 000BBS0: for each layer, whether a seed takes its axial or stereo hit, or both."""
+    """Sets the number of iterations, which go from stiff to soft tracks. The last of 3 or 4 also
+    looks for tracks that miss the target. Johnson calls it numPatRecIteration.
+    """
+    strategies: CommaSeparated[str] = ()
+    """Lists the seed strategies, each of which says which hits make a seed. By default they are
+    derived from the geometry.
+
+    A strategy such as `000BBS0` has a character for each [layer](geometry.md#layers): `0` takes no
+    hit, `A` the axial hit, `S` the stereo hit, and `B` both. A pixel is `A`. `000BBS0@top` takes
+    only the planes that are named `top`. Johnson calls them seedStrategy, seedStrategyTop and
+    seedStrategyBottom.
+    """
     first_strategies: Positive[int] | None = None
-    """How many of them the first pass takes."""
+    """Says how many of the strategies the first iteration uses. By default it uses all. Johnson
+    calls it numStrategyIter1.
+    """
     max_hits: Positive[int] | None = None
-    """In an event. One with more is flagged and skipped."""
-    seed_similarity: ByPass[NotNegative[float]] = (0,)
-    """A seed is skipped if a better one has its first hit, and its parameters within this share."""
-    min_seed_amp: ByPass[Positive[Energy]] | None = None
-    """A hit with a lower amplitude is weak, and makes no seed."""
-    low_amp_ratio: ByPass[Positive[float]] = (0.25,)
-    """A weak hit is tried only if its residual is less than this share of a strong one's."""
-    max_inverse_pt: ByPass[Positive[float]] | None = None
-    """This and the next three are about the helix at the target, with z along the field."""
-    max_tan_lambda: ByPass[Positive[float]] | None = None
-    max_d0: ByPass[Positive[Length]] | None = None
-    max_z0: ByPass[Positive[Length]] | None = None
-    max_time_range: ByPass[Positive[Time]] | None = None
-    max_residual: ByPass[Positive[float]] | None = None
-    """Of a hit that is added, in units of its resolution."""
-    add_chi2: ByPass[Positive[float]] = (9,)
-    """The most, for a hit that is added to a smoothed track."""
-    drop_chi2: ByPass[Positive[float]] = (18,)
-    """The least, for a hit that is dropped from it."""
-    max_chi2_per_hit: ByPass[Positive[float]] | None = None
-    min_stereo: ByPass[NotNegative[int]] = (0,)
-    min_axial: ByPass[NotNegative[int]] = (0,)
-    vertex_chi2: ByPass[Positive[float]] = (6,)
-    """The most, between the target and a track that has no coordinate to spare."""
-    min_score: ByPass[float] | None = None
-    """The ln of the odds that the hits are a track and not chance."""
-    max_shared: ByPass[NotNegative[int]] = (1,)
-    share_chi2: ByPass[Positive[float]] = (4,)
-    share_residual: ByPass[Positive[float]] | None = None
+    """Skips an event that has more hits than this, and sets its `find_status` to 1. By default
+    there is no limit. Johnson calls it siHitsLimit.
+    """
+    seed_similarity: PerIteration[NotNegative[float]] = (0,)
+    """Skips a seed if a better one has the same first hit, and slopes and q/p that agree within
+    this fraction. Johnson calls it seedCompThr.
+    """
+    min_seed_amp: PerIteration[Positive[Energy]] | None = None
+    """Counts a hit with a lower `amp` than this as weak, and a weak hit makes no seed. By default
+    no hit is weak. Johnson calls it minSeedEnergy.
+    """
+    low_amp_ratio: PerIteration[Positive[float]] = (0.25,)
+    """Tries a weak hit only if its residual is less than this fraction of a strong hit's. Johnson
+    calls it lowPhThresh.
+    """
+    max_inverse_pt: PerIteration[Positive[float]] | None = None
+    """Limits 1/pt, in c/GeV, of the [`kaltest` helix](format.md#helices) at the target, whose z is
+    along the field. By default there is no limit. Johnson calls it maxPtInverse.
+    """
+    max_tan_lambda: PerIteration[Positive[float]] | None = None
+    """Limits |tan λ| of a seed, where λ is the dip angle of that helix. By default there is no
+    limit. Johnson calls it maxTanLambda.
+    """
+    max_d0: PerIteration[Positive[Length]] | None = None
+    """Limits the transverse impact parameter of that helix. By default there is no limit. If
+    `max_z0` is given too, the two are also the window in which seeds must point at the target.
+    Johnson calls it maxD0.
+    """
+    max_z0: PerIteration[Positive[Length]] | None = None
+    """Limits the longitudinal impact parameter of that helix. By default there is no limit. Johnson
+    calls it maxZ0.
+    """
+    max_time_range: PerIteration[Positive[Time]] | None = None
+    """Limits the time between the earliest and the latest `t` of a track's hits. By default there
+    is no limit. Johnson calls it maxTimeRange.
+    """
+    max_residual: PerIteration[Positive[float]] | None = None
+    """Limits the residual of a hit that is added to a track, in units of the hit's resolution. By
+    default there is no limit. Johnson calls it maxResidual.
+    """
+    add_chi2: PerIteration[Positive[float]] = (9,)
+    """Limits the χ² of a hit that is added to a smoothed track, in place of one that was dropped.
+    Johnson calls it maxChi2Inc.
+    """
+    drop_chi2: PerIteration[Positive[float]] = (18,)
+    """Drops a hit from a smoothed track if its χ² against all the other hits is above this. Johnson
+    calls it minChi2IncBad.
+    """
+    max_chi2_per_hit: PerIteration[Positive[float]] | None = None
+    """Limits a track's χ² divided by its number of hits. By default there is no limit. Johnson
+    calls it maxChi2.
+    """
+    min_stereo: PerIteration[NotNegative[int]] = (0,)
+    """Sets the fewest stereo hits that a track must have. A pixel counts as both stereo and axial.
+    Johnson calls it minStereo.
+    """
+    min_axial: PerIteration[NotNegative[int]] = (0,)
+    """Sets the fewest axial hits that a track must have. Johnson's note has no such setting."""
+    vertex_chi2: PerIteration[Positive[float]] = (6,)
+    """Limits the χ² between the target and a track that has no coordinate to spare. Such tracks are
+    allowed only if `min_hits` is given. Johnson calls it mxChi2Vtx.
+    """
+    min_score: PerIteration[float] | None = None
+    """Sets the lowest score of a track, which is the natural logarithm of the odds that its hits
+    are a track and not chance. Raise it for fewer ghosts. The default falls from 15 in the first
+    iteration to 2 in the last. Johnson's note has no such setting.
+    """
+    max_shared: PerIteration[NotNegative[int]] = (1,)
+    """Limits the number of hits that a track may share with better tracks. Johnson calls it
+    maxSharedHits.
+    """
+    share_chi2: PerIteration[Positive[float]] = (4,)
+    """Limits the χ² of a shared hit. Johnson calls it maxChi2IncShare."""
+    share_residual: PerIteration[Positive[float]] | None = None
+    """Limits the residual of a shared hit, in units of its resolution. By default there is no
+    limit. Johnson calls it maxResidShare.
+    """
     edge_tolerance: NotNegative[Length] | None = None
-    """How far outside a sensor a track may seem to pass, and still get its hits."""
+    """Says how far outside a sensor a track may seem to pass, and still get its hits. The default
+    is 5 % of the sensor's width, but at most 3 mm. Johnson calls it edgeTolerance.
+    """
 
 
 class FindSettings(TrackModel, CombinatorialSettings):
+    """The settings of `find`: the method, and the cuts that several methods share."""
+
     method: AnyCase[Literal["auto", "ca", "ckf", "tpc", "segments", "combinations", "truth"]] = (
         "auto"
     )
-    """`ca` is the cellular automaton, and `ckf` the combinatorial Kalman finder.
+    """Chooses the track finder.
 
-    `truth` groups hits by `hit_mc`.
+    - `auto` takes the first of the following that suits the detector. The summary line and
+      `trackreco info` tell which that is.
+    - `segments` is for [wires](methods/drift-chambers.md), with or without other sensors. It finds
+      segments in each chamber, and matches them from one chamber to the next.
+    - `ca` is a [cellular automaton](methods/cellular-automaton.md), for a
+      [stack](geometry.md#stacks) of stations that measure both coordinates. It does not use
+      single-sided strips, so `auto` passes it over if there are any. It also does so if the planes
+      lean by more than 30° to the beam, or if a setting of `ckf` is given.
+    - `tpc` is for [sectors](geometry.md#sectors) of many close rows, and any pixels or strips
+      inside them. It finds [tracklets](methods/tpc-tracker.md) in each sector, merges them, and
+      extends them inward.
+    - `combinations` fits [every combination](methods/combinations.md) of hits. It is for few hits,
+      and at most six planes along a track. `auto` takes it if there is an origin sensor, or if
+      nothing else applies.
+    - `ckf` is a [combinatorial Kalman finder](methods/combinatorial-kalman.md), for strips and
+      pixels in any arrangement.
+    - `truth` groups the hits of simulated events by `hit_mc`, and `auto` never takes it. A track is
+      a particle's first leg, if that has enough hits for a fit and for `min_hits`, `min_stereo` and
+      `min_axial`.
     """
-    min_hits: ByPass[Annotated[int, Field(ge=3)]] | None = None
-    """The shortest track."""
+    min_hits: PerIteration[Annotated[int, Field(ge=3)]] | None = None
+    """Sets the fewest hits that a track must have. For `ckf` it may be a list, with a value for
+    each iteration, and Johnson calls it minHits.
+
+    The default of `ca` is 4, or 3 for tracks from the target or with fewer than five stations. That
+    of `tpc` is 12 % of the rows, and at least 10. The other methods ask for one coordinate more
+    than a fit needs.
+    """
     required: OneOrMore[str] = ()
-    """Names of planes. A track must cross one of each."""
+    """Gives [names of planes](geometry.md#planes), such that a track must cross a plane of each
+    name. By default there is none. `combinations` lets a track lack one of those hits.
+    """
     min_momentum: Positive[Momentum] | None = None
-    """The softest track. By default, that whose radius is three gaps between stations."""
+    """Sets the momentum of the softest track that is sought.
+
+    The default of `ca` is the momentum whose radius of curvature is three gaps between stations,
+    and at least 50 MeV/c. That of `segments` is 75 MeV/c, and that of `combinations` 50 MeV/c. The
+    seeds of `ckf` reach down to the momentum that turns by about a radian within a seed. `tpc` has
+    no limit.
+    """
     max_angle: Annotated[Angle, Field(gt=0, le=np.radians(80))] = np.radians(55)
-    """Between a track and the axis of the stack."""
+    """Limits the angle between a track and the axis of the stack, and can be up to 80 deg.
+    `segments` and `ckf` apply it only if there is no target.
+    """
     chi2_cut: Positive[float] = 12.0
-    """For a triplet, and for the link between two. The last passes loosen it by themselves."""
+    """Limits the χ² of a triplet and of the link between two triplets, or of one hit in a segment
+    or in `ckf`. The last iterations loosen it, and so does a hard scatter.
+    """
     times: bool = True
-    """Whether the times of hits prune the search, and group the tracks into collisions."""
+    """Uses the times of the hits to prune the search, and to group the tracks into
+    [collisions](methods/time-slices.md).
+    """
     start_time: AnyCase[Literal["auto", "zero", "unknown"]] = "auto"
-    """Of events in drift chambers. `auto` takes zero unless their hits clearly say otherwise."""
+    """Says when events in drift chambers start. With `zero` they start at t = 0, and with `unknown`
+    each event's start is taken from its drift times. `auto` takes zero unless the hits clearly say
+    otherwise.
+    """
     max_work: Positive[int] = 200_000_000
-    """Combinations of hits that one pass may try in one event. Past it, the event is flagged."""
+    """Limits the combinations of hits that one iteration may try in one event, where a whole fit
+    counts as 10,000. Past this limit, or past 5 million triplets, the event keeps the tracks that
+    it has so far, and its `find_status` is 1.
+    """
 
     @property
-    def fewest_hits(self) -> int:
-        """0 if each method may choose."""
+    def lowest_min_hits(self) -> int:
+        """Returns the lowest `min_hits` of any iteration, or 0 if each method may choose."""
         return min(self.min_hits or (0,))
 
     @property
     def wants_ckf(self) -> bool:
+        """Tells whether any setting of the combinatorial Kalman finder differs from its default."""
         fields = CombinatorialSettings.model_fields
         return any(getattr(self, key) != field.default for key, field in fields.items())
 
-    def assumed(self, geometry: Geometry) -> Hypothesis:
-        """For fits that compare candidates: a pion, of a typical momentum if none is known."""
+    def pion_hypothesis(self, geometry: Geometry) -> ParticleHypothesis:
+        """Returns the hypothesis of the fits that compare track candidates.
+
+        It is a pion, which has a typical momentum if none is stated and no field measures one.
+        """
         known = geometry.has_field or self.momentum
         model = self if known else TrackModel(momentum=TYPICAL_MOMENTUM)
-        return model.hypothesis(by_name("pi"), geometry)
+        return model.hypothesis(particle_by_name("pi"), geometry)

@@ -1,156 +1,206 @@
-"""Finds the tracks of some events."""
+"""The finding stage: chooses a method for the geometry, and groups the hits of events into tracks.
+
+A method takes whole events, in batches of a size that suits it. Long time slices are first cut into
+windows, which it takes as events. If hits have times, the tracks are then grouped into collisions.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.detector.geometry import Geometry
-from trackreco.detector.hits import Hits, read_hits
-from trackreco.detector.sensors import Kind
-from trackreco.errors import InputError
-from trackreco.events import (
-    Collection,
-    Events,
-    cleared_from,
-    extended,
-    grouped,
-    offsets_of,
-    spans_of,
-)
-from trackreco.finding import combinations
-from trackreco.finding.ca.finder import find_by_cells
-from trackreco.finding.ca.plan import make_plan, obstacle
-from trackreco.finding.ckf import finder as ckf
-from trackreco.finding.ckf.passes import make_passes
-from trackreco.finding.found import Found
-from trackreco.finding.grouping import collisions_of
+from trackreco.core.errors import InputError
+from trackreco.core.indices import Z
+from trackreco.event_model.events import Collection, Events, with_branches, without_collections_from
+from trackreco.event_model.hits import Hits, read_hits
+from trackreco.event_model.proto_tracks import ProtoTracks
+from trackreco.event_model.truth_matching import Truth
+from trackreco.finding.iterations.ca import automaton_obstacle, make_ca_plan
+from trackreco.finding.iterations.ckf import make_ckf_iterations
+from trackreco.finding.methods import combinations
+from trackreco.finding.methods.ca.finder import find_with_automaton
+from trackreco.finding.methods.ckf import finder as ckf_finder
+from trackreco.finding.methods.segments import finder as segments_finder
+from trackreco.finding.methods.tpc.finder import find_with_tpc_tracker, tpc_obstacle
+from trackreco.finding.methods.truth import true_tracks
 from trackreco.finding.settings import FindSettings
-from trackreco.finding.slices import windows_of
-from trackreco.finding.tpc import finder as tpc
-from trackreco.finding.truth import true_tracks
-from trackreco.finding.wires import finder as wires
-from trackreco.fitting.truth import Truth
-from trackreco.jit import Array
+from trackreco.finding.timing.event_building import assign_collisions
+from trackreco.finding.timing.time_windows import make_time_windows
+from trackreco.geometry.detector import Geometry
+from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.numerics.arrays import IntArray
+from trackreco.numerics.jagged import NONE, offsets_from_counts, offsets_from_parents, split_lists
 
-FACING = 0.85  # the cosine between the beam and the planes' normal
-PLANES_PER_HIT = 20  # in each event, so many planes take about the memory of one hit
+MIN_BEAM_COSINE = 0.85  # Between the beam and the stack's axis, for `auto` to take the automaton.
+PLANES_PER_HIT = 20  # In each event, so many planes take about the memory of one hit.
 
 
-class Finder(NamedTuple):
-    title: str
-    obstacle: Callable[[Geometry], str | None]
-    find: Callable[[Geometry, FindSettings, Hits, Array], Found]
-    batch: int  # hits that it takes at once, in whole events
-    suits: Callable[[Geometry, FindSettings], bool] = lambda *_: True  # so that `auto` may take it
+class FindingMethod(NamedTuple):
+    """One way of finding tracks."""
+
+    title: str  # What messages call it.
+    obstacle: Callable[[Geometry], str | None]  # Returns why it cannot take a geometry, or None.
+    # Returns the tracks of some hits, given the offsets of their events.
+    find: Callable[[Geometry, FindSettings, Hits, IntArray], ProtoTracks]
+    hits_per_batch: int  # About how many hits it takes at once, in whole events.
+    # Returns whether `auto` should prefer it.
+    suits: Callable[[Geometry, FindSettings], bool] = lambda *_: True
 
 
 def _suits_automaton(geometry: Geometry, settings: FindSettings) -> bool:
-    """It leaves strips out, and takes tracks to run near the normal of the planes."""
-    if not (stack := geometry.stack) or geometry.has(Kind.STRIP) or settings.wants_ckf:
+    """Returns whether the cellular automaton is a good choice.
+
+    It leaves out single-sided strips, and takes tracks to run near the normal of the planes. Any
+    setting of the combinatorial Kalman finder speaks for that method instead.
+    """
+    if not (stack := geometry.stack) or geometry.has(SensorKind.STRIP) or settings.wants_ckf:
         return False
-    way = np.array(geometry.beam or stack.centre - geometry.source, float)
-    return bool(way @ stack.axes[2] > FACING * np.linalg.norm(way))
+    beam = np.array(geometry.beam or stack.centre - geometry.source, float)
+    return bool(beam @ stack.axes[Z] > MIN_BEAM_COSINE * np.linalg.norm(beam))
 
 
-# `auto` takes the first that suits and has no obstacle, or else the first that has none.
-METHODS = {
-    "segments": Finder("the search for segments", wires.obstacle, wires.find_in_chambers, 4000),
-    "ca": Finder("the cellular automaton", obstacle, find_by_cells, 50_000, _suits_automaton),
-    "tpc": Finder("the TPC tracker", tpc.obstacle, tpc.find_in_sectors, 200_000),
-    "combinations": Finder(
-        "fitting all combinations",
-        combinations.obstacle,
-        combinations.find_combinations,
-        2000,
-        lambda geometry, settings: geometry.has(Kind.ORIGIN),
+# `auto` takes the first that suits and has no obstacle, or else the first that has no obstacle.
+FINDING_METHODS = {
+    "segments": FindingMethod(
+        "the search for segments",
+        segments_finder.segments_obstacle,
+        segments_finder.find_with_segments,
+        hits_per_batch=4000,
     ),
-    "ckf": Finder("the combinatorial Kalman finder", ckf.obstacle, ckf.find_by_following, 20_000),
+    "ca": FindingMethod(
+        "the cellular automaton",
+        automaton_obstacle,
+        find_with_automaton,
+        hits_per_batch=50_000,
+        suits=_suits_automaton,
+    ),
+    "tpc": FindingMethod(
+        "the TPC tracker", tpc_obstacle, find_with_tpc_tracker, hits_per_batch=200_000
+    ),
+    "combinations": FindingMethod(
+        "fitting all combinations",
+        combinations.combinations_obstacle,
+        combinations.find_with_combinations,
+        hits_per_batch=2000,
+        suits=lambda geometry, settings: geometry.has(SensorKind.ORIGIN),
+    ),
+    "ckf": FindingMethod(
+        "the combinatorial Kalman finder",
+        ckf_finder.ckf_obstacle,
+        ckf_finder.find_with_ckf,
+        hits_per_batch=20_000,
+    ),
 }
 
 
 def method_for(geometry: Geometry, settings: FindSettings) -> str:
-    """The method that is asked for or that suits the geometry. Having none is an error."""
+    """Returns the name of the method that is asked for, or that suits the geometry.
+
+    Raises an InputError with the reasons if none can take it.
+    """
     if settings.method == "truth":
         return "truth"
     reasons = []
-    for name in sorted(METHODS, key=lambda name: not METHODS[name].suits(geometry, settings)):
+    suitable_first = sorted(
+        FINDING_METHODS.items(), key=lambda item: not item[1].suits(geometry, settings)
+    )
+    for name, method in suitable_first:
         if settings.method in (name, "auto"):
-            if not (reason := geometry.derived(METHODS[name].obstacle)):
+            if not (reason := geometry.derived(method.obstacle)):
                 return name
-            reasons.append(f"{METHODS[name].title} cannot take '{geometry.name}': {reason}")
+            reasons.append(f"{method.title} cannot take '{geometry.name}': {reason}")
     raise InputError("; ".join(reasons))
 
 
 def method_in_words(geometry: Geometry, settings: FindSettings) -> str:
+    """Returns the title of the method that will be used, and the option that chooses it."""
     name = method_for(geometry, settings)
-    return f"{METHODS[name].title if name in METHODS else 'the true particles'} (--method {name})"
+    title = FINDING_METHODS[name].title if name in FINDING_METHODS else "the true particles"
+    return f"{title} (--method {name})"
 
 
 def check(geometry: Geometry, settings: FindSettings) -> None:
+    """Raises an InputError if the settings cannot work with this geometry."""
     for name in settings.required:
         measures = geometry.planes["coordinates"][geometry.planes_called(name)].any()
         if not measures and settings.method != "truth":
             raise InputError(f"required: a track has no hits on '{name}', so none can be asked for")
-    if (method := method_for(geometry, settings)) == "ckf":
-        geometry.derived(make_passes, settings)
-    if method != "ca":
-        return
-    fewest = settings.fewest_hits
-    if fewest > (stations := len(geometry.derived(make_plan, settings).areas)):
-        raise InputError(
-            f"min_hits is {fewest}, and '{geometry.name}' has only {stations} stations"
-        )
+    method = method_for(geometry, settings)
+    if method == "ckf":
+        geometry.derived(
+            make_ckf_iterations, settings
+        )  # Making the iterations checks their settings.
+    elif method == "ca":
+        min_hits = settings.lowest_min_hits
+        station_count = len(geometry.derived(make_ca_plan, settings).station_areas)
+        if min_hits > station_count:
+            raise InputError(
+                f"min_hits is {min_hits}, and '{geometry.name}' has only {station_count} stations"
+            )
 
 
 def find(events: Events, geometry: Geometry, settings: FindSettings) -> Events:
+    """Returns the events with new `track` and `trackhit` collections, and with `find_status`."""
     check(geometry, settings)
-    rows, name = Collection(events, "hit"), method_for(geometry, settings)
-    hits = read_hits(rows, geometry, settings.alignment_error)
-    has_wires = geometry.has(Kind.WIRE)
+    hit_table, name = Collection(events, "hit"), method_for(geometry, settings)
+    hits = read_hits(hit_table, geometry, settings.alignment_error)
+    # The times of wires are drift times. They are always needed, and cannot slice an entry.
+    has_wires = geometry.has(SensorKind.WIRE)
     is_timed = settings.times and geometry.planes["sigma_t"].any() and not has_wires
     hits = hits if is_timed or has_wires else hits._replace(t=np.zeros(0))
     if name == "truth":
         found = true_tracks(Truth(events, geometry), hits, settings)
-    elif is_timed and (windows := windows_of(geometry, hits, rows.offsets)):
-        found = _in_batches(
-            METHODS[name], hits.only(windows.rows), windows.offsets, geometry, settings
-        )
-        found = windows.own_tracks(found, len(events))
+    elif is_timed and (windows := make_time_windows(geometry, hits, hit_table.offsets)):
+        window_hits = hits.select(windows.hit_rows)
+        found = _find_in_batches(name, geometry, settings, window_hits, windows.offsets)
+        found = windows.tracks_of_entries(found, len(events))
     else:
-        found = _in_batches(METHODS[name], hits, rows.offsets, geometry, settings)
-    for plane in settings.required if name in ("ca", "ckf", "tpc") else ():
-        on_it = np.isin(hits.plane[found.members], geometry.planes_called(plane))
-        found = found.only(np.bincount(found.owners, on_it, len(found.event)) > 0)
-    offsets, hit_offsets = grouped(found.event, len(events)), offsets_of(found.counts)
-    index = (np.arange(len(found.event)) - offsets[found.event]).astype(np.int32)
-    columns = {"status": np.zeros(len(index), np.int32), "nhits": found.counts.astype(np.int32)}
-    if geometry.has(Kind.ORIGIN):
-        columns["origin"] = rows.local(found.origins)
+        found = _find_in_batches(name, geometry, settings, hits, hit_table.offsets)
+    if name in ("ca", "ckf", "tpc"):  # The others apply this setting themselves.
+        for plane_name in settings.required:
+            is_on_plane = np.isin(hits.plane[found.track_hits], geometry.planes_called(plane_name))
+            found = found.select(np.bincount(found.track_of_hit, is_on_plane, len(found.event)) > 0)
+
+    track_offsets, hit_offsets = (
+        offsets_from_parents(found.event, len(events)),
+        offsets_from_counts(found.hit_counts),
+    )
+    index_in_event = (np.arange(len(found.event)) - track_offsets[found.event]).astype(np.int32)
+    columns: dict[str, IntArray] = {
+        "status": np.zeros(len(index_in_event), np.int32),
+        "nhits": found.hit_counts.astype(np.int32),
+    }
+    if geometry.has(SensorKind.ORIGIN):
+        columns["origin"] = hit_table.local(found.origin_hits)
     if is_timed:
-        columns["collision"] = collisions_of(geometry, hits, found)
-    links = {"track": index[found.owners], "hit": rows.local(found.members)}
-    return extended(
-        cleared_from(events, "track"),
+        columns["collision"] = assign_collisions(geometry, hits, found)
+    links = {"track": index_in_event[found.track_of_hit], "hit": hit_table.local(found.track_hits)}
+    return with_branches(
+        without_collections_from(events, "track"),
         {"find_status": found.too_dense.astype(np.int32)},
-        track=(offsets, columns),
-        trackhit=(hit_offsets[offsets], links),
+        track=(track_offsets, columns),
+        trackhit=(hit_offsets[track_offsets], links),
     )
 
 
-def _in_batches(
-    method: Finder, hits: Hits, offsets: Array, geometry: Geometry, settings: FindSettings
-) -> Found:
-    parts, overhead = [], np.arange(len(offsets)) * (len(geometry.planes) // PLANES_PER_HIT)
-    for first, stop in spans_of(offsets + overhead, method.batch):
-        rows = slice(offsets[first], offsets[stop])
-        found = method.find(
-            geometry, settings, hits.only(rows), offsets[first : stop + 1] - rows.start
-        )
-        origins = np.where(found.origins >= 0, found.origins + rows.start, -1)
-        parts.append(
-            found._replace(
-                event=found.event + first, members=found.members + rows.start, origins=origins
+def _find_in_batches(
+    name: str, geometry: Geometry, settings: FindSettings, hits: Hits, offsets: IntArray
+) -> ProtoTracks:
+    """Runs the method of this name on one batch of events after another, and joins the tracks."""
+    method, batches = FINDING_METHODS[name], []
+    overhead = np.arange(len(offsets)) * (len(geometry.planes) // PLANES_PER_HIT)
+    for first, stop in split_lists(offsets + overhead, method.hits_per_batch):
+        first_hit = offsets[first]
+        batch_hits = hits.select(slice(first_hit, offsets[stop]))
+        found = method.find(geometry, settings, batch_hits, offsets[first : stop + 1] - first_hit)
+        origins = np.where(found.origin_hits >= 0, found.origin_hits + first_hit, NONE)
+        batches.append(
+            ProtoTracks(
+                found.event + first,
+                found.hit_counts,
+                found.track_hits + first_hit,
+                origins,
+                found.too_dense,
             )
         )
-    return Found(*(np.concatenate(column) for column in zip(*parts)))
+    return ProtoTracks(*(np.concatenate(column) for column in zip(*batches)))

@@ -1,109 +1,136 @@
-"""The branches that a fit writes."""
+"""Turns the outcome of a fit into the columns of `track`, `trackhit` and `state`."""
 
 import numpy as np
 
-from trackreco.detector.geometry import Geometry
-from trackreco.detector.sensors import Kind
-from trackreco.errors import Status
-from trackreco.events import Collection, Table, covariance_columns, owners_of
-from trackreco.fitting.extrapolation import States
-from trackreco.fitting.extras import CONSTRAINTS, Extras
-from trackreco.fitting.helices import CONVENTIONS, helix_columns
-from trackreco.fitting.hypotheses import Outcome
-from trackreco.fitting.tables import (
-    KINKS,
-    NUMBERS,
-    RESIDUALS,
-    SHARES,
-    Fits,
+from trackreco.core.errors import Status
+from trackreco.event_model.events import Collection, Table, covariance_columns
+from trackreco.event_model.fit_tables import (
+    ASSIGNMENT_COLUMNS,
+    KINK_COLUMNS,
+    RESIDUAL_COLUMNS,
+    STATE_COLUMNS,
+    FitResults,
 )
-from trackreco.fitting.timtrack.columns import TIMING
-from trackreco.fitting.tracks import Membership
-from trackreco.jit import Array
+from trackreco.event_model.helix_parameters import HELIX_CONVENTIONS, helix_columns
+from trackreco.event_model.track_table import TrackHitTable
+from trackreco.fitting.fitters.timtrack.columns import TIMING_COLUMNS
+from trackreco.fitting.hypotheses import FitOutcome
+from trackreco.fitting.postfit.driver import CONSTRAINTS, PostFit
+from trackreco.fitting.postfit.extrapolation import ExtrapolatedStates
+from trackreco.geometry.detector import Geometry
+from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.numerics.arrays import Array, IntArray
+from trackreco.numerics.jagged import parents_from_offsets
 
 
 def optional_branches() -> list[str]:
-    """Those of `track` and `trackhit` that a fit writes only with some settings."""
+    """Returns the branches of `track` and `trackhit` that a fit writes only with some settings."""
     helices = [
         f"{name}_{key}"
-        for name, convention in CONVENTIONS.items()
+        for name, convention in HELIX_CONVENTIONS.items()
         for key in (*convention.names, *covariance_columns(convention.names))
     ]
     constraints = [f"{name}_{part}" for name in CONSTRAINTS for part in ("chi2", "weight")]
-    of_tracks = [*helices, *constraints, "cluster", *TIMING]
-    of_links = RESIDUALS + SHARES + KINKS
-    return [f"track_{name}" for name in of_tracks] + [f"trackhit_{name}" for name in of_links]
+    of_tracks = [*helices, *constraints, "cluster", *TIMING_COLUMNS]
+    of_hits = RESIDUAL_COLUMNS + ASSIGNMENT_COLUMNS + KINK_COLUMNS
+    return [f"track_{name}" for name in of_tracks] + [f"trackhit_{name}" for name in of_hits]
 
 
-def tables_of(
-    outcome: Outcome, geometry: Geometry, membership: Membership, hits: Collection
+def output_tables(
+    outcome: FitOutcome, geometry: Geometry, track_hits: TrackHitTable, hits: Collection
 ) -> dict[str, Table]:
-    fits, extras, offsets = outcome.fits, outcome.extras, membership.event_offsets
-    places = len(extras.settings.at)
-    columns = _state_columns(fits, geometry)
-    flipped = np.where(columns["qop"] * outcome.charge < 0, -1, 1).astype(np.int32)
-    columns["q"] = outcome.charge * flipped * (fits.status == Status.GOOD)
-    columns |= {"pdg": outcome.pdg * flipped, "ndf": fits.ndf, "engine": outcome.engine}
-    if geometry.has(Kind.ORIGIN):
-        columns["origin_weight"] = fits.origin_weight
-    columns |= _constraint_columns(extras, hits)
-    if extras.settings.is_timed:
-        columns |= zip(TIMING, np.where(fits.status == Status.GOOD, extras.timing, np.nan))
-    for name, states in zip(extras.settings.helix, extras.states[places:]):
-        numbers = np.where(fits.status == Status.GOOD, states.numbers, np.nan)
-        columns |= helix_columns(name, geometry, numbers)
-    links = _link_columns(fits, extras, geometry, membership)
+    """Returns a table for each collection that the fit writes to."""
+    results, postfit, offsets = outcome.results, outcome.postfit, track_hits.event_offsets
     tables: dict[str, Table] = {
-        "track": (offsets, columns),
-        "trackhit": (membership.offsets[offsets], links),
+        "track": (offsets, _track_columns(outcome, geometry, hits)),
+        "trackhit": (
+            track_hits.offsets[offsets],
+            _track_hit_columns(results, postfit, geometry, track_hits),
+        ),
     }
-    if places:
-        tables["state"] = _places(extras.states[:places], fits, geometry, offsets)
+    if postfit.states_at:
+        tables["state"] = _state_table(postfit.states_at, results, geometry, offsets)
     return tables
 
 
-def _state_columns(fitted: Fits | States, geometry: Geometry) -> dict[str, Array]:
-    numbers = dict(zip(NUMBERS, fitted.numbers))
-    numbers["dir"] = np.nan_to_num(numbers["dir"]).astype(np.int32)
-    if not geometry.has_field:
-        numbers["cov_qop_qop"][fitted.status == Status.GOOD] = np.inf
-    ids = np.append(geometry.planes["id"], -1)
-    return {"status": fitted.status, "plane": ids[fitted.plane], **numbers}
-
-
-def _constraint_columns(extras: Extras, hits: Collection) -> dict[str, Array]:
-    (*rises, cluster), columns = extras.constraints, dict[str, Array]()
-    for name, rise in zip(CONSTRAINTS, rises):
-        if name in extras.settings.constrain:
-            weight = 1.0 * (rise < extras.settings.constraint_chi2)
-            columns |= {f"{name}_chi2": rise, f"{name}_weight": weight}
-    if "energy" in extras.settings.constrain:
-        columns["cluster"] = hits.local(np.nan_to_num(cluster, nan=-1).astype(np.int64))
+def _track_columns(outcome: FitOutcome, geometry: Geometry, hits: Collection) -> dict[str, Array]:
+    """Returns the columns of `track`. A track of the opposite charge becomes the antiparticle."""
+    results, postfit = outcome.results, outcome.postfit
+    columns, is_good = _state_columns(results, geometry), results.status == Status.GOOD
+    sign = np.where(columns["qop"] * outcome.charge < 0, -1, 1).astype(np.int32)
+    columns["q"] = outcome.charge * sign * is_good
+    columns |= {"pdg": outcome.pdg * sign, "ndf": results.ndf, "engine": outcome.engine}
+    if geometry.has(SensorKind.ORIGIN):
+        columns["origin_weight"] = results.origin_weight
+    columns |= _constraint_columns(postfit, hits)
+    if postfit.settings.is_timed:
+        columns |= zip(TIMING_COLUMNS, np.where(is_good, postfit.timing, np.nan))
+    for name, states in zip(postfit.settings.helix, postfit.helix_states):
+        columns |= helix_columns(name, geometry, np.where(is_good, states.numbers, np.nan))
     return columns
 
 
-def _link_columns(
-    fits: Fits, extras: Extras, geometry: Geometry, membership: Membership
+def _state_columns(states: FitResults | ExtrapolatedStates, geometry: Geometry) -> dict[str, Array]:
+    """Returns the status, the plane's id and STATE_COLUMNS. Without a field, q/p is unmeasured."""
+    numbers = dict(zip(STATE_COLUMNS, states.numbers))
+    numbers["dir"] = np.nan_to_num(numbers["dir"]).astype(np.int32)
+    if not geometry.has_field:
+        numbers["cov_qop_qop"][states.status == Status.GOOD] = np.inf
+    ids = np.append(geometry.planes["id"], -1)  # So the index −1 gives the id −1.
+    return {"status": states.status, "plane": ids[states.plane], **numbers}
+
+
+def _constraint_columns(postfit: PostFit, hits: Collection) -> dict[str, Array]:
+    """Returns each wanted constraint's rise of χ², and its weight: 1 if it was kept, or else 0."""
+    settings, columns = postfit.settings, dict[str, Array]()
+    for name, chi2_rise in zip(CONSTRAINTS, postfit.chi2_rises):
+        if name in settings.constrain:
+            weight = 1.0 * (chi2_rise < settings.constraint_chi2)
+            columns |= {f"{name}_chi2": chi2_rise, f"{name}_weight": weight}
+    if "energy" in settings.constrain:
+        columns["cluster"] = hits.local(postfit.cluster)
+    return columns
+
+
+def _track_hit_columns(
+    results: FitResults, postfit: PostFit, geometry: Geometry, track_hits: TrackHitTable
 ) -> dict[str, Array]:
-    links = dict(zip(SHARES if geometry.has(Kind.WIRE) else SHARES[:1], fits.shares))
-    weighed = np.nan_to_num(fits.shares[0], nan=1.0)
-    links["weight"] = weighed if fits.shares.size else np.ones(len(membership.members))
-    links |= zip(RESIDUALS if extras.settings.residuals else (), fits.residuals)
-    links |= zip(KINKS if extras.settings.kinks else (), extras.kinks)
-    back = slice(None) if isinstance(membership.rows, slice) else np.argsort(membership.rows)
-    return {name: values[back] for name, values in links.items()}
+    """Returns the columns of `trackhit`, in its own order. A hit's weight is 1 by default."""
+    columns = dict(zip(ASSIGNMENT_COLUMNS, results.assignments))
+    if not geometry.has(SensorKind.WIRE):
+        columns = {"weight": columns["weight"]}
+    if results.assignments.size:
+        columns["weight"] = np.nan_to_num(columns["weight"], nan=1.0)
+    else:
+        columns["weight"] = np.ones(len(track_hits.hit_rows))
+    if postfit.settings.residuals:
+        columns |= zip(RESIDUAL_COLUMNS, results.residuals)
+    if postfit.settings.kinks:
+        columns |= zip(KINK_COLUMNS, postfit.kinks)
+    order = (
+        slice(None)
+        if isinstance(track_hits.trackhit_rows, slice)
+        else np.argsort(track_hits.trackhit_rows)
+    )
+    return {name: values[order] for name, values in columns.items()}
 
 
-def _places(states: list[States], fits: Fits, geometry: Geometry, offsets: Array) -> Table:
-    """A row for each track and place, the places running fastest."""
-    count, stacked = len(states), (np.stack(parts, axis=-1) for parts in zip(*states))
-    rows = States(*(values.reshape(*values.shape[:-2], -1) for values in stacked))
-    failed = np.repeat(fits.status, count)
-    track = np.arange(offsets[-1]) - offsets[owners_of(offsets)]
+def _state_table(
+    states_at: list[ExtrapolatedStates], results: FitResults, geometry: Geometry, offsets: IntArray
+) -> Table:
+    """Returns the collection `state`: a row for each track and place, the places running fastest.
+
+    A track whose fit failed has that status at every place.
+    """
+    places, stacked = len(states_at), (np.stack(parts, axis=-1) for parts in zip(*states_at))
+    rows = ExtrapolatedStates(*(values.reshape(*values.shape[:-2], -1) for values in stacked))
+    fit_status = np.repeat(results.status, places)
+    status = np.where(fit_status, fit_status, rows.status)
+    track = np.arange(offsets[-1]) - offsets[parents_from_offsets(offsets)]
     columns = {
-        "track": np.repeat(track, count).astype(np.int32),
-        "at": np.tile(np.arange(count, dtype=np.int32), offsets[-1]),
-        **_state_columns(rows._replace(status=np.where(failed, failed, rows.status)), geometry),
+        "track": np.repeat(track, places).astype(np.int32),
+        "at": np.tile(np.arange(places, dtype=np.int32), offsets[-1]),
+        **_state_columns(rows._replace(status=status), geometry),
     }
     del columns["chi2"]
-    return offsets * count, columns
+    return offsets * places, columns

@@ -1,91 +1,118 @@
-"""Which particle each track is taken for."""
+"""Which particle each track is taken to be.
 
-from typing import NamedTuple
+The setting `particle` either gives each track one particle, or names several. In that case all
+tracks are fitted as each of them, and each track keeps the fit with the best likelihood.
+"""
+
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from trackreco.detector.geometry import Geometry
-from trackreco.errors import InputError
-from trackreco.events import Collection, Events, owners_of
-from trackreco.fitting.extras import Extras
+from trackreco.core.errors import InputError
+from trackreco.core.particles import Particle, particle_by_name, particle_by_pdg
+from trackreco.event_model.events import Collection, Events
+from trackreco.event_model.fit_tables import FitResults, TracksToFit
+from trackreco.event_model.track_table import TrackHitTable
+from trackreco.event_model.truth_matching import Truth, majority_particles
+from trackreco.fitting.fitters.timtrack.tof_mass import measured_mass_chi2
+from trackreco.fitting.postfit.driver import PostFit
 from trackreco.fitting.settings import FitSettings
-from trackreco.fitting.tables import (
-    Fits,
-    Tracks,
-)
-from trackreco.fitting.timtrack.masses import measured_mass_chi2
-from trackreco.fitting.tracks import Membership
-from trackreco.fitting.truth import Truth, majority
-from trackreco.jit import Array
-from trackreco.particles import Particle, by_id, by_name
+from trackreco.geometry.detector import Geometry
+from trackreco.numerics.arrays import Array, FloatArray, IntArray
+from trackreco.numerics.jagged import parents_from_offsets
 
-FAR_LIKELIER = 3.0  # in −2 ln L, by which a later hypothesis must beat the first
-LONG_LIVED = "pi", "proton", "e", "K", "deuteron"  # to choose from by a measured mass
+FIRST_HYPOTHESIS_BONUS = 3.0  # [−2 ln L] By how much a later one must beat it. It is empirical.
+# By default, a measured mass chooses among these.
+LONG_LIVED = ("pi", "proton", "e", "K", "deuteron")
+
+# One particle for every track, as a list of particles with the indices of their tracks.
+ParticleAssignment: TypeAlias = list[tuple[Particle, IntArray]]
 
 
-class Outcome(NamedTuple):
-    fits: Fits
-    extras: Extras
-    engine: Array
-    pdg: Array
-    charge: Array
+class FitOutcome(NamedTuple):
+    """All that is known of the tracks after fitting them under one `ParticleAssignment`."""
+
+    results: FitResults  # The results of the fit itself.
+    postfit: PostFit  # Those of the steps after it.
+    engine: IntArray  # Which engine took each track, as in the column `engine`.
+    pdg: IntArray  # The PDG code of the particle that it was fitted as.
+    charge: IntArray  # [e] That particle's charge. The fitted q/p may have the other sign.
 
 
-def hypotheses(
-    events: Events, geometry: Geometry, membership: Membership, settings: FitSettings
-) -> list[list[tuple[Particle, Array]]]:
-    """For each alternative, its particles and their tracks. Noise counts as a pion."""
+def particle_assignments(
+    events: Events, geometry: Geometry, track_hits: TrackHitTable, settings: FitSettings
+) -> list[ParticleAssignment]:
+    """Returns the alternatives that the setting `particle` asks for.
+
+    With `truth`, a track that is made of noise counts as a pion.
+    """
     if settings.particle[0] == "measured":
-        return [_by_mass(Collection(events, "track"), settings.particle[1:] or LONG_LIVED)]
+        return [_assign_by_mass(Collection(events, "track"), settings.particle[1:] or LONG_LIVED)]
     if settings.particle == ("fitted",):
-        pdg = (tracks := Collection(events, "track")).integers("pdg")
-        neutral = [code for code in np.unique(pdg) if code == 0 or by_id(int(code)).charge == 0]
+        tracks = Collection(events, "track")
+        pdg = tracks.integers("pdg")
+        neutral = [
+            code for code in np.unique(pdg) if code == 0 or particle_by_pdg(int(code)).charge == 0
+        ]
         tracks.check(~np.isin(pdg, neutral), "pdg", "is no charged particle")
     elif settings.particle == ("truth",):
         truth = Truth(events, geometry)
-        true_pdg = np.append(truth.particles.integers("pdg"), by_name("pi").pdg)
-        pdg = true_pdg[majority(membership, truth.makers, truth.count).particle]
+        true_pdg = np.append(truth.particles.integers("pdg"), particle_by_name("pi").pdg)
+        pdg = true_pdg[
+            majority_particles(track_hits, truth.particle_of_hit, truth.particle_count).particle
+        ]
     else:
-        everything = np.arange(len(membership.offsets) - 1)
-        return [[(by_name(name), everything)] for name in settings.particle]
-    return [[(by_id(int(code)), np.flatnonzero(pdg == code)) for code in np.unique(pdg)]]
+        all_tracks = np.arange(len(track_hits.offsets) - 1)
+        return [[(particle_by_name(name), all_tracks)] for name in settings.particle]
+    return [[(particle_by_pdg(int(code)), np.flatnonzero(pdg == code)) for code in np.unique(pdg)]]
 
 
-def _by_mass(tracks: Collection, names: tuple[str, ...]) -> list[tuple[Particle, Array]]:
+def _assign_by_mass(tracks: Collection, names: tuple[str, ...]) -> ParticleAssignment:
+    """Gives each track the one of these particles that best fits its measured mass."""
     if "mass2" not in tracks:
         raise InputError(
             "particle: no masses have been measured; run 'fit --method timtrack' first"
         )
-    particles = [by_name(name) for name in names]
-    best = _best(np.array([measured_mass_chi2(tracks, one.species) for one in particles]))
-    return [(one, np.flatnonzero(best == k)) for k, one in enumerate(particles)]
+    particles = [particle_by_name(name) for name in names]
+    chi2s = np.array([measured_mass_chi2(tracks, particle.species) for particle in particles])
+    best = _best_hypothesis(chi2s)
+    return [(particle, np.flatnonzero(best == k)) for k, particle in enumerate(particles)]
 
 
-def _best(costs: Array) -> Array:
+def _best_hypothesis(costs: FloatArray) -> IntArray:
+    """Returns the index of each track's best hypothesis, given a row of −2 ln L for each."""
     costs = np.nan_to_num(costs, nan=np.inf, posinf=np.inf)
-    costs[0] -= FAR_LIKELIER
+    costs[0] -= FIRST_HYPOTHESIS_BONUS
     return np.array(costs.argmin(axis=0))
 
 
-def likeliest(outcomes: list[Outcome], tracks: Tracks) -> Outcome:
-    """Track by track. It is put together in the first."""
+def keep_likeliest(outcomes: list[FitOutcome], tracks: TracksToFit) -> FitOutcome:
+    """Copies each track's likeliest fit into the first outcome, and returns that."""
     first = outcomes[0]
     if len(outcomes) == 1:
         return first
-    best = _best(np.array([outcome.fits.cost for outcome in outcomes]))
-    of_members = first.fits.residuals, first.fits.shares, first.extras.kinks
+    best = _best_hypothesis(np.array([outcome.results.cost for outcome in outcomes]))
+    best_of_track_hit = best[parents_from_offsets(tracks.offsets)]
     for index, other in enumerate(outcomes[1:], 1):
-        wins = best == index
-        for mine, theirs in zip(_arrays(first), _arrays(other)):
-            by_member = any(mine is table for table in of_members)
-            if mine.size:
-                np.copyto(
-                    mine, theirs, where=wins[owners_of(tracks.offsets)] if by_member else wins
-                )
+        for tables_of, winner in (_track_tables, best), (_track_hit_tables, best_of_track_hit):
+            for target, source in zip(tables_of(first), tables_of(other)):
+                if target.size:
+                    np.copyto(target, source, where=winner == index)
     return first
 
 
-def _arrays(outcome: Outcome) -> list[Array]:
-    fits, extras, *columns = outcome
-    states = [part for states in extras.states for part in states]
-    return [*fits, *states, extras.constraints, extras.timing, extras.kinks, *columns]
+def _track_tables(outcome: FitOutcome) -> list[Array]:
+    """Returns an outcome's arrays whose last axis runs over the tracks."""
+    results, postfit = outcome.results, outcome.postfit
+    return [
+        *(results.status, results.ndf, results.plane, results.numbers),
+        *(results.origin_weight, results.cost),
+        *(array for table in postfit.states_at + postfit.helix_states for array in table),
+        *(postfit.chi2_rises, postfit.cluster, postfit.timing),
+        *(outcome.engine, outcome.pdg, outcome.charge),
+    ]
+
+
+def _track_hit_tables(outcome: FitOutcome) -> list[Array]:
+    """Returns an outcome's arrays whose last axis runs over the track hits."""
+    return [outcome.results.residuals, outcome.results.assignments, outcome.postfit.kinks]

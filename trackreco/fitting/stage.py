@@ -1,193 +1,227 @@
-"""Fits the tracks of some events."""
+"""The stage `fit`: it estimates each track's parameters and their covariance from its hits.
 
-from collections.abc import Callable
+The vector engine takes the tracks first, if the detector and the settings allow that. Those that it
+declines go to the general engine, which also does everything beyond a plain Kalman fit.
+"""
+
 from functools import partial
 
 import numpy as np
 
-from trackreco.detector.geometry import Geometry
-from trackreco.detector.hits import read_hits
-from trackreco.detector.sensors import Kind
-from trackreco.errors import InputError
-from trackreco.events import (
+from trackreco.core.errors import InputError
+from trackreco.core.particles import Particle
+from trackreco.event_model.events import (
     Collection,
     Events,
-    cleared_from,
-    extended,
-    owners_of,
-    without,
+    with_branches,
+    without_branches,
+    without_collections_from,
 )
-from trackreco.fitting.annealing import NO_ANNEALING, Schedule
-from trackreco.fitting.classic import solve_classic
-from trackreco.fitting.columns import optional_branches, tables_of
-from trackreco.fitting.constraints import clusters_of
-from trackreco.fitting.diffuse import solve_diffuse
-from trackreco.fitting.extrapolation import planes_at
-from trackreco.fitting.extras import Extras, Watch, no_extras
-from trackreco.fitting.general import Engine, Method
-from trackreco.fitting.hypotheses import Outcome, hypotheses, likeliest
-from trackreco.fitting.least_squares import solve_global
-from trackreco.fitting.nodes import Batch
-from trackreco.fitting.plain import fit_fastest
-from trackreco.fitting.settings import STATE_ALONE, FitSettings
-from trackreco.fitting.tables import (
+from trackreco.event_model.fit_tables import (
     DECLINED,
-    Fits,
-    Tracks,
-    complete,
-    unfitted,
+    FitResults,
+    TracksToFit,
+    complete_results,
+    empty_results,
 )
-from trackreco.fitting.timtrack.solver import TimedSolver
-from trackreco.fitting.timtrack.starts import common_starts
-from trackreco.fitting.tracks import Membership, read_membership, read_origins
-from trackreco.fitting.truth import Truth, majority
-from trackreco.fitting.vector.engine import fit_vector
-from trackreco.fitting.vector.layout import obstacle, stack_layout
-from trackreco.jit import Array
-from trackreco.particles import Particle
+from trackreco.event_model.hits import read_hits
+from trackreco.event_model.track_table import TrackHitTable, read_origins, read_track_hits
+from trackreco.event_model.truth_matching import Truth, majority_particles
+from trackreco.fitting.columns import optional_branches, output_tables
+from trackreco.fitting.fitters.daf import NO_ANNEALING, AnnealingSchedule
+from trackreco.fitting.fitters.diffuse_kalman import solve_diffuse
+from trackreco.fitting.fitters.fused_kalman import fit_general
+from trackreco.fitting.fitters.global_chi2 import solve_global
+from trackreco.fitting.fitters.timtrack.event_t0 import common_start_times
+from trackreco.fitting.fitters.timtrack.solver import TimTrackSolver
+from trackreco.fitting.fitters.vector.engine import fit_vector
+from trackreco.fitting.fitters.vector.station_table import make_station_table, unsupported_reason
+from trackreco.fitting.hypotheses import (
+    FitOutcome,
+    ParticleAssignment,
+    keep_likeliest,
+    particle_assignments,
+)
+from trackreco.fitting.postfit.constraints import find_clusters
+from trackreco.fitting.postfit.driver import FitObserver, PostFit, make_postfit
+from trackreco.fitting.postfit.extrapolation import planes_at
+from trackreco.fitting.settings import NO_EXTRA_OUTPUT, FitSettings
+from trackreco.fitting.studies.covariance_forms import solve_covariance_form
+from trackreco.fitting.trajectory.driver import BatchCallback, FitMethod, GeneralEngine
+from trackreco.geometry.detector import Geometry
+from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.numerics.arrays import FloatArray, IntArray
+from trackreco.numerics.jagged import parents_from_offsets
 
-GENERAL, VECTOR = 0, 1  # the `engine` column
+GENERAL_ENGINE, VECTOR_ENGINE = 0, 1  # The values of the column `engine`.
 
 
 def check(geometry: Geometry, settings: FitSettings) -> None:
-    if not _in_field(geometry, settings).has_field and settings.momentum is None:
+    """Refuses settings that do not suit each other or the geometry."""
+    if not _with_chosen_field(geometry, settings).has_field and settings.momentum is None:
         raise InputError(
             f"'{geometry.name}' has no field, and scattering depends on the momentum: "
             "state it with --momentum"
         )
-    analytic = settings.extrapolator != "runge-kutta"
-    if analytic and settings.engine == "general":
+    is_analytic = settings.extrapolator != "runge-kutta"
+    if is_analytic and settings.engine == "general":
         raise InputError(f"the extrapolator {settings.extrapolator} is one of the vector engine")
-    if settings.engine == "vector" or analytic:
-        if reason := geometry.derived(obstacle):
+    if settings.engine == "vector" or is_analytic:
+        if reason := geometry.derived(unsupported_reason):
             raise InputError(f"the vector engine cannot take '{geometry.name}': {reason}")
-        if keys := settings.beyond_vector_engine:
+        if keys := settings.needing_general_engine:
             raise InputError(f"the general engine is needed for the setting '{keys[0]}'")
     for place in settings.at:
         planes_at(geometry, place)
-    if clash := settings.clash(geometry):
+    if clash := settings.conflict(geometry):
         raise InputError(clash)
 
 
-def _in_field(geometry: Geometry, settings: FitSettings) -> Geometry:
+def _with_chosen_field(geometry: Geometry, settings: FitSettings) -> Geometry:
+    """Returns the geometry with the field that the settings replace or scale, if they do."""
     if not settings.changes_field:
         return geometry
-    other: Geometry = geometry.derived(
-        Geometry.in_field, settings.constant_field, settings.field_scale
+    changed: Geometry = geometry.derived(
+        Geometry.with_field, settings.constant_field, settings.field_scale
     )
-    return other
+    return changed
 
 
 def fit(
-    events: Events, geometry: Geometry, settings: FitSettings,
-    watch: Watch | None = None,
-) -> Events:  # fmt: skip
-    """`watch` sees the general engine's good runs, a batch at a time."""
+    events: Events,
+    geometry: Geometry,
+    settings: FitSettings,
+    watch: FitObserver | None = None,
+) -> Events:
+    """Returns the events with their tracks fitted, and without what depended on an earlier fit.
+
+    `watch` is called with the general engine's good fits, a batch at a time.
+    """
     check(geometry, settings)
-    drawn, geometry = geometry, _in_field(geometry, settings)
-    membership = read_membership(events)
+    given_geometry, geometry = geometry, _with_chosen_field(geometry, settings)
+    track_hits = read_track_hits(events)
     rows = Collection(events, "hit")
     hits = read_hits(rows, geometry, settings.alignment_error)
-    origins = read_origins(events, geometry, hits, membership)
-    tracks = Tracks(hits, membership.offsets, membership.members, origins)
-    method = _method(settings, geometry, _told_sides(events, geometry, membership, settings))
+    origins = read_origins(events, geometry, hits, track_hits)
+    tracks = TracksToFit(hits, track_hits.offsets, track_hits.hit_rows, origins)
+    method = _fit_method(settings, geometry, _true_sides(events, geometry, track_hits, settings))
     clusters = None
     if "energy" in settings.constrain:
         if "amp" not in rows:
             raise InputError("an energy constraint needs the clusters' energies, in hit_amp")
-        clusters = clusters_of(geometry, hits, rows.event, membership.event_offsets)
-    starts = _starts(events, drawn, settings, len(membership.offsets) - 1)
-    outcomes = [
-        _outcome(
-            geometry, tracks, settings, method._replace(scans=rank == 0), groups,
-            no_extras(settings, tracks, clusters, starts, watch),
-        )
-        for rank, groups in enumerate(hypotheses(events, geometry, membership, settings))
-    ]  # fmt: skip
-    tables = tables_of(likeliest(outcomes, tracks), geometry, membership, rows)
-    return extended(without(cleared_from(events, "state"), optional_branches()), None, **tables)
+        clusters = find_clusters(geometry, hits, rows.event, track_hits.event_offsets)
+    start_times = _start_times(events, given_geometry, settings, len(track_hits.offsets) - 1)
+    outcomes = []
+    for rank, assignment in enumerate(particle_assignments(events, geometry, track_hits, settings)):
+        postfit = make_postfit(settings, tracks, clusters, start_times, watch)
+        # Only the first hypothesis gets a second try.
+        own_method = method._replace(scans_momentum=rank == 0)
+        outcomes.append(_fit_as(geometry, tracks, settings, own_method, assignment, postfit))
+    tables = output_tables(keep_likeliest(outcomes, tracks), geometry, track_hits, rows)
+    return with_branches(
+        without_branches(without_collections_from(events, "state"), optional_branches()),
+        None,
+        **tables,
+    )
 
 
-def _starts(events: Events, geometry: Geometry, settings: FitSettings, count: int) -> Array:
+def _start_times(
+    events: Events, geometry: Geometry, settings: FitSettings, count: int
+) -> FloatArray:
+    """Returns a row of the times at which the tracks leave the target, and a row of variances.
+
+    They are empty without the constraint `start`. A `common` start needs a fit without constraints.
+    """
     if "start" not in settings.constrain:
         return np.zeros((2, 0))
     if settings.start != "common":
         return np.tile([[settings.start], [settings.start_jitter**2]], count)
-    alone = fit(
-        events,
-        geometry,
-        settings.model_copy(update={**STATE_ALONE, "constrain": (), "smoothing": True}),
+    unconstrained = settings.model_copy(
+        update={**NO_EXTRA_OUTPUT, "constrain": (), "smoothing": True}
     )
-    return common_starts(Collection(alone, "track"), geometry)
+    tracks = Collection(fit(events, geometry, unconstrained), "track")
+    return np.asarray(common_start_times(tracks, geometry))
 
 
-def _method(settings: FitSettings, geometry: Geometry, sides: Array) -> Method:
-    solve: Callable[[Batch], None] = solve_global if settings.method == "global" else solve_diffuse
+def _fit_method(settings: FitSettings, geometry: Geometry, true_sides: IntArray) -> FitMethod:
+    """Returns the general engine's method. `fit_tracks` sets the solver of a fit with time."""
+    solve: BatchCallback = solve_global if settings.method == "global" else solve_diffuse
     if settings.update != "diffuse":
-        solve = partial(solve_classic, settings.update, settings.start_errors)
-    schedule = Schedule(np.array(settings.temperatures, float), settings.noise_chi2)
-    return Method(
+        solve = partial(solve_covariance_form, settings.update, settings.start_errors)
+    schedule = AnnealingSchedule(np.array(settings.temperatures, float), settings.noise_chi2)
+    return FitMethod(
         solve=solve,
         schedule=schedule if settings.anneals(geometry) else NO_ANNEALING,
         backward=settings.direction == "backward",
         smoothing=settings.smoothing,
-        most_passes=settings.iterations or 0,
-        segments=settings.measurements == "segments",
-        sides=sides,
+        max_iterations=settings.iterations or 0,
+        uses_segment_points=settings.measurements == "segments",
+        true_sides=true_sides,
     )
 
 
-def _told_sides(
-    events: Events, geometry: Geometry, membership: Membership, settings: FitSettings
-) -> Array:
+def _true_sides(
+    events: Events, geometry: Geometry, track_hits: TrackHitTable, settings: FitSettings
+) -> IntArray:
+    """Returns `FitMethod.true_sides`, which is empty unless the setting `sides` is `truth`."""
     if settings.sides != "truth":
         return np.zeros(0, np.int8)
-    truth, members = Truth(events, geometry), membership.members
-    particle = majority(membership, truth.makers, truth.count).particle
-    return np.array(
-        truth.sides()[members] * (truth.makers[members] == particle[owners_of(membership.offsets)])
+    truth, hit_rows = Truth(events, geometry), track_hits.hit_rows
+    particle = majority_particles(track_hits, truth.particle_of_hit, truth.particle_count).particle
+    is_own = truth.particle_of_hit[hit_rows] == particle[parents_from_offsets(track_hits.offsets)]
+    return np.array(truth.sides()[hit_rows] * is_own)
+
+
+def _fit_as(
+    geometry: Geometry,
+    tracks: TracksToFit,
+    settings: FitSettings,
+    method: FitMethod,
+    assignment: ParticleAssignment,
+    postfit: PostFit,
+) -> FitOutcome:
+    """Fits every track as the particle that the `assignment` gives it."""
+    assigns_hits = (
+        settings.anneals(geometry) or geometry.has(SensorKind.WIRE) or len(tracks.origins) > 0
     )
-
-
-def _outcome(
-    geometry: Geometry, tracks: Tracks, settings: FitSettings, method: Method,
-    groups: list[tuple[Particle, Array]], extras: Extras,
-) -> Outcome:  # fmt: skip
-    weighed = settings.anneals(geometry) or geometry.has(Kind.WIRE) or len(tracks.origins) > 0
-    fits = unfitted(tracks, settings.residuals, weighed, settings.compares)
-    outcome = Outcome(fits, extras, *np.zeros((3, len(fits.status)), np.int32))
-    for particle, chosen in groups:
-        outcome.engine[chosen] = fit_tracks(
-            geometry, tracks, settings, particle, chosen, fits, extras, method
+    results = empty_results(tracks, settings.residuals, assigns_hits, settings.compares_particles)
+    engine, pdg, charge = np.zeros((3, len(results.status)), np.int32)
+    for particle, chosen in assignment:
+        engine[chosen] = fit_tracks(
+            geometry, tracks, settings, particle, chosen, results, postfit, method
         )
-        outcome.pdg[chosen], outcome.charge[chosen] = particle.pdg, particle.charge
-    return outcome
+        pdg[chosen], charge[chosen] = particle.pdg, particle.charge
+    return FitOutcome(results, postfit, engine, pdg, charge)
 
 
 def fit_tracks(
-    geometry: Geometry, tracks: Tracks, settings: FitSettings, particle: Particle, chosen: Array,
-    fits: Fits, extras: Extras | None = None, method: Method | None = None,
-) -> Array:  # fmt: skip
-    """Fits the `chosen` tracks into `fits` and `extras`, and returns the engine that took each."""
+    geometry: Geometry,
+    tracks: TracksToFit,
+    settings: FitSettings,
+    particle: Particle,
+    chosen: IntArray,
+    results: FitResults,
+    postfit: PostFit | None = None,
+    method: FitMethod | None = None,
+) -> IntArray:
+    """Fits the `chosen` tracks into `results` and `postfit`. Returns the engine that took each."""
     hypothesis = settings.hypothesis(particle, geometry)
-    is_plain = settings.engine != "general" and not settings.beyond_vector_engine
-    if is_plain and not geometry.derived(obstacle):
-        layout = geometry.derived(stack_layout, settings.extrapolator)
-        fit_vector(layout, tracks, hypothesis, chosen, fits)
-    declined = fits.status[chosen] == DECLINED
-    if declined.any():
-        method = method or Method()
+    allows_vector = settings.engine != "general" and not settings.needing_general_engine
+    if allows_vector and not geometry.derived(unsupported_reason):
+        stations = geometry.derived(make_station_table, settings.extrapolator)
+        fit_vector(stations, tracks, hypothesis, chosen, results)
+    is_declined = results.status[chosen] == DECLINED
+    if is_declined.any():
+        method = method or FitMethod()
         if settings.is_timed:
-            read = (
-                tracks
-                if settings.charges
-                else tracks._replace(hits=tracks.hits._replace(amp=np.zeros(0)))
+            hits = tracks.hits if settings.charges else tracks.hits._replace(amp=np.zeros(0))
+            solver = TimTrackSolver(
+                geometry, tracks._replace(hits=hits), hypothesis, settings.beta, settings.smoothing
             )
-            method = method._replace(
-                solve=TimedSolver(geometry, read, hypothesis, settings.beta, settings.smoothing)
-            )
-        engine = Engine(geometry, tracks, hypothesis, method)
-        then = partial(extras.add, engine, fits=fits) if extras and extras.are_wanted else None
-        fit_fastest(engine, chosen[declined], fits, then)
-    complete(geometry.planes, hypothesis.species.charge, chosen, fits)
-    return np.where(declined, GENERAL, VECTOR)
+            method = method._replace(solve=solver)
+        engine, after_batch = GeneralEngine(geometry, tracks, hypothesis, method), None
+        if postfit and postfit.is_wanted:
+            after_batch = partial(postfit.process, engine, results=results)
+        fit_general(engine, chosen[is_declined], results, after_batch)
+    complete_results(geometry.planes, hypothesis.species.charge, chosen, results)
+    return np.where(is_declined, GENERAL_ENGINE, VECTOR_ENGINE)

@@ -1,77 +1,139 @@
 """The smoother of the diffuse filter, in the Bryson-Frazier form, which inverts no matrix.
 
-Going backward, an adjoint gathers what the later measurements say. Its `force` alone gives the
-smoothed states. Their covariances need the costlier `Stiffness` too.
+Going backward through the filter's steps, an adjoint vector λ gathers what the later measurements
+say. It alone gives the smoothed state vectors. Their covariances also need its covariance Λ and its
+sensitivity G = ∂λ/∂δ, which cost more. The result is that of the Rauch-Tung-Striebel smoother.
+
+The shift δ of the start, the sensitivity A, and an innovation's r, w, K and a are explained in
+`diffuse_filter`. The terms with δ are derived here, by replacing each residual r by r − a·δ.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from trackreco.algebra import Matrix, Real, Vector, maximum, sandwich, symmetric
-from trackreco.formula import formula
-from trackreco.kalman.filter import Filter, Innovation, Solution
+from trackreco.kalman.diffuse_filter import Innovation, Solution
+from trackreco.kalman.gain_matrix import EstimateLike
+from trackreco.numerics.algebra import maximum, symmetric, transform_covariance
+from trackreco.numerics.arrays import Matrix, Real, Vector
+from trackreco.numerics.formula import formula
 
-INDISPENSABLE = 1e-11  # the least share of the information that the other measurements hold
-
-
-class Stiffness(NamedTuple):
-    matrix: Matrix  # the variance of the force, for a known δ
-    response: Matrix  # ∂force/∂δ
-
-
-@formula
-def no_force(like: Vector) -> Vector:
-    return np.zeros(len(like))
+# When a measurement is removed, the others count as holding at least this share of the information
+# on what it measured. That keeps the result finite if the fit cannot do without it.
+MIN_REMAINING_SHARE = 1e-11
 
 
-@formula
-def force_before_update(force: Vector, row: Vector, step: Innovation, shift: Vector) -> Vector:
-    residual = step.residual - step.response @ shift
-    return force + row * (residual * step.weight - step.gain @ force)
+class FilteredLike(EstimateLike, Protocol):
+    """A `DiffuseState`, or any record that keeps its x, C and A."""
+
+    @property
+    def sensitivity(self) -> Matrix:
+        """Returns A = ∂x/∂δ."""
 
 
-@formula
-def force_before_prediction(force: Vector, jacobian: Matrix) -> Vector:
-    return jacobian.T @ force
+class AdjointCovariance(NamedTuple):
+    """What the smoothed covariances need to know about the adjoint λ."""
+
+    matrix: Matrix  # Λ, the covariance of λ if δ were known.
+    sensitivity: Matrix  # G = ∂λ/∂δ.
 
 
 @formula
-def smoothed_state(f: Filter, force: Vector, shift: Vector) -> Vector:
-    return f.state + f.sensitivity @ shift + symmetric(f.covariance) @ force
+def zero_adjoint(state: Vector) -> Vector:
+    """Returns λ after the last measurement, which is zero. `state` gives only the size."""
+    return np.zeros(len(state))
 
 
 @formula
-def no_stiffness(like: Vector) -> Stiffness:
-    return Stiffness(np.zeros((len(like), len(like))), np.zeros((len(like), len(like))))
+def adjoint_before_update(
+    adjoint: Vector, row: Vector, innovation: Innovation, shift: Vector
+) -> Vector:
+    """Takes the adjoint back across a measurement: λ ← λ + h (w (r − a·δ) − K·λ)."""
+    residual = innovation.residual - innovation.sensitivity @ shift
+    return adjoint + row * (residual * innovation.weight - innovation.gain @ adjoint)
 
 
 @formula
-def stiffness_before_update(later: Stiffness, row: Vector, step: Innovation) -> Stiffness:
-    kept = np.eye(len(row)) - np.outer(row, step.gain)
-    return Stiffness(
-        symmetric(sandwich(kept, later.matrix) + np.outer(row, row) * step.weight),
-        kept @ later.response - np.outer(row, step.response) * step.weight,
+def adjoint_before_prediction(adjoint: Vector, jacobian: Matrix) -> Vector:
+    """Takes the adjoint back across a transport: λ ← Fᵀ·λ."""
+    return jacobian.T @ adjoint
+
+
+@formula
+def smoothed_state(filtered: FilteredLike, adjoint: Vector, shift: Vector) -> Vector:
+    """Returns the smoothed state vector x + A·δ + C·λ, where λ holds the later measurements."""
+    return filtered.state + filtered.sensitivity @ shift + symmetric(filtered.covariance) @ adjoint
+
+
+@formula
+def zero_adjoint_covariance(state: Vector) -> AdjointCovariance:
+    """Returns Λ and G after the last measurement, which are zero. `state` gives only the size."""
+    return AdjointCovariance(np.zeros((len(state), len(state))), np.zeros((len(state), len(state))))
+
+
+@formula
+def adjoint_covariance_before_update(
+    later: AdjointCovariance, row: Vector, innovation: Innovation
+) -> AdjointCovariance:
+    """Takes Λ and G back across a measurement.
+
+    With B = I − h·Kᵀ, they become Λ ← B·Λ·Bᵀ + w h·hᵀ and G ← B·G − w h·aᵀ.
+    """
+    gain_complement = np.eye(len(row)) - np.outer(row, innovation.gain)
+    return AdjointCovariance(
+        symmetric(
+            transform_covariance(gain_complement, later.matrix)
+            + np.outer(row, row) * innovation.weight
+        ),
+        gain_complement @ later.sensitivity
+        - np.outer(row, innovation.sensitivity) * innovation.weight,
     )
 
 
 @formula
-def stiffness_before_prediction(later: Stiffness, jacobian: Matrix) -> Stiffness:
-    return Stiffness(sandwich(jacobian.T, later.matrix), jacobian.T @ later.response)
+def adjoint_covariance_before_prediction(
+    later: AdjointCovariance, jacobian: Matrix
+) -> AdjointCovariance:
+    """Takes Λ and G back across a transport: Λ ← Fᵀ·Λ·F and G ← Fᵀ·G."""
+    return AdjointCovariance(
+        transform_covariance(jacobian.T, later.matrix), jacobian.T @ later.sensitivity
+    )
 
 
 @formula
-def smoothed_covariance(f: Filter, later: Stiffness, solution: Solution) -> Matrix:
-    covariance = symmetric(f.covariance)
-    sensitivity = f.sensitivity + covariance @ later.response
-    known_start = covariance - sandwich(covariance, later.matrix)
-    return symmetric(known_start + sandwich(sensitivity, solution.covariance))
+def smoothed_covariance(
+    filtered: FilteredLike, later: AdjointCovariance, solution: Solution
+) -> Matrix:
+    """Returns the covariance of the smoothed state vector.
+
+        C − C·Λ·C + (A + C·G)·cov(δ)·(A + C·G)ᵀ
+
+    The first two terms hold for a known start, and the third adds the error of the start.
+    """
+    covariance = symmetric(filtered.covariance)
+    smoothed_sensitivity = filtered.sensitivity + covariance @ later.sensitivity
+    for_known_start = covariance - transform_covariance(covariance, later.matrix)
+    return symmetric(
+        for_known_start + transform_covariance(smoothed_sensitivity, solution.covariance)
+    )
 
 
-def without_measurement(
+def remove_measurement(
     state: Vector, covariance: Matrix, row: Vector, value: Real, weight: Real
 ) -> tuple[Vector, Matrix]:
-    """The inverse filter (Krebs 4.23): a smoothed state, had row·state never been measured."""
-    spread = symmetric(covariance) @ row
-    gain = spread * (weight / maximum(1 - weight * (row @ spread), INDISPENSABLE))
-    return state - gain * (value - row @ state), symmetric(covariance + np.outer(gain, spread))
+    """Returns a smoothed state vector and its covariance, had h·x never been measured.
+
+    This is the inverse Kalman filter (Krebs, eq. 4.17), for a measurement m of `weight` 1/V:
+
+        K = C·h / (V − hᵀ·C·h)        x ← x − K (m − h·x)        C ← C + K·(C·h)ᵀ
+
+    K is computed as C·h / (V f). Here f = 1 − hᵀ·C·h / V is the share of the information on h·x
+    that the other measurements hold, and is kept at MIN_REMAINING_SHARE or more.
+    """
+    cross_covariance = symmetric(covariance) @ row
+    remaining_share = maximum(1 - weight * (row @ cross_covariance), MIN_REMAINING_SHARE)
+    gain = cross_covariance * (weight / remaining_share)
+    return (
+        state - gain * (value - row @ state),
+        symmetric(covariance + np.outer(gain, cross_covariance)),
+    )

@@ -1,4 +1,8 @@
-"""Works on the pieces of a job on a Dask cluster, and keeps their order."""
+"""Works on the pieces of a job on a Dask cluster, and keeps their order.
+
+The function to run is pickled and sent once to each worker. Each task then carries only one piece,
+and reads and writes its own files. Dask runs the pieces of a worker that dies again.
+"""
 
 import json
 import logging
@@ -14,47 +18,55 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-from trackreco.errors import InputError, needing
+from trackreco.core.encoding import read_lines
+from trackreco.core.errors import InputError, requires_extra
 from trackreco.pipeline.job import Job
 from trackreco.pipeline.stages import version
-from trackreco.pipeline.threads import results_of
-from trackreco.text import read_lines
+from trackreco.pipeline.threads import results_in_order
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
-CONNECTING = 15  # s
-PIECES_PER_THREAD = 4  # that are submitted ahead, so that a slow one holds up no others
-LEAST_AHEAD = 64  # by which a cluster that adapts sees that it should grow
+CONNECTING = 15  # [s] How long to wait for the scheduler.
+PIECES_PER_THREAD = 4  # So many are submitted ahead, so that a slow one holds up no others.
+MIN_PENDING = 64  # The fewest pieces submitted ahead, by which an adaptive cluster sees to grow.
 
 
-def on_cluster(
+def map_on_cluster(
     job: Job, work: Callable[[Piece], Result], pieces: Iterable[Piece], shared: Sequence[str]
 ) -> Iterator[Result]:
-    """The workers must see the `shared` paths. Dask runs the pieces of one that dies again."""
-    with needing("dask"):
+    """Yields `work(piece)` for each piece, in their order, computed by the job's Dask cluster.
+
+    Every worker must see the `shared` paths, and have this version of trackreco.
+    """
+    with requires_extra("dask"):
         import cloudpickle
         import distributed
 
     for name in "distributed", "distributed.client", "tornado":
         logging.getLogger(name).setLevel(logging.CRITICAL)
-    warnings.filterwarnings("ignore", "Sending large graph")  # a field map, which is sent once
+    # A field map makes the graph large, but it is sent only once.
+    warnings.filterwarnings("ignore", "Sending large graph")
     try:
-        with _connected(distributed.Client, str(job.scheduler)) as client:
-            if not _threads_of(client):
+        with _connect(distributed.Client, str(job.scheduler)) as client:
+            if not _thread_count(client):
                 job.say("waiting for the cluster's first worker")
             # As the result of a task it is sent once to each worker, and outlives any of them.
             name, packed = f"trackreco-{secrets.token_hex(8)}", cloudpickle.dumps(work)
-            order = client.submit(bytes, pickle.dumps((version(), shared, packed)), key=name)
+            packed_job = client.submit(bytes, pickle.dumps((version(), shared, packed)), key=name)
 
             @lru_cache(1)
-            def room(second: int) -> int:
-                return max(PIECES_PER_THREAD * _threads_of(client), LEAST_AHEAD)
+            def max_pending(second: int) -> int:
+                """Returns how many pieces may be pending.
 
-            yield from results_of(
-                lambda piece: client.submit(_work_on, order, pickle.dumps(piece), pure=False),
+                The cache asks the cluster once a second.
+                """
+                return max(PIECES_PER_THREAD * _thread_count(client), MIN_PENDING)
+
+            yield from results_in_order(
+                lambda piece: client.submit(_work_on, packed_job, pickle.dumps(piece), pure=False),
                 pieces,
-                lambda: room(int(time.monotonic())),
+                lambda: max_pending(int(time.monotonic())),
             )
     except distributed.KilledWorker:
         cause = "each worker that took one piece died; try more memory, or a smaller --chunk-size"
@@ -65,18 +77,24 @@ def on_cluster(
         ) from None
 
 
-def _threads_of(client: Any) -> int:
+def _thread_count(client: Any) -> int:
+    """Returns the number of threads that the cluster's workers have together."""
     try:
         return sum(client.nthreads().values())
     except OSError:
         raise CancelledError from None
 
 
-def _connected(connect: Any, address: str) -> Any:
-    """Dask would wait for ever on a port that is open and silent, as its dashboard's is."""
+def _connect(connect: Any, address: str) -> Any:
+    """Returns a Dask client for the scheduler at this address, or in this scheduler file.
+
+    It connects in a thread that it can abandon, because Dask would wait for ever on a port that is
+    open and silent, as its dashboard's is.
+    """
     client = Future[Any]()
 
     def attempt(place: str) -> None:
+        """Connects, and hands the client or the error to the waiting thread."""
         try:
             client.set_result(connect(place, timeout=CONNECTING, set_as_default=False))
         except Exception as error:
@@ -96,16 +114,24 @@ def _connected(connect: Any, address: str) -> Any:
         raise InputError(f"--scheduler {address}: {expected}") from None
 
 
-def _work_on(order: bytes, piece: bytes) -> Any:
-    return _work_in(order)(pickle.loads(piece))
+def _work_on(packed_job: bytes, piece: bytes) -> Any:
+    """Runs the job's function on one pickled piece. This is the task that a worker gets."""
+    return _unpack_work(packed_job)(pickle.loads(piece))
 
 
 @lru_cache(2)
-def _work_in(order: bytes) -> Any:
-    """A worker keeps it, and with it all that is derived from the geometry."""
-    (wanted, shared, packed), worker = pickle.loads(order), f"the worker on {socket.gethostname()}"
-    if wanted != version():
-        raise InputError(f"{worker} has trackreco {version()}, and this is {wanted}")
+def _unpack_work(packed_job: bytes) -> Callable[[Any], Any]:
+    """Checks that this worker can run a job, and returns the job's unpickled function.
+
+    The cache keeps the function, and with it all that is derived from the geometry.
+    """
+    (job_version, shared, packed), worker = (
+        pickle.loads(packed_job),
+        f"the worker on {socket.gethostname()}",
+    )
+    if job_version != version():
+        raise InputError(f"{worker} has trackreco {version()}, and this is {job_version}")
     for path in (path for path in shared if not Path(path).exists()):
         raise InputError(f"{path}: {worker} does not see it; it needs the same file system")
-    return pickle.loads(packed)
+    work: Callable[[Any], Any] = pickle.loads(packed)
+    return work

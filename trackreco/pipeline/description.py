@@ -1,100 +1,110 @@
-"""What the stages make of a geometry, in words."""
+"""Describes a geometry, and what the stages make of it, for `trackreco info`."""
 
 from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
 
-from trackreco.detector.chambers import find_chambers
-from trackreco.detector.field_kinds import Shape
-from trackreco.detector.geometry import Geometry
-from trackreco.detector.sensors import Kind
-from trackreco.errors import InputError
-from trackreco.finding.ckf.passes import make_passes
+from trackreco.core.errors import InputError
+from trackreco.finding.iterations.ckf import make_ckf_iterations
 from trackreco.finding.stage import method_for, method_in_words
-from trackreco.finding.tpc.rows import find_rows
-from trackreco.fitting.vector import layout
-from trackreco.io.header import Header
+from trackreco.fitting.fitters.vector import station_table
+from trackreco.geometry.detector import Geometry
+from trackreco.geometry.fields.kinds import FieldKind
+from trackreco.geometry.layers.chambers import find_chambers
+from trackreco.geometry.layers.sectors import find_pad_rows
+from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.io.root.header import Header
 from trackreco.pipeline import stages
 from trackreco.simulation.presets import presets_of
 
 
-def _triple(values: Iterable[float]) -> str:
+def _format_vector(values: Iterable[float]) -> str:
+    """Formats a vector to four decimals. Adding 0 turns −0 into 0."""
     return f"({', '.join(f'{round(value, 4) + 0:g}' for value in values)})"
 
 
-def describe(geometry: Geometry) -> dict[str, str]:
-    """It also checks the presets and defaults, which each stage reads only in part."""
+def describe_geometry(geometry: Geometry) -> dict[str, str]:
+    """Returns the lines of a geometry's description, each under its label.
+
+    It also checks all the presets and defaults, of which each stage reads only a part.
+    """
     for stage in stages.NAMES:
-        for part in stages.parts_for(stage, geometry.document.part("defaults")):
-            stages.model_of(stage).read(part)
+        for part in stages.layers_in_file(stage, geometry.document.part("defaults")):
+            stages.settings_class_of(stage).read(part)
+    # The faces of the volumes are the last planes, and are not the user's own.
     faces = np.sum(geometry.volumes["stop"] - geometry.volumes["first"])
     kinds = Counter(
-        Kind(k).name.lower() for k in geometry.planes["kind"][: len(geometry.planes) - faces]
+        SensorKind(k).name.lower() for k in geometry.planes["kind"][: len(geometry.planes) - faces]
     )
     facts = {
         "geometry": ": ".join(filter(None, (geometry.name, geometry.description))),
         "planes": ", ".join(f"{count:,} {kind}" for kind, count in kinds.items()) or "none",
-        "field": _field(geometry),
+        "field": _describe_field(geometry),
         "medium": geometry.medium_name,
-        "target": _triple(geometry.target.centre) if geometry.target else "none",
+        "target": _format_vector(geometry.target.centre) if geometry.target else "none",
     }
     if len(geometry.volumes):
         facts["medium"] += f", and {len(geometry.volumes)} volume(s) of other material"
     if not geometry.planes["coordinates"].any():
         return facts | {"use": "with no sensor, it serves only for imported tracks"}
-    if geometry.has(Kind.WIRE):
+    if geometry.has(SensorKind.WIRE):
         layers = Counter(np.diff(geometry.derived(find_chambers).offsets).tolist())
         facts["chambers"] = ", ".join(f"{n:,} of {size} layer(s)" for size, n in layers.items())
-    if geometry.named:
-        facts["names"] = ", ".join(geometry.named)
+    if geometry.planes_by_name:
+        facts["names"] = ", ".join(geometry.planes_by_name)
     if stack := geometry.stack:
-        x0s = geometry.planes["thickness"] * geometry.planes["material"]["inverse_x0"]
-        total = sum(x0s[members].max() for members in stack.members)
-        total += np.ptp(stack.z) * geometry.detector.world["medium"]["inverse_x0"][0]
+        x_over_x0 = geometry.planes["thickness"] * geometry.planes["material"]["inverse_x0"]
+        total = sum(x_over_x0[members].max() for members in stack.station_planes)
+        total += np.ptp(stack.z) * geometry.detector.volumes["medium"]["inverse_x0"][0]
         facts["stack"] = (
-            f"{len(stack.z)} stations, crossed along {_triple(geometry.beam_axis)}, "
+            f"{len(stack.z)} stations, crossed along {_format_vector(geometry.beam_axis)}, "
             f"of {100 * total:.3g} % X0"
         )
     try:
-        facts |= _finding(geometry)
+        facts |= _describe_finder(geometry)
     except InputError as refusal:
         facts["find"] = f"only --method truth: {refusal}"
-    if reason := layout.obstacle(geometry):
+    if reason := station_table.unsupported_reason(geometry):
         facts["fit"] = f"general engine: {reason}"
     else:
-        error = geometry.derived(layout.stack_layout).field_error
+        error = geometry.derived(station_table.make_station_table).field_error
         facts["fit"] = "vector engine" + (
             f", with field polynomials good to {100 * error:.2g} %" if error else ""
         )
     return facts | {"presets": ", ".join(presets_of(geometry))}
 
 
-def _finding(geometry: Geometry) -> dict[str, str]:
-    settings = stages.layered("find", Header(geometry), None, ())
+def _describe_finder(geometry: Geometry) -> dict[str, str]:
+    """Returns the lines about the finder that the geometry gets, and its seeds or sectors."""
+    settings = stages.layered_settings("find", Header(geometry), None, ())
     facts, method = {"find": method_in_words(geometry, settings)}, method_for(geometry, settings)
     if method == "ckf":
-        texts = [strategy.text for strategy in make_passes(geometry, settings)[-1].strategies]
+        texts = [
+            strategy.text for strategy in make_ckf_iterations(geometry, settings)[-1].strategies
+        ]
         facts["seeds"] = f"in {len(texts[0])} layers: {' '.join(texts)}"
     if method == "tpc":
-        sizes = Counter(np.bincount(find_rows(geometry)["sector"] + 1)[1:].tolist())
+        sizes = Counter(np.bincount(find_pad_rows(geometry)["sector"] + 1)[1:].tolist())
         facts["sectors"] = ", ".join(f"{count} of {rows} rows" for rows, count in sizes.items())
     return facts
 
 
-def _field(geometry: Geometry) -> str:
+def _describe_field(geometry: Geometry) -> str:
+    """Returns the kind and the strength of the magnetic field, in words."""
     header = geometry.magnet.header[0]
     if not geometry.has_field:
         return "none"
     if geometry.magnet.is_uniform:
-        return f"uniform, {_triple(header.b)} T"
+        return f"uniform, {_format_vector(header.b_field)} T"
     points = geometry.planes["centre"] if len(geometry.planes) else geometry.source[None]
     strength = np.linalg.norm(geometry.field(points), axis=1)
-    kind = Shape(header["shape"]).name.lower()
-    if header["shape"] == Shape.TOROID:
+    field_kind = FieldKind(geometry.magnet.header["kind"][0])
+    kind = field_kind.name.lower()
+    if field_kind == FieldKind.TOROID:
         return f"{kind}, of up to {np.abs(geometry.magnet.table[:, 0]).max():.3g} T"
     if geometry.field_map:
-        kind += f" from {_triple(header.low)} to {_triple(header.high)} mm"
+        kind += f" from {_format_vector(header.low)} to {_format_vector(header.high)} mm"
     if len(geometry.planes) == 0:
-        return f"{kind}, {strength[0]:.3g} T at {_triple(geometry.source)}"
+        return f"{kind}, {strength[0]:.3g} T at {_format_vector(geometry.source)}"
     return f"{kind}, {strength.min():.3g} to {strength.max():.3g} T at the planes' centres"

@@ -1,55 +1,60 @@
-"""The stages by name, and how each gets its settings."""
+"""Looks up the stages by name, and gathers the settings of each.
+
+A stage's settings come in layers, each a YAML document or a dictionary of flags or keywords. Every
+layer is checked by itself, so that an error names its file and line, and later layers override
+earlier ones. A stage is imported only when it is needed, which keeps a command's start short.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache
 from importlib import import_module, metadata
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from trackreco.documents import Document
-from trackreco.errors import InputError, unknown
-from trackreco.events import Collection, collection_of
-from trackreco.io.header import Header
-from trackreco.schema import Model
+from trackreco.core.errors import InputError, unknown_name_message
+from trackreco.core.schema import StrictModel
+from trackreco.core.yaml_source import YamlDocument
+from trackreco.event_model.events import Collection, Events, collection_of
+from trackreco.geometry.detector import Geometry
+from trackreco.io.root.header import Header
+from trackreco.pipeline.stage_table import STAGES
 
-# In their order. Each is imported when it is needed, which keeps a command's start short.
-_STAGES = {
-    "simulate": ("simulation.stage", "simulation.presets", "SimulateSettings"),
-    "import": ("io.importer", "io.layouts", "ImportSettings"),
-    "find": ("finding.stage", "finding.settings", "FindSettings"),
-    "fit": ("fitting.stage", "fitting.settings", "FitSettings"),
-    "vertex": ("vertexing.stage", "vertexing.stage", "VertexSettings"),
-    "decay": ("decays.stage", "decays.settings", "DecaySettings"),
-    "evaluate": ("evaluation.stage", "evaluation.settings", "EvaluateSettings"),
-    "align": ("alignment.stage", "alignment.settings", "AlignSettings"),
-}
-NAMES = tuple(_STAGES)
-SOURCES, CHAIN = NAMES[:2], NAMES[2:6]
-_TO_REFIT = "hit", "mc", "mchit", "track", "trackhit"
-_LOOKS_BACK = {"decay": ("fit",), "evaluate": ("fit", "decay")}
+if TYPE_CHECKING:
+    from trackreco.alignment.settings import AlignSettings
+
+NAMES = tuple(STAGES)
+SOURCES = "simulate", "import"  # The stages that make events from something else.
+CHAIN = "find", "fit", "vertex", "decay"  # The stages that turn events into events.
+# The collections that a refit reads.
+_REFIT_COLLECTIONS = ("hit", "mc", "mchit", "track", "trackhit")
+# The stages that take the settings of earlier stages as further arguments.
+_EARLIER_SETTINGS = {"decay": ("fit",), "evaluate": ("fit", "decay")}
 
 
 def _module_of(stage: str) -> ModuleType:
-    return import_module(f"trackreco.{_STAGES[stage][0]}")
+    """Imports the module that has a stage's function."""
+    return import_module(f"trackreco.{STAGES[stage].module}")
 
 
-def function_of(stage: str, name: str | None = None) -> Callable[..., Any]:
-    """The stage itself, or another function of its module."""
-    function: Callable[..., Any] = getattr(_module_of(stage), name or stage)
+def function_of(stage: str) -> Callable[..., Any]:
+    """Returns the function of a stage, which has the stage's name."""
+    function: Callable[..., Any] = getattr(_module_of(stage), stage)
     return function
 
 
-def model_of(stage: str) -> type[Model]:
-    model: type[Model] = getattr(import_module(f"trackreco.{_STAGES[stage][1]}"), _STAGES[stage][2])
-    return model
+def settings_class_of(stage: str) -> type[StrictModel]:
+    """Imports the class of a stage's settings."""
+    module = import_module(f"trackreco.{STAGES[stage].settings_module}")
+    settings_class: type[StrictModel] = getattr(module, STAGES[stage].settings_class)
+    return settings_class
 
 
-def settings_for(
-    stage: str, header: Header, config: Document | None, given: Iterable[Document]
+def checked_settings(
+    stage: str, header: Header, config: YamlDocument | None, given: Iterable[YamlDocument]
 ) -> Any:
-    """The `layered` settings, checked against the geometry."""
-    settings = layered(stage, header, config, given)
+    """Returns a stage's `layered_settings`, once they are checked against the geometry."""
+    settings = layered_settings(stage, header, config, given)
     if header.geometry and stage in ("simulate", "find", "fit"):
         header.geometry.require_sensors()
     if check := getattr(_module_of(stage), "check", None):
@@ -57,94 +62,137 @@ def settings_for(
     return settings
 
 
-def layered(stage: str, header: Header, config: Document | None, given: Iterable[Document]) -> Any:
-    """Weakest first: the geometry's `defaults:`, a config file, and what is given directly."""
+def layered_settings(
+    stage: str, header: Header, config: YamlDocument | None, given: Iterable[YamlDocument]
+) -> Any:
+    """Returns a stage's settings, merged from all their layers.
+
+    From weakest to strongest, those are the class's defaults, the geometry's `defaults:`, the
+    `config` file, and the documents that are `given` directly. A fit without a momentum takes the
+    one that `find` ran with.
+    """
     assert header.geometry is not None
-    model, values = model_of(stage), dict[str, Any]()
+    settings_class, values = settings_class_of(stage), dict[str, Any]()
     files = [header.geometry.document.part("defaults"), *([config] if config else [])]
-    for layer in [*(part for file in files for part in parts_for(stage, file)), *given]:
-        checked = model.read(layer)
+    for layer in [*(part for file in files for part in layers_in_file(stage, file)), *given]:
+        checked = settings_class.read(layer)
         values |= {key: getattr(checked, key) for key in checked.model_fields_set}
     if stage == "fit" and values.get("momentum") is None:
         values["momentum"] = (header.settings_of("find") or {}).get("momentum")
-    return model().model_copy(update=values)
+    return settings_class().model_copy(update=values)
 
 
-def parts_for(stage: str, file: Document) -> list[Document]:
-    """A bare key serves every stage that has it. A stage's own section overrides it."""
+def layers_in_file(stage: str, file: YamlDocument) -> list[YamlDocument]:
+    """Returns the layers that a file of settings has for one stage, the weakest first.
+
+    A bare key serves every stage that has it, and the stage's own section overrides it. A key that
+    no stage has is refused.
+    """
     data = {} if file.data is None else file.data
     if not isinstance(data, dict):
         raise file.error("expected settings, as keys with values")
     sections = {key for key in data if key.lower() in NAMES and isinstance(data[key], dict | None)}
-    own = {key for key in data.keys() - sections if key.lower() in model_of(stage).model_fields}
+    own = {
+        key
+        for key in data.keys() - sections
+        if key.lower() in settings_class_of(stage).model_fields
+    }
     for key in data.keys() - sections - own:
-        choices = sorted({name for other in NAMES for name in model_of(other).model_fields})
+        choices = sorted(
+            {name for other in NAMES for name in settings_class_of(other).model_fields}
+        )
         if key.lower() not in choices:
-            raise file.error(unknown("stage or setting", key, [*NAMES, *choices]), key)
+            raise file.error(unknown_name_message("stage or setting", key, [*NAMES, *choices]), key)
     bare = replace(file, data={key: data[key] for key in own})
     return [bare, *(file.part(key) for key in sections if key.lower() == stage)]
 
 
-def layers_for(
-    names: tuple[str, ...], given: Iterable[Document]
-) -> dict[str, tuple[Document, ...]]:
-    """What each stage of a run takes of the settings that are given to them all."""
+def layers_of_run(
+    names: tuple[str, ...], given: Iterable[YamlDocument]
+) -> dict[str, tuple[YamlDocument, ...]]:
+    """Returns the layers that each stage of `trackreco run` takes from the settings given to all.
+
+    It refuses stages that are unknown or out of order, and settings that none of them takes.
+    """
     for name in set(names) - set(CHAIN):
-        raise InputError(f"--stages: {unknown('stage', name, CHAIN)}")
+        raise InputError(f"--stages: {unknown_name_message('stage', name, CHAIN)}")
     if list(names) != [name for name in CHAIN if name in names]:
         raise InputError(f"--stages: name each once, in the order {', '.join(CHAIN)}")
     layers = {
-        name: tuple(part for file in given for part in parts_for(name, file)) for name in names
+        name: tuple(part for file in given for part in layers_in_file(name, file)) for name in names
     }
     for file in given:
         for key, value in file.data.items():
             if not (
                 key in names
                 if isinstance(value, dict)
-                else any(key.lower() in model_of(name).model_fields for name in names)
+                else any(key.lower() in settings_class_of(name).model_fields for name in names)
             ):
                 raise file.error(f"none of the stages {', '.join(names)} takes this", key)
     for name in names:
         for layer in layers[name]:
-            model_of(name).read(layer)
+            settings_class_of(name).read(layer)
     return layers
 
 
-def settings_in(header: Header, stage: str) -> Any:
-    """Those that a stage ran with, or None."""
+def stored_settings(header: Header, stage: str) -> Any:
+    """Returns the settings that a stage ran with, or None if it has not run."""
     if stage in header.mixed:
-        raise header.mixture(stage)
+        raise header.mixed_settings_error(stage)
     stored = header.settings_of(stage)
-    return stored and model_of(stage).read(Document(stored, f"the settings of '{stage}'"))
+    return stored and settings_class_of(stage).read(
+        YamlDocument(stored, f"the settings of '{stage}'")
+    )
 
 
-def aligned(chunks: Iterable[Any], header: Header, settings: Any) -> Any:
-    """Takes chunks until it has enough tracks. They are refitted as they were fitted."""
+def align_chunks(
+    chunks: Iterable[Events], header: Header, settings: "AlignSettings"
+) -> tuple[Geometry, dict[str, Any]]:
+    """Aligns the detector, and returns the aligned geometry and the figures.
+
+    It takes chunks until it has enough tracks, which are refitted with the settings of their fit.
+    """
     kept, tracks = [], 0
     for events in chunks:
         kept.append(
-            events[[f for f in events.fields if f == "event" or collection_of(f) in _TO_REFIT]]
+            events[
+                [f for f in events.fields if f == "event" or collection_of(f) in _REFIT_COLLECTIONS]
+            ]
         )
         if (tracks := tracks + len(Collection(events, "track"))) >= settings.max_tracks:
             break
-    fitted_with = settings_in(header, "fit") or layered("fit", header, None, ())
-    return function_of("align")(kept, header.geometry, settings, fitted_with)
+    fitted_with = stored_settings(header, "fit") or layered_settings("fit", header, None, ())
+    geometry, figures = function_of("align")(kept, header.geometry, settings, fitted_with)
+    return geometry, figures
 
 
-def work_of(stage: str, header: Header, settings: Model, **more: Any) -> Callable[[Any], Any]:
-    """A stage as a function of events alone. Some take the settings of earlier stages too."""
-    earlier = [settings_in(header, name) for name in _LOOKS_BACK.get(stage, ())]
+def figures_of(tally: Any) -> dict[str, Any]:
+    """Returns the figures for the tally that the stage `evaluate` has made of some events."""
+    from trackreco.evaluation.stage import figures
+
+    return figures(tally)
+
+
+def bind_stage(
+    stage: str, header: Header, settings: StrictModel, **more: Any
+) -> Callable[[Any], Any]:
+    """Binds a stage to its geometry and settings, and returns it as a function of a chunk alone."""
+    earlier = [stored_settings(header, name) for name in _EARLIER_SETTINGS.get(stage, ())]
     function = function_of(stage)
     return lambda events: function(events, header.geometry, settings, *earlier, **more)
 
 
 @cache
 def version() -> str:
+    """Returns the installed version of trackreco."""
     return metadata.version("trackreco")
 
 
-def after(header: Header, stage: str, settings: Model) -> Header:
-    """The header once a stage has run, which forgets its last run and all that followed."""
+def header_after(header: Header, stage: str, settings: StrictModel) -> Header:
+    """Returns the header once a stage has run.
+
+    The header forgets any earlier run of that stage, and all the stages that follow it.
+    """
     later = NAMES[NAMES.index(stage) :]
     done = {"name": stage, "version": version(), "settings": settings.model_dump(mode="json")}
     kept = (earlier for earlier in header.stages if earlier["name"] not in later)

@@ -1,96 +1,112 @@
-"""Presets: what an event holds, and how the detector responds to it."""
+"""Presets, which say what a simulated event holds, and the settings of `simulate`.
+
+A preset is a list of particle sources, with the efficiency and the noise of the detector. A
+geometry file may define presets, and every geometry has `gun` and `collision`. The settings choose
+one preset, and may replace some of its values.
+"""
 
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from trackreco.chains import DecayText, parse_decay
-from trackreco.detector.geometry import Geometry
-from trackreco.errors import InputError, unknown
-from trackreco.particles import Particle, ParticleName, by_id, by_name
-from trackreco.schema import (
+from trackreco.core.decay_descriptor import DecayDescriptor, parse_decay
+from trackreco.core.errors import InputError, unknown_name_message
+from trackreco.core.particles import Particle, ParticleName, particle_by_name, particle_by_pdg
+from trackreco.core.schema import (
     Angle,
     Energy,
     Fraction,
     Length,
-    Model,
     Momentum,
     NotNegative,
     OneOrMore,
     OneOrTwo,
     Positive,
+    StrictModel,
     Time,
     key_error,
 )
+from trackreco.core.units import CURVATURE_CONSTANT
+from trackreco.geometry.detector import Geometry
 from trackreco.simulation.misalignment import Misalignment
-from trackreco.units import CURVATURE
 
-MOST_PARTICLES = 1_000_000
-MOST_COLLISIONS = 1_000_000  # in a time slice
-MOST_MODES = 3
-MOST_DAUGHTERS = 6
+MAX_PARTICLES = 1_000_000  # The limit for one source in one collision.
+MAX_COLLISIONS = 1_000_000  # The limit for one time slice.
+MAX_DECAY_MODES = 3  # The limit on the ways in which the particles of a source decay.
+MAX_DAUGHTERS = 6  # The limit for one decay.
+# In a source, these names stand for the particle and its antiparticle.
 BOTH_CHARGES = {"pi", "mu", "e", "K", "pion", "muon", "kaon"}
 
-Count = Annotated[int, Field(ge=0, le=MOST_PARTICLES)]
-Names = Annotated[OneOrMore[ParticleName], Field(min_length=1)]
+ParticleCount = Annotated[int, Field(ge=0, le=MAX_PARTICLES)]
+ParticleNames = Annotated[OneOrMore[ParticleName], Field(min_length=1)]
 
 
-class Thermal(Model):
-    """dN/dmT goes as mT exp(−mT/temperature), and the rapidity along the beam is Gaussian."""
+class ThermalSpectrum(StrictModel):
+    """A thermal spectrum: dN/dmT ∝ mT exp(−mT/temperature), with a Gaussian rapidity."""
 
     temperature: Positive[Energy]
+    """Is the inverse slope of the spectrum in the transverse mass mT."""
     rapidity: Annotated[float, Field(ge=-10, le=10)]
+    """Is the mean rapidity along the beam."""
     width: Annotated[float, Field(ge=0, le=10)]
+    """Is the σ of the rapidity."""
 
 
 def _check_simulated(decay: Particle) -> None:
-    if decay.pdg == 0 or decay.mass != by_id(decay.pdg).mass:
+    """Refuses a decay, or a chain of decays, that the simulation cannot generate."""
+    if decay.pdg == 0 or decay.mass != particle_by_pdg(decay.pdg).mass:
         raise key_error("decay", "a source states a mass with 'mass' and 'ctau', and not in [ ]")
-    if len(decay.daughters) > MOST_DAUGHTERS:
-        raise key_error("decay", f"at most {MOST_DAUGHTERS} daughters can be simulated")
+    if len(decay.daughters) > MAX_DAUGHTERS:
+        raise key_error("decay", f"at most {MAX_DAUGHTERS} daughters can be simulated")
     for daughter in decay.daughters:
-        if daughter.converts:
+        if daughter.is_conversion:
             raise key_error("decay", "photons convert in material, with 'conversions: true'")
         _check_simulated(daughter)
 
 
-class Source(Model):
-    particles: Names
-    """Each particle is one of these, at random. A name without a sign means both charges."""
-    count: Count | None = None
-    mean: Annotated[float, Field(ge=0, le=MOST_PARTICLES)] | None = None
-    """Of a Poisson number, in place of `count`."""
+class ParticleSource(StrictModel):
+    """One kind of particle in a collision: how many there are, their spectrum and their decay."""
+
+    particles: ParticleNames
+    """Names the particles to pick from at random. Those in `BOTH_CHARGES` have either sign."""
+    count: ParticleCount | None = None
+    """Fixes the number of particles in a collision."""
+    mean: Annotated[float, Field(ge=0, le=MAX_PARTICLES)] | None = None
+    """Gives the mean of a Poisson number of particles, in place of `count`."""
     share: Positive[float] | None = None
-    """Each collision has just one of the sources that have a share."""
+    """Gives its relative frequency. A collision has just one of the sources with a share."""
     momentum: OneOrTwo[Positive[Momentum]] | None = None
-    """A range, flat in the logarithm."""
+    """Gives a momentum, or a range that is flat in the logarithm."""
     angle: OneOrTwo[NotNegative[Angle]] | None = None
-    """A range, from the beam. Without it, particles aim at the sensors."""
-    thermal: Thermal | None = None
+    """Gives a range of angles from the beam. Without it, the particles aim at the sensors."""
+    thermal: ThermalSpectrum | None = None
+    """Gives a thermal spectrum, in place of `momentum` and `angle`."""
     stopped: bool = False
-    """They start at rest."""
+    """Starts the particles at rest."""
     recoil: Positive[Momentum] | None = None
-    """The beam's momentum. They take what the sources before them have left of it."""
+    """Gives the beam's momentum. The particle takes what the earlier sources have left of it."""
     time: OneOrTwo[Time] | None = None
-    """A range. Each comes from a collision of its own, as background."""
+    """Gives a range of times. Each particle is then background, from a collision of its own."""
     area: OneOrTwo[NotNegative[Length]] = (0, 0)
-    """Each starts somewhere on a rectangle of this size across the beam, as cosmic rays do."""
+    """Gives the size of a rectangle across the beam on which they start, as cosmic rays do."""
     mass: OneOrTwo[Positive[Energy]] | None = None
-    """A range, flat in the logarithm. With `ctau`, it replaces that of a particle that decays."""
+    """Replaces the mass of a particle that decays. A range is flat in the logarithm."""
     ctau: NotNegative[Length] | None = None
+    """Replaces the cτ of a particle that decays, and goes together with `mass`."""
     decay: (
         Annotated[
-            dict[DecayText, Positive[float]],
+            dict[DecayDescriptor, Positive[float]],
             BeforeValidator(lambda decay: {decay: 1} if isinstance(decay, str) else decay),
-            Field(max_length=MOST_MODES),
+            Field(max_length=MAX_DECAY_MODES),
         ]
         | None
     ) = None
-    """The only way in which they decay, or several ways and the share of each."""
+    """Gives the only way in which they decay, or several ways and the share of each."""
 
     @model_validator(mode="after")
-    def _one_of_each(self) -> Self:
+    def _check_keys(self) -> Self:
+        """Refuses keys that contradict each other, and a source without a number or a spectrum."""
         if (self.count is None) == (self.mean is None):
             raise key_error("count", "give either 'count' or 'mean'")
         spectra = [bool(self.thermal), bool(self.momentum), self.stopped, bool(self.recoil)]
@@ -106,7 +122,7 @@ class Source(Model):
         for decay in map(parse_decay, self.decay or ()):
             _check_simulated(decay)
             mass = min(self.mass) if self.mass else decay.mass
-            if mass == 0 or any(abs(code) != abs(decay.pdg) for code in self.codes):
+            if mass == 0 or any(abs(code) != abs(decay.pdg) for code in self.pdg_codes):
                 raise key_error(
                     "decay", "its mother must be the source's particle, and have a mass"
                 )
@@ -114,77 +130,114 @@ class Source(Model):
                 raise key_error("mass", "is less than that of the daughters")
             if self.mass and (decay.charge or self.thermal or self.stopped):
                 raise key_error("mass", "only a neutral particle with a 'momentum' takes one")
-        if self.stopped and any(by_id(code).ctau == np.inf for code in self.codes):
+        if self.stopped and any(particle_by_pdg(code).ctau == np.inf for code in self.pdg_codes):
             raise key_error("stopped", "a stable particle at rest leaves no hits")
         return self
 
     @property
-    def modes(self) -> dict[str, float] | None:
+    def branching_fractions(self) -> dict[str, float] | None:
+        """Returns each decay with its branching fraction, or None if the source states no decay."""
         total = sum((self.decay or {}).values())
         return self.decay and {text: share / total for text, share in self.decay.items()}
 
     @property
-    def codes(self) -> list[int]:
+    def pdg_codes(self) -> list[int]:
+        """Returns the PDG codes from which each particle is picked."""
         signs = [(1, -1) if name in BOTH_CHARGES else (1,) for name in self.particles]
-        return [by_name(name).pdg * s for name, both in zip(self.particles, signs) for s in both]
+        return [
+            particle_by_name(name).pdg * s
+            for name, both in zip(self.particles, signs)
+            for s in both
+        ]
 
 
-class Clock(Model):
-    """When collisions happen. By default each is an event, at t = 0."""
+class TimeStructure(StrictModel):
+    """When collisions happen. By default each collision is an event of its own, at t = 0."""
 
+    # Group: When collisions happen
     start_time: OneOrTwo[Time] | None = None
-    """A range, from which each event's is drawn."""
+    """Gives a range of times, from which the start of each event is drawn. The default is the
+    preset's, or else 0.
+    """
     interval: Positive[Time] | None = None
-    """The mean time between collisions. Each entry is then a time slice."""
+    """Gives the mean time between collisions. Each entry of the output is then a
+    [time slice](geometry.md#presets), which needs a `duration`. The default is the preset's.
+    """
     duration: Positive[Time] | None = None
-    """Of a time slice."""
+    """Gives the length of a time slice, such as `20us`. The default is the preset's."""
 
 
-class Preset(Clock):
+class Preset(TimeStructure):
+    """What a simulated event holds, and how the detector responds to it."""
+
     description: str = ""
-    sources: OneOrMore[Source]
+    """Describes the preset in a few words."""
+    sources: OneOrMore[ParticleSource]
+    """Lists the sources of the particles of one collision."""
     centrality_power: NotNegative[float] = 0.0
-    """Each event scales every `mean` by a uniform random number to this power."""
+    """Scales every `mean` in an event by one uniform random number to this power."""
     pileup: Annotated[float, Field(ge=0, le=1000)] = 0.0
-    """The mean number of further collisions in an event."""
+    """Gives the mean number of further collisions in an event."""
     efficiency: Fraction = 1.0
+    """Gives the probability that a sensor records a particle that crosses it."""
     noise: Annotated[float, Field(ge=0, le=1000)] = 0.0
-    """Noise hits for each real hit."""
+    """Gives the mean number of noise hits for each real hit."""
     conversions: bool = False
-    """Whether photons make pairs in material."""
+    """Lets photons convert to pairs in material."""
 
     @property
-    def collisions(self) -> float:
-        """In an entry, on average, but for pile-up."""
+    def mean_collisions(self) -> float:
+        """Returns the mean number of collisions in an entry, without pile-up."""
         return self.duration / self.interval if self.duration and self.interval else 1.0
 
 
-class SimulateSettings(Clock):
+class SimulateSettings(TimeStructure):
+    """The settings of `simulate`: the preset, the seed, and what replaces parts of the preset."""
+
     preset: str = "gun"
+    """Names the [preset](geometry.md#presets), which says what an event holds."""
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    """Seeds the random numbers. An event depends only on this seed and its own number."""
     ideal: bool = False
-    """The fit's own model: all Gaussian, and no noise, ghost hits or inefficiency."""
+    """Simulates the fit's own model, with Gaussian scattering, energy loss and errors. There are
+    then no noise hits, ghost hits or inefficiency, and pions, kaons and muons do not decay.
+    """
     hepmc: str | None = None
-    """A file of a generator's events, in place of the preset's sources."""
+    """Names a file of a generator's events, which take the place of the preset's sources. It is
+    HepMC 2 or 3 text, and may be gzipped. By default there is none.
+    """
     misalign: Misalignment | None = None
-    """The events still carry the geometry as it was drawn."""
-    particle: Names | None = None
-    """This and the next two replace the values of the preset's first source, if that is a gun."""
+    """Moves or miscalibrates the sensors at random, to study [alignment](methods/alignment.md). By
+    default they stay as they are. The events still carry the geometry as it was drawn. It has these
+    keys, as in `--misalign shift=0.5`:
+    - `shift` is the σ of the shifts along u and v, in mm, and `rotation` that of the rotations
+      about w. In `--set` or a file, each may be three values, for u, v and w.
+    - `t`, `speed` and `length` are the σ of the calibration constants, in ns, mm/ns and mm.
+    - `fix` gives the names or ids of planes that stay.
+    - `seed` draws another detector.
+    """
+
+    # Group: Settings for a gun
+    # These replace the values of the preset's first source, which must be a gun.
+    particle: ParticleNames | None = None
+    """Names the particles that the gun shoots. The default is the preset's."""
     momentum: OneOrTwo[Positive[Momentum]] | None = None
-    tracks: Count | None = None
+    """Gives the gun's momentum, or a range `[low, high]`. The default is the preset's."""
+    tracks: ParticleCount | None = None
+    """Sets how many particles the gun shoots in each event. The default is the preset's."""
 
 
 def presets_of(geometry: Geometry) -> dict[str, Preset]:
-    """The geometry's own presets, and the two that every geometry has."""
+    """Returns the geometry's own presets, and the two that every geometry has."""
     section = geometry.document.part("presets")
     presets = {name: Preset.read(section.part(name)) for name in section.data}
     if presets.keys() >= {"gun", "collision"}:
         return presets
     low = _lowest_momentum(geometry)
-    pions = Source(
+    pions = ParticleSource(
         particles=("pi",), count=1, momentum=(low, 20 * low if geometry.has_field else low)
     )
-    kaons = Source(particles=("K0S",), mean=2, momentum=(4 * low, 20 * low))
+    kaons = ParticleSource(particles=("K0S",), mean=2, momentum=(4 * low, 20 * low))
     collision = Preset(
         description="20 pions and about 2 K0S",
         sources=(pions.model_copy(update={"count": 20}), kaons),
@@ -198,21 +251,25 @@ def presets_of(geometry: Geometry) -> dict[str, Preset]:
 
 
 def _lowest_momentum(geometry: Geometry) -> float:
-    """That which turns by about half a radian on its way through the detector."""
+    """Returns the lowest momentum of the built-in presets, in GeV/c.
+
+    A particle of this momentum turns by about half a radian on its way through the detector.
+    """
     centres = geometry.planes["centre"]
     reach = np.linalg.norm(centres - geometry.source, axis=1).max()
     strength = np.linalg.norm(geometry.field(centres), axis=1).mean()
     return (
-        float(max(round(5 / 3 * CURVATURE * strength * reach, 1), 0.2))
+        float(max(round(5 / 3 * CURVATURE_CONSTANT * strength * reach, 1), 0.2))
         if geometry.has_field
         else 1.0
     )
 
 
 def chosen_preset(geometry: Geometry, settings: SimulateSettings) -> Preset:
+    """Returns the preset that the settings name, with the values that they replace."""
     presets = geometry.derived(presets_of)
     if settings.preset not in presets:
-        raise InputError(unknown("preset", settings.preset, presets))
+        raise InputError(unknown_name_message("preset", settings.preset, presets))
     preset = presets[settings.preset]
     given: dict[str, object] = {
         "particles": settings.particle,
@@ -227,10 +284,12 @@ def chosen_preset(geometry: Geometry, settings: SimulateSettings) -> Preset:
         changes |= {"mean": None} if "count" in changes else {}
         sources = (preset.sources[0].model_copy(update=changes), *preset.sources[1:])
         preset = preset.model_copy(update={"sources": sources})
-    clock = {key: getattr(settings, key) or getattr(preset, key) for key in Clock.model_fields}
-    preset = preset.model_copy(update=clock)
+    timing = {
+        key: getattr(settings, key) or getattr(preset, key) for key in TimeStructure.model_fields
+    }
+    preset = preset.model_copy(update=timing)
     if (preset.interval is None) != (preset.duration is None):
         raise InputError("a time slice needs both an interval and a duration")
-    if preset.collisions > MOST_COLLISIONS / 2:
-        raise InputError(f"a time slice can last {MOST_COLLISIONS // 2:,} intervals at most")
+    if preset.mean_collisions > MAX_COLLISIONS / 2:
+        raise InputError(f"a time slice can last {MAX_COLLISIONS // 2:,} intervals at most")
     return preset.model_copy(update={"efficiency": 1.0, "noise": 0.0}) if settings.ideal else preset

@@ -1,33 +1,46 @@
-"""Simulates events."""
+"""The simulate stage, which makes events of hits together with their truth.
+
+It simulates each collision (event_loop.py), puts the collisions at their times
+(time_structure.py), and reads the hits out (readout.py).
+"""
 
 import numpy as np
 
-from trackreco.detector.geometry import Geometry
-from trackreco.errors import InputError
-from trackreco.events import MOMENTUM, PARAMETERS, POSITION, Events, new_events
-from trackreco.jit import Array
-from trackreco.simulation.clock import collisions_of, on_clock
-from trackreco.simulation.generated import Generated
-from trackreco.simulation.misalignment import misaligned
-from trackreco.simulation.passage import MCHIT, simulate_events
+from trackreco.core.errors import InputError
+from trackreco.core.indices import PARAMETER_NAMES
+from trackreco.event_model.events import MOMENTUM, POSITION, Events, Table, new_events
+from trackreco.geometry.detector import Geometry
+from trackreco.numerics.arrays import IntArray
+from trackreco.simulation.event_loop import SimulatedEvents, simulate_events
+from trackreco.simulation.external_events import GeneratedEvents
+from trackreco.simulation.misalignment import misalign_geometry
+from trackreco.simulation.preset_tables import (
+    SimulationTables,
+    tables_for_generated,
+    tables_for_preset,
+)
 from trackreco.simulation.presets import SimulateSettings, chosen_preset
-from trackreco.simulation.production import MC
 from trackreco.simulation.readout import read_out
-from trackreco.simulation.recipe import Recipe, make_recipe, with_generated
-from trackreco.simulation.response import HIT
+from trackreco.simulation.time_structure import draw_collisions, merge_into_entries
 
-ROWS_PER_PARTICLE = 8  # a first guess at the room that each table needs
+# The first guess at the room that each table needs.
+ROWS_PER_PARTICLE = 8  # The rows for each primary particle.
+SPARE_PARTICLES = 100  # So many primaries are allowed for, beyond the expected number.
 
 
 def particles_per_event(geometry: Geometry, settings: SimulateSettings) -> float:
-    recipe = geometry.derived(make_recipe, settings)
-    size = 1 / (1 + recipe.conditions["centrality_power"][0])
-    each = recipe.sources["count"].sum() + size * recipe.sources["mean"].sum()
+    """Returns about how many primary particles an entry has on average."""
+    tables = geometry.derived(tables_for_preset, settings)
+    mean_centrality = 1 / (1 + tables.conditions["centrality_power"][0])
+    per_collision = (
+        tables.sources["fixed_count"].sum() + mean_centrality * tables.sources["poisson_mean"].sum()
+    )
     preset = geometry.derived(chosen_preset, settings)
-    return float(each * (1 + preset.pileup) * preset.collisions)
+    return float(per_collision * (1 + preset.pileup) * preset.mean_collisions)
 
 
 def check(geometry: Geometry, settings: SimulateSettings) -> None:
+    """Raises an `InputError` if the settings do not suit the geometry or each other."""
     preset = chosen_preset(geometry, settings)
     if settings.hepmc and (
         preset.interval or settings.particle or settings.momentum or settings.tracks
@@ -36,54 +49,58 @@ def check(geometry: Geometry, settings: SimulateSettings) -> None:
 
 
 def simulate(
-    wanted: tuple[Array, Generated | None], geometry: Geometry, settings: SimulateSettings
+    request: tuple[IntArray, GeneratedEvents | None], geometry: Geometry, settings: SimulateSettings
 ) -> Events:
-    """The events with these numbers, and any that a generator has made for them.
+    """Simulates the entries of some numbers. Each depends on its number and the seed alone.
 
-    Each depends on its number and the seed alone.
+    `request` holds those numbers, and the particles that a generator has made for them, if any.
+    The particles are generated for the nominal geometry, but cross the misaligned one.
     """
-    numbers, generated = wanted
-    recipe, drawn = geometry.derived(make_recipe, settings), geometry
-    geometry = drawn.derived(misaligned, settings.misalign)
-    planes, preset = geometry.planes, drawn.derived(chosen_preset, settings)
-    room = int(ROWS_PER_PARTICLE * (particles_per_event(drawn, settings) * len(numbers) + 100))
-    if generated:
-        recipe = with_generated(drawn, settings, generated)
-        room = ROWS_PER_PARTICLE * (len(generated.particles) + 100)
+    numbers, generated = request
+    tables = geometry.derived(tables_for_preset, settings)
+    true_geometry = geometry.derived(misalign_geometry, settings.misalign)
+    preset = geometry.derived(chosen_preset, settings)
+    primaries = particles_per_event(geometry, settings) * len(numbers)
+    if generated is not None:
+        tables = tables_for_generated(geometry, settings, generated)
+        primaries = len(generated.particles)
+    capacity = int(ROWS_PER_PARTICLE * (primaries + SPARE_PARTICLES))
+
+    detector = true_geometry.detector
     if preset.start_time or preset.interval:
-        collisions = collisions_of(numbers, preset, settings.seed)
-        tables = _tables(geometry, recipe, collisions["number"], room)
-        tables = on_clock(tables, collisions, len(numbers))
+        collisions = draw_collisions(numbers, preset, settings.seed)
+        events = simulate_events(detector, tables, collisions["event_number"], capacity)
+        events = merge_into_entries(events, collisions, len(numbers))
     else:
-        tables = _tables(geometry, recipe, numbers, room)
-    (mc_offsets, mc), (mchit_offsets, mchits), (offsets, hits) = tables
-    hit = read_out(geometry, hits, offsets, settings.ideal)
-    particle = {
-        "pdg": recipe.kinds["pdg"][mc["kind"]].astype(np.int32),
-        "q": recipe.kinds["charge"][mc["kind"]].astype(np.int32),
-        "parent": mc["parent"].astype(np.int32),
-        **dict(zip(POSITION, mc["position"].T)),
-        "t": mc["t"],
-        **dict(zip(MOMENTUM, mc["momentum"].T)),
-    }
-    crossing = {
-        "mc": mchits["mc"].astype(np.int32),
-        "plane": planes["id"][mchits["plane"]],
-        **dict(zip(PARAMETERS, mchits["parameters"].T)),
-        "dir": mchits["sense"].astype(np.int32),
-        "t": mchits["t"],
-    }
-    return new_events(numbers, hit=hit, mc=(mc_offsets, particle), mchit=(mchit_offsets, crossing))
+        events = simulate_events(detector, tables, numbers, capacity)
+    return new_events(
+        numbers,
+        hit=read_out(true_geometry, events.hits, events.hit_offsets, settings.ideal),
+        mc=_particle_table(events, tables),
+        mchit=_crossing_table(events, true_geometry),
+    )
 
 
-def _tables(
-    geometry: Geometry, recipe: Recipe, numbers: Array, room: int
-) -> list[tuple[Array, Array]]:
-    numbers, ends = np.array(numbers, np.int64), np.zeros((len(numbers) + 1, 3), np.int64)
-    while True:
-        mc, mchits, hits = (np.empty(room, dtype) for dtype in (MC, MCHIT, HIT))
-        done = simulate_events(geometry.detector, recipe, numbers, mc, mchits, hits, ends[1:])
-        if done == len(numbers):
-            return [(np.array(o), rows[: o[-1]]) for o, rows in zip(ends.T, (mc, mchits, hits))]
-        needed = ends[done + 1].max() * len(numbers) / (done + 1)
-        room = int(min(max(1.4 * needed, 2 * room), 50 * room))
+def _particle_table(events: SimulatedEvents, tables: SimulationTables) -> Table:
+    """Returns the table `mc`, of the true particles at their birth."""
+    particles = events.particles
+    return events.particle_offsets, {
+        "pdg": tables.types["pdg"][particles["type_index"]].astype(np.int32),
+        "q": tables.types["charge"][particles["type_index"]].astype(np.int32),
+        "parent": particles["parent"].astype(np.int32),
+        **dict(zip(POSITION, particles["position"].T)),
+        "t": particles["t"],
+        **dict(zip(MOMENTUM, particles["momentum"].T)),
+    }
+
+
+def _crossing_table(events: SimulatedEvents, geometry: Geometry) -> Table:
+    """Returns the table `mchit`, of the true crossings of sensors."""
+    crossings = events.crossings
+    return events.crossing_offsets, {
+        "mc": crossings["mc"].astype(np.int32),
+        "plane": geometry.planes["id"][crossings["plane"]],
+        **dict(zip(PARAMETER_NAMES, crossings["parameters"].T)),
+        "dir": crossings["w_sign"].astype(np.int32),
+        "t": crossings["t"],
+    }

@@ -1,0 +1,1 @@
+"""Units, particles, errors and the reading of YAML, which every other package uses."""

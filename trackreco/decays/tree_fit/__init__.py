@@ -1,0 +1,1 @@
+"""The fit of a whole decay tree, from the daughters' tracks to the production vertex."""

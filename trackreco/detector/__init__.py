@@ -1,1 +1,0 @@
-"""Planes, sensors, materials and fields, and the YAML that describes them."""

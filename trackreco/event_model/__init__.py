@@ -1,0 +1,1 @@
+"""The tables of hits, tracks and track states that the stages work on."""

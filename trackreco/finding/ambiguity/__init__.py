@@ -1,0 +1,1 @@
+"""Scoring, ambiguity resolution and clone merging."""

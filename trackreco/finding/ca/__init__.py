@@ -1,1 +1,0 @@
-"""The cellular automaton, for stacks of planes. Gorbunov 4.1."""

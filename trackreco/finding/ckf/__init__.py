@@ -1,1 +1,0 @@
-"""The combinatorial Kalman finder."""

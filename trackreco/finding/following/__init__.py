@@ -1,0 +1,1 @@
+"""Track following: adds the hits that lie along a candidate's path."""

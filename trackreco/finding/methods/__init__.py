@@ -1,0 +1,1 @@
+"""The track finders, one for each value of `--method`."""

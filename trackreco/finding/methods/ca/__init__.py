@@ -1,0 +1,1 @@
+"""The cellular automaton for stacks of stations."""

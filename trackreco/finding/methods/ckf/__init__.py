@@ -1,0 +1,1 @@
+"""The combinatorial Kalman finder, for strips and pixels in any arrangement."""

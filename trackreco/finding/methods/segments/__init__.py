@@ -1,0 +1,1 @@
+"""The finder for drift chambers, which matches segments from chamber to chamber."""

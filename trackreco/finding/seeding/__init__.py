@@ -1,0 +1,1 @@
+"""Seeding: short combinations of hits from which track candidates start."""

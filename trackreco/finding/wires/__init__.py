@@ -1,1 +1,0 @@
-"""The search for segments in drift chambers. Krebs 3."""

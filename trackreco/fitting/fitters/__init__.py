@@ -1,0 +1,1 @@
+"""The fitters. Each solves for a track's parameters in its own way."""

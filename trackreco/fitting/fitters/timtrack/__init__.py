@@ -1,0 +1,1 @@
+"""The fit with time and speed, after the TimTrack method of Garzón."""

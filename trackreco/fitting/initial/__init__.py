@@ -1,0 +1,1 @@
+"""The first estimate of a track's parameters, from its hits alone."""

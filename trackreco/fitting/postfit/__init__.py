@@ -1,0 +1,1 @@
+"""What follows a fit on request: constraints, kink angles and extrapolated states."""

@@ -1,0 +1,1 @@
+"""Variants of the fit that serve to compare methods, and improve no result."""

@@ -1,0 +1,1 @@
+"""The general engine's reference trajectory, and the iteration that moves it."""

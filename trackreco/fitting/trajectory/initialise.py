@@ -1,0 +1,107 @@
+"""Starts a fit: fills its track states with the track's hits, and gives them a first reference."""
+
+from typing import NamedTuple
+
+from trackreco.core.errors import Status
+from trackreco.core.indices import QOP
+from trackreco.event_model.fit_tables import ALWAYS_FITTED, TracksToFit
+from trackreco.event_model.track_states import FitBatch, TrackFit, TrackState
+from trackreco.fitting.initial.seeding import seed_reference
+from trackreco.geometry.detector import Detector
+from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.measurements.projection import group_competing_hits, read_hit, read_origin
+from trackreco.numerics.arrays import FloatArray, IntArray, Vector
+from trackreco.numerics.formula import load, store
+from trackreco.numerics.jit import kernel, routine
+from trackreco.numerics.records import RecordArray
+
+MAX_ASSIGNMENTS = 4  # The hits of a track are assigned in at most so many iterations.
+MIN_NDF_TO_ANNEAL = 3  # With fewer degrees of freedom, nothing tells which hit is the wrong one.
+
+
+class InitialOptions(NamedTuple):
+    """What the start of a fit needs of the hypothesis and the method."""
+
+    stated_qop: float  # [e/GeV] The q/p at which the fit holds it, or 0 if q/p is fitted.
+    anneals: bool  # Whether hits may be rejected as outliers.
+    true_sides: IntArray  # For each track hit −1, +1 or 0. It is empty if the sides are fitted.
+
+
+@routine
+def _read_hits(
+    detector: Detector,
+    tracks: TracksToFit,
+    true_sides: IntArray,
+    fit: TrackFit,
+    states: RecordArray[TrackState],
+) -> int:
+    """Fills the states with the track's hits, and returns how many coordinates those measure.
+
+    If there is one state more than there are track hits, the first takes the origin hit, which
+    measures one coordinate. The track's hits must be in order along it, so that those on one plane
+    are consecutive. It also sets `fit.has_wires`.
+    """
+    stop = tracks.offsets[fit.track + 1]
+    origin_states, coordinates = len(states) - (stop - tracks.offsets[fit.track]), 0
+    for k in range(origin_states, len(states)):
+        state, track_hit = states[k], stop - len(states) + k
+        read_hit(detector, tracks.hits, tracks.hit_rows[track_hit], track_hit, state)
+        state.hit.same_crossing = (
+            k > origin_states and state.surface.plane == states[k - 1].surface.plane
+        )
+        coordinates += state.hit.coordinates
+        fit.has_wires |= state.hit.kind == SensorKind.WIRE
+        if len(true_sides) > 0 and state.hit.kind == SensorKind.WIRE:
+            side = true_sides[track_hit]  # With 0, another particle made the hit.
+            left, right = 1.0 if side < 0 else 0.0, 1.0 if side > 0 else 0.0
+            store(state.assignment.probabilities, (left, right))
+    if origin_states > 0:
+        second_hit = states[min(2, len(states) - 1)]  # Or the first, if there is only one.
+        read_origin(detector, tracks.hits, tracks.origins[fit.track], states[0], second_hit)
+    return int(coordinates + origin_states)
+
+
+@routine
+def initialise_fit(
+    detector: Detector,
+    tracks: TracksToFit,
+    options: InitialOptions,
+    qop_factor: float,
+    fit_mask: Vector,
+    fit: TrackFit,
+    states: RecordArray[TrackState],
+) -> None:
+    """Reads and seeds one track, or ends its fit if it has too few hits.
+
+    `qop_factor` multiplies the seed's q/p. The fit must be zeroed but for its track, its range of
+    states, its direction and its status. If its hits have to be assigned, it starts as coarse.
+    """
+    coordinates = _read_hits(detector, tracks, options.true_sides, fit, states)
+    ndf = coordinates - ALWAYS_FITTED - fit_mask[QOP]  # The mask is 1 if q/p is fitted, else 0.
+    hits_compete = len(states) > 0 and group_competing_hits(states)
+    if ndf < 0:
+        fit.status = Status.TOO_FEW_HITS.value
+        return
+    fit.anneals = options.anneals and (ndf >= MIN_NDF_TO_ANNEAL or hits_compete)
+    if (fit.anneals or hits_compete or fit.has_wires) and len(options.true_sides) == 0:
+        fit.iteration.is_coarse, fit.iteration.assignments_left = 1, MAX_ASSIGNMENTS
+    is_robust = options.anneals and not fit.has_wires
+    seed_reference(detector, states, options.stated_qop, qop_factor, fit_mask, is_robust)
+    for state in states:
+        # If the seed cannot be propagated, it falls back towards q/p = 0, unless q/p is stated.
+        store(state.reference.fallback, load(state.reference.parameters))
+        state.reference.fallback[QOP] *= 1 - fit_mask[QOP]
+
+
+@kernel
+def initialise_fits(
+    detector: Detector,
+    tracks: TracksToFit,
+    options: InitialOptions,
+    qop_factors: FloatArray,
+    batch: FitBatch,
+) -> None:
+    """Runs `initialise_fit` on each fit of a batch."""
+    for fit, qop_factor in zip(batch.fits, qop_factors):
+        states = batch.states[fit.first : fit.stop]
+        initialise_fit(detector, tracks, options, qop_factor, batch.fit_mask, fit, states)

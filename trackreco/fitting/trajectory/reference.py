@@ -1,0 +1,245 @@
+"""Linearises a fit about its reference trajectory.
+
+The reference is propagated from each track state to the next, which gives the transported
+parameters, the Jacobian and the process noise. Each step starts anew from its state's reference
+parameters, so errors of the seed do not add up along the track. The hits that are not linear in the
+parameters, those of wires and calorimeters, are then linearised too.
+"""
+
+import numpy as np
+
+from trackreco.core.errors import Status
+from trackreco.core.indices import STATE_DIMENSION, V
+from trackreco.core.particles import Species
+from trackreco.event_model.track_states import (
+    REFERENCE_TIME,
+    RUNNING,
+    FitBatch,
+    TrackFit,
+    TrackState,
+)
+from trackreco.geometry.detector import Detector
+from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.measurements.projection import linearise_energy, linearise_wire
+from trackreco.numerics.algebra import add_scaled, maximum, minimum, vector, where
+from trackreco.numerics.arrays import Matrix, Real, Vector, int64
+from trackreco.numerics.formula import formula, load, store
+from trackreco.numerics.jit import kernel, routine
+from trackreco.numerics.records import RecordArray
+from trackreco.propagation.material import interactions
+from trackreco.propagation.parameters import (
+    ALONG_MOMENTUM,
+    BoundParameters,
+    FreeParameters,
+    Surface,
+    bound_to_free,
+)
+from trackreco.propagation.propagator import LinearisedTransport, TransportResult, propagate
+from trackreco.propagation.propagator_loop import medium_ahead
+
+# [βγ] For a track that ranges out, the energy loss grows no further below it.
+NEARLY_STOPPED = 0.11
+MIN_PIVOT_RATIO = 1e-12  # Normal equations with a smaller pivot ratio count as singular.
+
+
+@routine
+def _surface_of(state: TrackState) -> Surface:
+    """Returns a copy of a state's surface."""
+    return Surface(load(state.surface.centre), load(state.surface.axes), int64(state.surface.plane))
+
+
+@formula
+def _identity_transport(previous: TrackState) -> LinearisedTransport:
+    """Returns the transport between two states of one crossing, which changes nothing."""
+    size = STATE_DIMENSION
+    return LinearisedTransport(
+        previous.reference.parameters,
+        previous.reference.w_sign,
+        np.eye(size),
+        np.zeros((size, size)),
+    )
+
+
+@formula
+def free_reference(state: TrackState) -> FreeParameters:
+    """Returns the position, the direction and q/p of the reference at a state."""
+    return bound_to_free(
+        state.surface, BoundParameters(state.reference.parameters, state.reference.w_sign)
+    )
+
+
+@formula
+def _process_noise_with_origin(
+    transport: TransportResult, origin: TrackState, qop_per_path: Real, propagation_direction: Real
+) -> Matrix:
+    """Returns the process noise of the transport next to an origin hit, with that hit's share.
+
+    The true start is off the origin's surface by the hit's error σ, so the track crosses more or
+    less material. That adds σ² c cᵀ, where c is the change of the parameters for each mm along w.
+    Only q/p changes, by `qop_per_path` times the path √(1 + du² + dv²). Going forward, that arises
+    at the start of the transport, whose Jacobian F makes it F c. Going backward, it is at the end.
+    """
+    _, _, du, dv, _ = origin.reference.parameters
+    local_position = slopes = np.zeros(2)
+    change = vector(local_position, slopes, qop_per_path * np.sqrt(1 + du**2 + dv**2))
+    # A formula cannot branch: the two factors are 1 and 0 going forward, and 0 and 1 backward.
+    change = (transport.jacobian @ change) * maximum(propagation_direction, 0.0) + change * maximum(
+        -propagation_direction, 0.0
+    )
+    return transport.process_noise + np.outer(change, change) * origin.measurement.variance[V]
+
+
+@routine
+def _add_origin_process_noise(
+    detector: Detector,
+    species: Species,
+    origin: TrackState,
+    transport: TransportResult,
+    propagation_direction: float,
+) -> None:
+    """Adds the uncertainty of the energy loss in an active target to a transport."""
+    free = free_reference(origin)
+    loss_rate = interactions.energy_loss_rate(
+        medium_ahead(detector, free, ALONG_MOMENTUM), species, free.qop
+    )
+    qop_per_path = loss_rate * interactions.qop_per_energy_loss(species, free.qop)
+    store(
+        transport.process_noise,
+        _process_noise_with_origin(transport, origin, qop_per_path, propagation_direction),
+    )
+
+
+@formula
+def _time_of_flight(source: Vector, state: TrackState, species: Species) -> Real:
+    """Returns the time from the source to a state, along an arc that ends in the track's direction.
+
+    An arc at an angle α to its chord of length L has the length L α/sin α ≈ L + L (1 − cos α)/3.
+    Here L cos α is the chord's projection on the direction, and the speed is that at the state.
+    """
+    free = free_reference(state)
+    chord = free.position - source
+    length = np.sqrt(chord @ chord)
+    path = length + (length - abs(chord @ free.direction)) / 3
+    return path * interactions.slowness(species, free.qop)
+
+
+@routine
+def _propagate_reference(
+    detector: Detector,
+    species: Species,
+    states: RecordArray[TrackState],
+    propagation_direction: float,
+) -> Status:
+    """Fills each state's transport and its time since the first. Returns the first failure, if any.
+
+    It also writes the surface that was reached, because a goal that is a point of closest approach
+    becomes a plane only when the track gets there. After a failure, the later states stay as they
+    were. A state that `has_transport` is skipped, time and all: only wires need that, and fits in
+    SIMD lanes have none.
+    """
+    states[0].reference.time = 0.0
+    for k in range(1, len(states)):
+        previous, state = states[k - 1], states[k]
+        if state.reference.has_transport:
+            continue
+        if state.hit.same_crossing:
+            store(state.reference.transport, _identity_transport(previous))
+            state.reference.time = previous.reference.time
+            continue
+        bound = BoundParameters(load(previous.reference.parameters), previous.reference.w_sign)
+        start, goal = _surface_of(previous), _surface_of(state)
+        status, reached = propagate(
+            detector, species, start, bound, goal, propagation_direction, state.reference.transport
+        )
+        if status != Status.GOOD:
+            return status
+        store(state.surface, reached)
+        state.reference.time = previous.reference.time + state.reference.transport.time
+        earlier = previous if propagation_direction > 0 else state
+        if earlier.hit.kind == SensorKind.ORIGIN:
+            _add_origin_process_noise(
+                detector, species, earlier, state.reference.transport, propagation_direction
+            )
+    return Status.GOOD
+
+
+@formula
+def _species_for_material(species: Species, fit: TrackFit) -> Species:
+    """Returns the species with this fit's limits on the |q/p| that material effects see.
+
+    The lower limit raises the scattering of a track whose momentum is poorly measured. The upper
+    one is for a particle near the end of its range, which the mean energy loss would stop although
+    a hit shows that it went on. It is the |q|/p at which βγ = p/m is NEARLY_STOPPED.
+    """
+    max_qop = where(
+        fit.iteration.ranges_out > 0, species.charge / (NEARLY_STOPPED * species.mass), np.inf
+    )
+    return species._replace(
+        min_qop=maximum(fit.iteration.min_qop, species.min_qop),
+        max_qop=minimum(max_qop, species.max_qop),
+    )
+
+
+@routine
+def _linearise_wires(
+    detector: Detector,
+    species: Species,
+    source: Vector,
+    fit: TrackFit,
+    states: RecordArray[TrackState],
+) -> None:
+    """Sets when the track passes each state, and linearises the wires for those times.
+
+    A fit with time has fitted them. For any other, the particle leaves the `source` at time 0.
+    """
+    earliest = states[0 if fit.propagation_direction > 0 else -1]
+    time_offset = _time_of_flight(source, earliest, species) - earliest.reference.time
+    for state in states:
+        state.reference.time = (
+            state.timing.reference[REFERENCE_TIME]
+            if fit.timing.has_reference
+            else state.reference.time + time_offset
+        )
+        if state.hit.kind == SensorKind.WIRE:
+            linearise_wire(detector, state, fit.iteration.is_coarse != 0)
+
+
+@routine
+def linearise_fit(
+    detector: Detector,
+    species: Species,
+    source: Vector,
+    fit: TrackFit,
+    states: RecordArray[TrackState],
+) -> None:
+    """Fills the transports and the measurements of one fit, and sets its `propagation_status`.
+
+    `source` is the point, in mm, from which the time of flight to the wires is counted.
+    """
+    fit.iteration.propagation_status = _propagate_reference(
+        detector, _species_for_material(species, fit), states, fit.propagation_direction
+    ).value
+    if fit.has_energy or fit.has_second_order:
+        for state in states:
+            if state.hit.kind == SensorKind.CALORIMETER:
+                linearise_energy(state, species)
+            # The shift is added to the transported parameters, with a scale of 1.
+            if fit.has_second_order and not state.hit.same_crossing:
+                store(
+                    state.reference.transport.parameters,
+                    add_scaled(
+                        state.reference.transport.parameters,
+                        state.reference.second_order_shift,
+                        1.0,
+                    ),
+                )
+    if fit.has_wires and fit.iteration.propagation_status == Status.GOOD.value:
+        _linearise_wires(detector, species, source, fit, states)
+
+
+@kernel
+def linearise(detector: Detector, species: Species, source: Vector, batch: FitBatch) -> None:
+    """Runs `linearise_fit` on the RUNNING fits of a batch. Particles come from the `source`."""
+    for fit in batch.fits:
+        if fit.status == RUNNING:
+            linearise_fit(detector, species, source, fit, batch.states[fit.first : fit.stop])

@@ -1,1 +1,0 @@
-"""The vector engine, which fits tracks through a stack in lanes of float32."""

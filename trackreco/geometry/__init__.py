@@ -1,0 +1,1 @@
+"""The detector: its surfaces, sensors, materials and magnetic field."""

@@ -1,0 +1,299 @@
+"""A whole detector, made from the document that describes it.
+
+`Geometry` is what the stages take. It also infers what the file need not say, such as where
+particles come from and in which direction they travel. `Detector` is the part that kernels take.
+"""
+
+from collections.abc import Callable, Hashable
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeVar, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import model_validator
+
+from trackreco.core.errors import InputError, unknown_name_message
+from trackreco.core.indices import STATE_DIMENSION, W, Z
+from trackreco.core.schema import Length, NotNegative, StrictModel, Triple, key_error
+from trackreco.core.yaml_source import YamlDocument
+from trackreco.geometry.alignment_constants import (
+    apply_corrections,
+    corrections_between,
+    corrections_section,
+    read_corrections,
+)
+from trackreco.geometry.bvh import BoundingBox, build_bvh
+from trackreco.geometry.fields.evaluation import field_values
+from trackreco.geometry.fields.kinds import Magnet, UniformFieldEntry, read_field
+from trackreco.geometry.fields.maps import FieldMap
+from trackreco.geometry.layers.stations import (
+    DEPTH_ROUNDING,
+    Stack,
+    find_stack,
+    find_telescope_axis,
+)
+from trackreco.geometry.materials import find_material, read_materials
+from trackreco.geometry.sensors.drift import DriftTable
+from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.surfaces.plane_entries import read_planes
+from trackreco.geometry.surfaces.planes import Plane, plane_corners
+from trackreco.geometry.volumes import Volume, read_volumes, set_medium_depths
+from trackreco.numerics.algebra import curvilinear_axes
+from trackreco.numerics.arrays import FloatArray, IntArray
+from trackreco.numerics.records import RecordArray, as_records, records
+
+T = TypeVar("T")
+WORLD_RADIUS_PER_DIAGONAL = 0.6  # The world is a little larger than the box around the planes.
+OPEN_WORLD_RADIUS = 5000.0  # [mm] The least radius of a world in which no sensor marks the end.
+MIN_BEAM_COSINE = 0.1  # The least cosine between the beam and the axis of a stack.
+
+
+class Detector(NamedTuple):
+    """A geometry as kernels take it, so that one compilation serves every detector."""
+
+    planes: RecordArray[Plane]  # Those of the file, and then the faces of the volumes.
+    bvh: RecordArray[BoundingBox]  # The bounding volume hierarchy of the planes.
+    # The world, and then the volumes of the file. A particle that heads out of the world is gone.
+    volumes: RecordArray[Volume]
+    magnet: Magnet  # The magnetic field.
+    drift_tables: RecordArray[DriftTable]  # The relations between drift time and distance.
+
+
+class TargetEntry(StrictModel):
+    """The `target:` section. Particles start in a Gaussian spot, or evenly within a cylinder."""
+
+    centre: Triple[Length] = (0, 0, 0)
+    """The middle of the target."""
+    sigma: Triple[NotNegative[Length]] = (0, 0, 0)
+    """The widths of the spot along x, y and z."""
+    radius: NotNegative[Length] = 0.0
+    """The radius of the cylinder, whose axis is along the beam."""
+    length: NotNegative[Length] = 0.0
+    """The full length of the cylinder."""
+
+
+class _GeometrySections(StrictModel):
+    """The top level of a geometry file. A section that is `Any` here is checked by its reader."""
+
+    name: str = "unnamed"
+    description: str = ""
+    field: dict[str, Any] | None = None
+    medium: str = "vacuum"
+    target: TargetEntry | None = None
+    beam: Triple[float] | None = None
+    materials: dict[str, Any] | None = None
+    sensors: dict[str, Any] | None = None
+    planes: list[Any] | None = None
+    volumes: list[Any] | None = None
+    corrections: list[Any] | None = None
+    presets: dict[str, Any] | None = None
+    defaults: dict[str, Any] | None = None
+
+    @model_validator(mode="after")
+    def _check_beam(self) -> Self:
+        """Refuses a beam that has no direction."""
+        if self.beam is not None and not any(self.beam):
+            raise key_error("beam", "a direction cannot have zero length")
+        return self
+
+
+class Geometry:
+    """A detector: its planes, its materials and its magnetic field. `load_geometry` makes one.
+
+    `planes` has the corrections applied, and ends with the faces of the `volumes`. `medium` is the
+    material outside those. `target` and `beam` are None unless the file gives them.
+    """
+
+    def __init__(self, document: YamlDocument, fetch_map: Callable[[str], FieldMap]) -> None:
+        """Reads and checks a document. `fetch_map` returns the field map of a file name."""
+        sections = _GeometrySections.read(document)
+        materials = read_materials(document.part("materials"))
+        self.document = document
+        self.name, self.description = sections.name, sections.description
+        self.target, self.beam, self.medium_name = sections.target, sections.beam, sections.medium
+        self.medium = find_material(materials, sections.medium, document.part("medium"))
+        planes, self.planes_by_name, self.drift_tables = read_planes(
+            document.part("planes"), document.part("sensors"), materials
+        )
+        if not planes["coordinates"].any() and sections.field is None:
+            raise document.error("there must be a plane with a sensor, or a field", "planes")
+        self._nominal_planes = planes  # They are where the file draws them, before corrections.
+        planes = apply_corrections(planes, read_corrections(document.part("corrections"), planes))
+        self.volumes, self.planes = read_volumes(document.part("volumes"), materials, planes)
+        if self.medium.density > 0 or len(self.volumes):
+            set_medium_depths(self.planes, face_count=len(self.planes) - len(planes))
+        self.magnet, self.field_map = read_field(document.part("field"), fetch_map)
+        self._derived: dict[Hashable, Any] = {}
+        if self.beam and self.stack and self.beam_axis @ self.stack.axes[Z] < MIN_BEAM_COSINE:
+            raise document.error("it runs along the planes, and not through them", "beam")
+
+    def __repr__(self) -> str:
+        return f"<Geometry '{self.name}' of {len(self.planes)} planes>"
+
+    def field(self, points: ArrayLike) -> FloatArray:
+        """Returns the magnetic field in tesla, at points of shape (..., 3)."""
+        return field_values(self.magnet, np.asarray(points, float))
+
+    def require_sensors(self) -> None:
+        """Raises an error if no plane measures tracks."""
+        if not self.planes["coordinates"].any():
+            cause = "no plane has a sensor, so this geometry serves only for imported tracks"
+            raise self.document.error(cause, "planes")
+
+    @property
+    def has_field(self) -> bool:
+        """Returns whether there is a magnetic field anywhere."""
+        return not self.magnet.is_absent
+
+    @property
+    def measurable_parameters(self) -> int:
+        """Returns how many of a track's parameters can be measured. q/p needs a field."""
+        return STATE_DIMENSION if self.has_field else STATE_DIMENSION - 1
+
+    @cached_property
+    def stack(self) -> Stack | None:
+        """Returns the stack of stations that the planes form, or None if they form none."""
+        target = np.array(self.target.centre, float) if self.target else None
+        return find_stack(self.planes, target, np.array(self.beam, float) if self.beam else None)
+
+    @cached_property
+    def arrival_direction(self) -> FloatArray | None:
+        """Returns the unit direction in which particles arrive at a stack or a telescope.
+
+        It is None for any other detector, and if particles start in a target or an origin sensor.
+        """
+        if self.target or self.has(SensorKind.ORIGIN) or not self.planes["coordinates"].any():
+            return None
+        beam = np.array(self.beam, float) if self.beam else None
+        if not (stack := self.stack):
+            return find_telescope_axis(self.planes, beam)
+        outermost = (stack.station_planes[k] for k in np.flatnonzero(stack.coordinates)[[0, -1]])
+        first, last = (self.planes["centre"][station].mean(axis=0) for station in outermost)
+        direction = last - first if beam is None else beam
+        return np.array(direction / np.linalg.norm(direction))
+
+    @cached_property
+    def beam_axis(self) -> FloatArray:
+        """Returns the unit vector along the `beam`, or else a stack or a telescope, or else z."""
+        inferred = self.stack.axes[Z] if self.stack else self.arrival_direction
+        axis = np.array(self.beam or ((0, 0, 1) if inferred is None else inferred), float)
+        return np.array(axis / np.linalg.norm(axis))
+
+    @cached_property
+    def source(self) -> FloatArray:
+        """Returns the point from which particles come: the target's centre, or else the origin.
+
+        If the origin does not lie before a stack or a telescope, it is the point half that
+        detector's length before its first plane.
+        """
+        if self.arrival_direction is None:
+            return np.array(self.target.centre if self.target else (0, 0, 0), float)
+        if (stack := self.stack) is None:
+            depths = self.planes["centre"] @ self.arrival_direction
+            if depths.min() > DEPTH_ROUNDING:
+                return np.zeros(3)
+            first, last = self.planes["centre"][[depths.argmin(), depths.argmax()]]
+            return np.array(first - (last - first) / 2)
+        if stack.to_local(np.zeros(3))[Z] < stack.z[0] - DEPTH_ROUNDING:
+            return np.zeros(3)
+        first, last = (
+            stack.planes["centre"][stack.station_planes[k]].mean(axis=0) for k in (0, -1)
+        )
+        return stack.to_global(first - (last - first) / 2)
+
+    @cached_property
+    def target_errors(self) -> FloatArray:
+        """Returns a square root E of the covariance EᵀE of the point at which a particle starts.
+
+        Each of its three rows is one σ along a principal axis. The covariance is that of the spot
+        plus that of the cylinder, which has σ = radius/2 across the beam and length/√12 along it.
+        """
+        if not (target := self.target):
+            return np.zeros((3, 3))
+        cylinder = np.array([target.radius / 2, target.radius / 2, target.length / np.sqrt(12)])
+        axes = curvilinear_axes(self.beam_axis)
+        covariance = np.diag(target.sigma) ** 2 + axes.T * cylinder**2 @ axes
+        variances, principal_axes = np.linalg.eigh(covariance)
+        return np.array(np.sqrt(variances.clip(0))[:, None] * principal_axes.T)
+
+    @property
+    def target_covariance(self) -> FloatArray:
+        """Returns the covariance in mm² of the point at which a particle starts."""
+        return np.array(self.target_errors.T @ self.target_errors)
+
+    def planes_called(self, name: str) -> IntArray:
+        """Returns the indices of the planes with this name or this sensor, or with this id."""
+        if name in self.planes_by_name:
+            return self.planes_by_name[name]
+        if name.isdecimal() and (found := np.flatnonzero(self.planes["id"] == int(name))).size:
+            return found
+        choices = [*self.planes_by_name, *self.planes["id"][self.planes["id"] >= 0]]
+        raise InputError(
+            f"in the geometry '{self.name}': {unknown_name_message('plane', name, choices)}"
+        )
+
+    def has(self, kind: SensorKind) -> bool:
+        """Returns whether any plane has this kind of sensor."""
+        return bool((self.planes["kind"] == kind).any())
+
+    def with_field(self, b_field: Triple[float] | None, scale: float) -> Self:
+        """Returns the same detector with its field scaled, after a uniform one has replaced it.
+
+        If `b_field` is None, the detector's own field is scaled.
+        """
+        other = copy(self)
+        magnet = UniformFieldEntry(kind="uniform", b=b_field).magnet() if b_field else self.magnet
+        other.magnet = magnet.scaled(scale)
+        # What has been cached may depend on the field.
+        other._derived = {}
+        vars(other).pop("detector", None)
+        return other
+
+    def with_planes_at(self, planes: RecordArray[Plane]) -> "Geometry":
+        """Returns the same detector, with the corrections that put its planes where these are."""
+        corrections = corrections_between(self._nominal_planes, planes[: len(self._nominal_planes)])
+        data = {
+            key: part for key, part in self.document.data.items() if key.lower() != "corrections"
+        }
+        data["corrections"] = corrections_section(self._nominal_planes, corrections)
+        return Geometry(replace(self.document, data=data), lambda _: cast(FieldMap, self.field_map))
+
+    @cached_property
+    def detector(self) -> Detector:
+        """Returns the geometry as kernels take it. Its world holds all planes and the source."""
+        points = np.vstack([plane_corners(self.planes).reshape(-1, 3), self.source])
+        world = records(Volume, 1)
+        world["medium"] = self.medium.constants()
+        world["centre"] = (points.min(axis=0) + points.max(axis=0)) / 2
+        world["radius"] = WORLD_RADIUS_PER_DIAGONAL * np.linalg.norm(np.ptp(points, axis=0))
+        if not self.planes["coordinates"].any():
+            world["radius"] = max(world["radius"][0], OPEN_WORLD_RADIUS)
+        volumes = as_records(Volume, np.concatenate([world, self.volumes], dtype=world.dtype))
+        return Detector(
+            self.planes, build_bvh(self.planes), volumes, self.magnet, self.drift_tables
+        )
+
+    def derived(self, build: Callable[..., T], *arguments: Any) -> T:
+        """Returns `build(self, *arguments)`, which is worked out once and kept for later chunks."""
+        if (key := (build, *arguments)) not in self._derived:
+            self._derived[key] = build(self, *arguments)
+        result: T = self._derived[key]
+        return result
+
+    def stored(self) -> dict[str, Any]:
+        """Returns the geometry as JSON, for the header of a ROOT file."""
+        field_map = self.field_map.stored() if self.field_map else None
+        return {"yaml": self.document.data, "field_map": field_map}
+
+
+def outward_w_signs(geometry: Geometry) -> FloatArray:
+    """Returns, for each plane, the sign along its normal w of a particle that travels outward.
+
+    Outward is along a stack or a telescope, or else away from the source. The sign is 0 for a plane
+    that lies along that direction.
+    """
+    outward = geometry.stack.axes[Z] if geometry.stack else geometry.arrival_direction
+    outward = geometry.planes["centre"] - geometry.source if outward is None else outward
+    return np.array(np.sign((geometry.planes["axes"][:, W] * outward).sum(axis=1).round(6)))

@@ -1,0 +1,1 @@
+"""Magnetic fields: their descriptions, their maps, and their value at a point."""

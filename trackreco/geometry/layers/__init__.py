@@ -1,0 +1,1 @@
+"""Recognises how a detector's planes form stations, chambers, superlayers and sectors."""

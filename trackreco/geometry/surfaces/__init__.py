@@ -1,0 +1,1 @@
+"""The surfaces on which tracks are measured, and their placement in space."""

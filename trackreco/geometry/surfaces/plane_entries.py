@@ -1,0 +1,215 @@
+"""Reads the `planes:` and `sensors:` sections of a geometry file into an array of planes."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from trackreco.core.errors import unknown_name_message
+from trackreco.core.indices import U, V
+from trackreco.core.schema import (
+    Length,
+    NotNegative,
+    OneOrMore,
+    OneOrTwo,
+    Positive,
+    Triple,
+    key_error,
+)
+from trackreco.core.yaml_source import YamlDocument
+from trackreco.geometry.materials import Material, find_material
+from trackreco.geometry.replication import (
+    LayersEntry,
+    RepeatEntry,
+    TilesEntry,
+    make_layers,
+    make_repeats,
+    make_tiles,
+)
+from trackreco.geometry.sensors.drift import DriftTable
+from trackreco.geometry.sensors.kinds import SensorEntry, SensorKind, SlabEntry
+from trackreco.geometry.surfaces.placement import PlacedEntry
+from trackreco.geometry.surfaces.planes import (
+    CORNER_SIGNS,
+    INNER_RADIUS,
+    MAX_CORNERS,
+    OUTER_RADIUS,
+    Plane,
+    blank_planes,
+    set_outline,
+)
+from trackreco.geometry.surfaces.polygons import is_convex
+from trackreco.numerics.arrays import FloatArray, IntArray
+from trackreco.numerics.records import RecordArray, as_records, records
+
+MAX_PLANES = 200_000  # The most planes that a geometry may have, with all their copies.
+
+
+class PlanesSection(NamedTuple):
+    """What the `planes:` section of a geometry file comes to."""
+
+    planes: RecordArray[Plane]  # All planes, in the order of the file.
+    by_name: dict[str, IntArray]  # For each name of a plane or a sensor, the indices of its planes.
+    drift_tables: RecordArray[DriftTable]  # One for each sensor that has a `drift`.
+
+
+class PlaneEntry(PlacedEntry, SlabEntry):
+    """One entry of the `planes:` section. It describes a plane, and perhaps many copies of it."""
+
+    id: Annotated[int, Field(ge=0, lt=2**63 - MAX_PLANES, strict=True)] | None = None
+    """The number by which hits name the plane. Its copies count up from this."""
+    name: str | None = None
+    """A name for settings to refer to, which several planes may share."""
+    sensor: str | None = None
+    """The name of an entry of `sensors:`. A plane without one is passive."""
+    centre: Triple[Length]
+    """The point from which its u and v count."""
+    size: OneOrTwo[Positive[Length]] | None = None
+    """The full width along u and v."""
+    corners: (
+        Annotated[tuple[tuple[Length, Length], ...], Field(min_length=3, max_length=MAX_CORNERS)]
+        | None
+    ) = None
+    """The corners (u, v) of a convex outline, in place of `size`."""
+    ring: tuple[NotNegative[Length], Positive[Length]] | None = None
+    """Only what lies between these two radii from the centre exists."""
+    tiles: TilesEntry | None = None
+    """It cuts the plane into smaller ones."""
+    layers: LayersEntry | None = None
+    """It makes several planes, one behind the other."""
+    repeat: OneOrMore[RepeatEntry] = ()
+    """Each makes copies of all that came before it."""
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        """Refuses keys that are missing, contradict each other, or leave nothing of the plane."""
+        if (self.size is None) == (self.corners is None):
+            raise key_error("size", "give either this key or 'corners'")
+        if not is_convex(self.outline):
+            raise key_error("corners", "must go round a convex shape, in order")
+        if self.sensor is not None and self.id is None:
+            raise key_error("id", "a plane with a sensor needs an id")
+        if self.sensor is None and self.material is None and self.name is None:
+            raise key_error("sensor", "give a sensor or, for a passive plane, a material or a name")
+        if self.ring and self.ring[INNER_RADIUS] >= min(
+            self.ring[OUTER_RADIUS], np.hypot(*self.outline.T).max()
+        ):
+            raise key_error("ring", "leaves nothing of the plane; write [inner, outer] radius")
+        if self.tiles and self.layers:
+            raise key_error("layers", "a plane has either tiles or layers")
+        if any(any(r.grow) for r in self.repeat) and (self.corners or self.tiles or self.layers):
+            raise key_error("repeat", "only a plain rectangle can 'grow'")
+        shrinking = sum(np.minimum(r.grow, 0) * (r.count - 1) for r in self.repeat)
+        if self.size and (np.array(self.size) + shrinking <= 0).any():
+            raise key_error("repeat", "'grow' leaves nothing of the last copy")
+        return self
+
+    @property
+    def outline(self) -> FloatArray:
+        """Returns the corners (u, v) of the plane, in order."""
+        return np.array(self.corners or CORNER_SIGNS * np.array(self.size) / 2, float)
+
+    @property
+    def max_copies(self) -> float:
+        """Returns an upper bound on the number of planes that it makes, without making them."""
+        parts = float(len(self.layers.angles) if self.layers else 1)
+        if self.tiles:
+            size = 2 * np.abs(self.outline).max(axis=0)
+            rows = size[V] / self.tiles.lengths[-1] + 2 * len(self.tiles.lengths)
+            parts = (size[U] / self.tiles.width + 2) * rows
+        return parts * math.prod(repeat.count for repeat in self.repeat)
+
+
+def read_planes(
+    section: YamlDocument, sensors_section: YamlDocument, materials: Mapping[str, Material]
+) -> PlanesSection:
+    """Returns the planes of a `planes:` section, in its order and with all their copies."""
+    sensors = {name: SensorEntry.read(sensors_section.part(name)) for name in sensors_section.data}
+    for name, sensor in sensors.items():  # A wrong material is reported where it is written.
+        material_key = sensors_section.part(name).part("material")
+        find_material(materials, sensor.material or "vacuum", material_key)
+    drift_tables = {name: sensor.drift.table() for name, sensor in sensors.items() if sensor.drift}
+    groups, by_name, used_ids, total = [blank_planes(0)], dict[str, list[int]](), set[int](), 0
+    for index in range(len(section.data)):
+        source = section.part(index)
+        entry = PlaneEntry.read(source)
+        if total + entry.max_copies > MAX_PLANES:
+            raise source.error(f"this makes more than the limit of {MAX_PLANES:,} planes")
+        if entry.sensor is not None and entry.sensor not in sensors:
+            raise source.error(unknown_name_message("sensor", entry.sensor, sensors), "sensor")
+        prototype = _make_prototype(entry, sensors.get(entry.sensor or ""), materials, source)
+        group = _replicate(entry, prototype)
+        if entry.sensor in drift_tables:
+            group["drift_table"] = list(drift_tables).index(entry.sensor)
+        if entry.id is not None:
+            group["id"] = entry.id + np.arange(len(group))
+            if clash := used_ids.intersection(ids := group["id"].tolist()):
+                raise source.error(f"the id {min(clash)} belongs to an earlier plane", "id")
+            used_ids.update(ids)
+        for name in dict.fromkeys(filter(None, (entry.sensor, entry.name))):
+            by_name.setdefault(name, []).extend(range(total, total + len(group)))
+        groups.append(group)
+        total += len(group)
+    tables = [records(DriftTable, 0), *drift_tables.values()]
+    return PlanesSection(
+        as_records(Plane, np.concatenate(groups, dtype=groups[0].dtype)),
+        {name: np.array(indices) for name, indices in by_name.items()},
+        as_records(DriftTable, np.concatenate(tables, dtype=tables[0].dtype)),
+    )
+
+
+def _make_prototype(
+    entry: PlaneEntry,
+    sensor: SensorEntry | None,
+    materials: Mapping[str, Material],
+    source: YamlDocument,
+) -> RecordArray[Plane]:
+    """Returns an array of the one plane that an entry describes, before any copies are made.
+
+    The plane's own material and thickness take precedence over its sensor's. `source` is the entry
+    as it was written, to which errors point.
+    """
+    slabs = [slab for slab in (entry, sensor) if slab]
+    material_name = next((slab.material for slab in slabs if slab.material is not None), None)
+    thickness = next((slab.thickness for slab in slabs if slab.thickness is not None), None)
+    if (material_name is None) != (thickness is None):
+        raise source.error("material and thickness go together, in the plane or in its sensor")
+    if entry.layers and entry.layers.offsets and not (sensor and sensor.kind == "wire"):
+        raise source.error("only layers of wires have offsets", "layers", "offsets")
+    plane = blank_planes(1)
+    plane["centre"], plane["axes"] = entry.centre, entry.axes
+    plane["half_size"] = entry.outline.max(axis=0)
+    if entry.corners:
+        set_outline(plane, entry.outline)
+    if entry.ring:
+        plane["ring_radii"] = entry.ring[INNER_RADIUS] or -np.inf, entry.ring[OUTER_RADIUS]
+    plane["thickness"] = thickness or 0
+    material = find_material(materials, material_name or "vacuum", source.part("material"))
+    plane["material"] = material.constants()
+    if sensor:
+        plane["kind"], plane["coordinates"] = SensorKind[sensor.kind.upper()], sensor.coordinates
+        plane["sigma"], plane["stereo"] = sensor.errors, sensor.stereo or 0
+        plane["sigma_t"], plane["offset"] = sensor.time_error, sensor.offset or 0
+        plane["signal_speed"] = (sensor.drift or sensor).signal_speed or np.inf
+        plane["pitch"], plane["depth"] = sensor.pitch or 0, sensor.depth or sensor.pitch or 0
+        plane["amp_variance"], plane["energy_is_corrected"] = (
+            sensor.amp_variance,
+            bool(sensor.corrected),
+        )
+        if sensor.amp_resolution and not (thickness or 0) * material.density > 0:
+            raise source.error("a sensor with an amp_resolution needs a material and a thickness")
+    return plane
+
+
+def _replicate(entry: PlaneEntry, prototype: RecordArray[Plane]) -> RecordArray[Plane]:
+    """Returns all the planes of an entry: its tiles or layers, and the repeats of those."""
+    group = prototype
+    if entry.tiles:
+        group = make_tiles(group, entry.tiles)
+    if entry.layers:
+        group = make_layers(group, entry.outline, entry.layers)
+    for repeat in entry.repeat:
+        group = make_repeats(group, repeat)
+    return group

@@ -1,0 +1,25 @@
+"""Convex polygons, which outline planes and the cross-section of a toroid."""
+
+import numpy as np
+
+from trackreco.numerics.arrays import FloatArray
+
+MAX_TOTAL_TURN = 7  # [rad] The sides of a polygon turn by 2π in all, and those of a star by 4π.
+
+
+def is_convex(points: FloatArray) -> bool:
+    """Returns whether a polygon turns the same way at each corner, and goes round only once."""
+    sides = (np.roll(points, -1, axis=0) - points) @ (1, 1j)  # They are complex numbers.
+    turns = np.angle(np.roll(sides, -1) * sides.conj())
+    return bool(abs(np.sign(turns).sum()) == len(turns) and abs(turns.sum()) < MAX_TOTAL_TURN)
+
+
+def polygon_edges(points: FloatArray) -> FloatArray:
+    """Returns a row (a, b, c) for each side of a convex polygon with these corners.
+
+    A point (x, y) lies outside that side by the distance a·x + b·y − c.
+    """
+    sides = np.roll(points, -1, axis=0) - points
+    normals = sides[:, ::-1] * (1, -1) / np.hypot(*sides.T)[:, None]
+    normals *= np.sign(normals[0] @ (points[0] - points.mean(axis=0)))  # It turns them outward.
+    return np.array(np.c_[normals, (normals * points).sum(axis=1)])

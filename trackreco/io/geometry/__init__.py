@@ -1,0 +1,1 @@
+"""Reads and writes geometry files and field maps."""

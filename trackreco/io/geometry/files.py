@@ -1,0 +1,74 @@
+"""Reads and writes geometries: built in, as YAML files, or in the header of a ROOT file."""
+
+import os
+from importlib import resources
+from importlib.resources.abc import Traversable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from trackreco.core.errors import InputError, unknown_name_message
+from trackreco.core.yaml_source import YamlDocument, parse_yaml, read_yaml, to_yaml
+from trackreco.geometry.detector import Geometry
+from trackreco.geometry.fields.maps import UNSTATED_UNIT
+from trackreco.io.geometry.field_maps import COLUMNS, DIMENSIONS, read_field_map, restore_map
+from trackreco.io.root.streams import STANDARD, is_pipe, writing
+
+
+def restore_geometry(stored: dict[str, Any], source: str) -> Geometry:
+    """Returns the geometry that is stored in the header of the file named `source`."""
+    document = YamlDocument(stored["yaml"], f"the geometry in {source}")
+    return Geometry(document, lambda _: restore_map(stored["field_map"]))
+
+
+def built_in_geometries() -> dict[str, Traversable]:
+    """Returns the YAML file of each built-in detector, by its name."""
+    files = sorted(resources.files("trackreco.geometries").iterdir(), key=lambda file: file.name)
+    return {file.name.removesuffix(".yaml"): file for file in files if file.name.endswith(".yaml")}
+
+
+def load_geometry(name: str | os.PathLike[str]) -> Geometry:
+    """Returns a built-in detector by its name, or the detector in a YAML file."""
+    path, built_in = Path(name), built_in_geometries()
+    if isinstance(name, str) and name in built_in:
+        document = parse_yaml(built_in[name].read_text("utf-8"), f"built-in {name}.yaml")
+    elif path.exists():
+        document = read_yaml(path)
+    else:
+        raise InputError(
+            f"{name}: no such file, and {unknown_name_message('built-in detector', name, built_in)}"
+        )
+    return Geometry(document, lambda file: read_field_map(path.parent / file))
+
+
+def write_geometry(geometry: Geometry, path: str) -> None:
+    """Writes a geometry as YAML.
+
+    Its field map is written beside it, since the map's own file may be gone or somewhere else.
+    """
+    data = dict(geometry.document.data)
+    with writing(path) as stream:
+        if field_map := geometry.field_map:
+            if path == STANDARD or is_pipe(path):
+                raise InputError("a geometry with a field map needs a file; name one with -o")
+            map_path = Path(path).with_suffix(".field.txt")
+            grid = np.stack(np.meshgrid(*field_map.knots, indexing="ij"), axis=-1).reshape(-1, 3)
+            with writing(str(map_path)) as table:
+                units = [field_map.units.get(dimension, UNSTATED_UNIT) for dimension in DIMENSIONS]
+                names = [
+                    n if unit == UNSTATED_UNIT else f"{n}[{unit}]"
+                    for n, unit in zip(COLUMNS, units)
+                ]
+                np.savetxt(
+                    table,
+                    np.hstack([grid, field_map.values]),
+                    "%.17g",
+                    header=" ".join(names),
+                    encoding="utf-8",
+                )
+            key = next(key for key in data if key.lower() == "field")
+            data[key] = {
+                k: map_path.name if k.lower() == "file" else x for k, x in data[key].items()
+            }
+        stream.write(to_yaml(data).encode())

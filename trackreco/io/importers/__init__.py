@@ -1,0 +1,1 @@
+"""Imports hits, tracks and generator events from the files of other programs."""

@@ -1,0 +1,1 @@
+"""Reads and writes trackreco's own ROOT files."""

@@ -1,0 +1,166 @@
+"""Opens any ROOT file with care, and reads its trees as flat and singly jagged branches."""
+
+import os
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import awkward as ak
+import numpy as np
+import uproot
+
+from trackreco.core.encoding import open_binary
+from trackreco.core.errors import InputError, unknown_name_message
+from trackreco.event_model.events import Events
+
+CHUNK_BYTES = 24_000_000  # [bytes] The uncompressed size of a chunk, unless --chunk-size is given.
+MAX_ROWS = 50_000_000  # The limit on the hits, or rows of any other kind, in one entry.
+LARGE_FILE_VERSION = 1_000_000  # From this version on, the offsets in a file's header have 64 bits.
+VERSION_OFFSET, END_OFFSET = 4, 12  # [bytes] Where that header has fVersion and fEND.
+TREE_CLASSES = "TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple"
+
+
+def is_root(stream: IO[bytes]) -> bool:
+    """Tells whether a stream starts as a ROOT file does, and rewinds it."""
+    start = stream.read(5)
+    stream.seek(0)
+    return start == b"root\0"
+
+
+def is_root_file(path: str) -> bool:
+    """Tells whether a path is a regular file that starts as a ROOT file does."""
+    if not Path(path).is_file():
+        return False
+    with open_binary(Path(path)) as stream:
+        return is_root(stream)
+
+
+@contextmanager
+def reporting_damage(name: str) -> Iterator[None]:
+    """Reports any error within as damage to the named file, for which uproot raises all kinds."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+        raise InputError(f"{name}: the ROOT file is damaged or unreadable: {cause}") from None
+
+
+def check_complete(stream: IO[bytes], name: str) -> None:
+    """Refuses a stream that is empty, is no ROOT file, or is shorter than its header says."""
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(0)
+    if size == 0:
+        raise InputError(f"{name}: it is empty; did the command that should have written it fail?")
+    if not is_root(stream):
+        raise InputError(f"{name}: not a ROOT file; 'trackreco import' converts tables of hits")
+    head = stream.read(20).ljust(20, b"\xff")
+    large = struct.unpack_from(">I", head, VERSION_OFFSET)[0] >= LARGE_FILE_VERSION
+    if size < (end := struct.unpack_from(">Q" if large else ">I", head, END_OFFSET)[0]):
+        raise InputError(f"{name}: it is cut short, at {size:,} of {end:,} bytes")
+
+
+def open_root(stream: IO[bytes], name: str) -> Any:
+    """Checks a ROOT file, and returns it as uproot opens it."""
+    check_complete(stream, name)
+    with reporting_damage(name):
+        return uproot.open(stream, array_cache=None, use_threads=False)
+
+
+def tree_names(file: Any) -> list[str]:
+    """Returns the names of the TTrees and RNTuples in a file."""
+    return [name for name, kind in file.classnames(cycle=False).items() if kind in TREE_CLASSES]
+
+
+class RootTree:
+    """A TTree or an RNTuple, without its counters, which hold the lengths of jagged branches.
+
+    `source` names the file in messages, and `names` are the branches that are read. `counters`
+    gives the counter of each jagged branch. `bytes` is the uncompressed size of a TTree, or the
+    size of an RNTuple's file.
+    """
+
+    def __init__(self, file: Any, tree: str, source: str) -> None:
+        self.source = source
+        with reporting_damage(source):
+            if tree not in tree_names(file):
+                raise InputError(
+                    f"{source}: {unknown_name_message('tree', tree, tree_names(file))}"
+                )
+            self.tree = file[tree]
+            self.entries = int(self.tree.num_entries)
+            self.counters: dict[str, str] = {}
+            self.names = list(self.tree.keys(recursive=False))
+            self.bytes = int(file.file.fEND)
+            if isinstance(self.tree, uproot.TTree):
+                branches = self.tree.branches
+                self.counters = {
+                    b.name: b.count_branch.name for b in branches if b.count_branch is not None
+                }
+                self.bytes = sum(branch.uncompressed_bytes for branch in branches)
+        self.names = [name for name in self.names if name not in self.counters.values()]
+
+    def read(self, start: int, stop: int) -> Events:
+        """Returns a range of entries. The field b of a record a becomes the branch `a_b`."""
+        with reporting_damage(self.source):
+            wanted = set(self.names)
+            arrays = self.tree.arrays(
+                filter_name=lambda name: name.partition(".")[0] in wanted,
+                entry_start=start,
+                entry_stop=stop,
+            )
+        branches: dict[str, Any] = {}
+        for name in arrays.fields:
+            parts = {f"{name}_{part}": arrays[name][part] for part in arrays[name].fields}
+            branches |= parts or {name: arrays[name]}
+        return ak.Array(branches)
+
+    def ranges(self, entries: int | None = None) -> list[tuple[int, int]]:
+        """Returns the start and the stop of each chunk, of so many entries or of `CHUNK_BYTES`.
+
+        An empty tree has one chunk, so that its columns get through.
+        """
+        entries = entries or max(self.entries * CHUNK_BYTES // max(self.bytes, 1), 1)
+        return [
+            (start, min(start + entries, self.entries))
+            for start in range(0, max(self.entries, 1), entries)
+        ]
+
+    def chunks(self, entries: int | None = None) -> Iterator[tuple[int, Events]]:
+        """Yields the number of the first entry and the events, for each chunk.
+
+        A basket that spans several chunks is unpacked only once.
+        """
+        unpacked, first, stop = None, 0, 0
+        for start, end in self.ranges(entries):
+            if unpacked is None or end > stop:
+                first, stop = start, max(end, self._basket_end(start))
+                unpacked = self.read(first, stop)
+            yield (
+                start,
+                unpacked
+                if (start, end) == (first, stop)
+                else unpacked[start - first : end - first],
+            )
+
+    def _basket_end(self, entry: int) -> int:
+        """Returns the entry at which the first of the baskets that hold this entry ends."""
+        if not isinstance(self.tree, uproot.TTree) or entry >= self.entries:
+            return entry
+        with reporting_damage(self.source):
+            ends = (np.array(branch.entry_offsets) for branch in self.tree.branches)
+            return int(
+                min((own[own > entry].min(initial=self.entries) for own in ends), default=entry)
+            )
+
+    def check_lengths(self) -> None:
+        """Refuses an oversized event by its counters, before the event is unpacked."""
+        for counter in sorted(set(self.counters.values())):
+            with reporting_damage(self.source):
+                longest = self.tree[counter].array(library="np").max(initial=0)
+            if longest > MAX_ROWS:
+                cause = f"{counter} is {longest:,} in one entry, above the limit of {MAX_ROWS:,}"
+                raise InputError(f"{self.source}: {cause}")

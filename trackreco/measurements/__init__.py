@@ -1,0 +1,1 @@
+"""What each kind of sensor says about a track's state."""

@@ -1,1 +1,0 @@
-"""Pictures: the page of an evaluation, and the display of an event."""

@@ -1,0 +1,1 @@
+"""The event display and the HTML report."""

@@ -1,0 +1,1 @@
+"""Track parameters, and their transport through the field and the material."""

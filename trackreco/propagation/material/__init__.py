@@ -1,0 +1,1 @@
+"""Material effects: multiple scattering, energy loss and its fluctuations."""

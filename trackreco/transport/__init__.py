@@ -1,1 +1,0 @@
-"""Carries particles through fields and material."""

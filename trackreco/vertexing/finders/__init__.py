@@ -1,0 +1,1 @@
+"""Vertex finders, which decide how many vertices there are and roughly where."""

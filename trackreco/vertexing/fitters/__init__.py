@@ -1,0 +1,1 @@
+"""Vertex fitters, for primary and for secondary vertices."""

@@ -1,0 +1,1 @@
+"""Linearises tracks near a vertex, as the vertex fitters need them."""
