@@ -15,12 +15,14 @@ from . import options
 @click.option(
     "--event", type=int, metavar="N", help="The event's number. By default, the first in the file."
 )
+@click.option("--run", type=int, metavar="N", help="Its run, if the file has several.")
 @options.file("-o", "--output", text="A .png, .svg or .pdf. By default, PNG on standard output.")
 @options.geometry
 @options.quiet
 def command(
     inputs: tuple[str, ...],
     event: int | None,
+    run: int | None,
     output: str | None,
     geometry: str | None,
     quiet: bool,
@@ -48,7 +50,7 @@ def command(
     if not quiet:
         options.announce_compiling("display")
     job = Job("display", inputs, geometry=geometry, reports=(path,))
-    detector, shown = runner.read_one_event(job, event)
+    detector, shown = runner.read_one_event(job, event, run)
     with writing(path) as stream:
         draw_display(stream, kind, detector, shown)
     what = "no event" if shown is None else f"event {shown['event'][0]}"

@@ -3,14 +3,14 @@
 import atexit
 import gc
 import os
-import signal
 import sys
-import threading
-from typing import NoReturn
+import warnings
+from functools import cache
+from typing import Any, NoReturn
 
 import click
 
-from trackreco.core.errors import InputError
+from trackreco.core.errors import InputError, InputWarning
 
 from . import (
     align,
@@ -22,6 +22,7 @@ from . import (
     fit,
     importing,
     info,
+    interrupts,
     merge,
     run,
     simulate,
@@ -57,22 +58,36 @@ for module in run, merge, align, display, info, completion:
     trackreco.add_command(module.command)
 
 
-def _fail(status: int, message: str) -> NoReturn:
-    """Prints a one-line error, and exits with this status."""
+@cache
+def _tell(kind: str, message: str) -> None:
+    """Prints an error or a warning in one line, unless that very line has been printed before."""
     stage = f" {sys.argv[1]}" if sys.argv[1:2] and sys.argv[1] in trackreco.commands else ""
-    click.echo(f"trackreco{stage}: error: {message}", err=True)
+    click.echo(f"trackreco{stage}: {kind}: {message}", err=True)
+
+
+def _fail(status: int, message: str) -> NoReturn:
+    """Prints an error, and exits with this status."""
+    _tell("error", message)
     sys.exit(status)
 
 
-def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
-    """Repeats an interrupt that Python has dropped, and passes on any other unraisable error.
+def _report_interrupt() -> None:
+    """Says that the command was interrupted."""
+    _tell("error", "interrupted")
 
-    Python drops an interrupt that falls in a callback or a finaliser, as happens while compiling.
-    """
-    if lost.exc_type is KeyboardInterrupt:
-        threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGTERM)).start()
-    else:
-        sys.__unraisablehook__(lost)
+
+def _show_input_warnings_plainly() -> None:
+    """Has Python show each `InputWarning` as one line, and any other warning as it would."""
+    show_other = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        """Shows one warning."""
+        if category is InputWarning:
+            _tell("warning", str(message))
+        else:
+            show_other(message, category, *where, **more)
+
+    warnings.showwarning = show
 
 
 def main() -> None:
@@ -81,14 +96,11 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if (status := completion.answer(trackreco)) is not None:
         sys.exit(status)
-    # These signals end a command as Ctrl-C does, unless they are ignored, as under nohup.
-    for name in {"SIGTERM", "SIGHUP"} & set(dir(signal)):
-        if signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
-            signal.signal(getattr(signal, name), signal.default_int_handler)
+    interrupts.watch_for_signals(_report_interrupt, FAILURE)
+    _show_input_warnings_plainly()
     # Imports make many objects that last, and searching those for garbage would slow a short run.
     gc.set_threshold(50_000, 20, 20)
     atexit.register(gc.freeze)
-    sys.unraisablehook = _interrupt_again
     try:
         with trackreco.make_context("trackreco", sys.argv[1:]) as context:
             trackreco.invoke(context)
@@ -101,7 +113,8 @@ def main() -> None:
     except InputError as error:
         _fail(BAD_INPUT, str(error))
     except KeyboardInterrupt:
-        _fail(FAILURE, "interrupted")
+        _report_interrupt()
+        sys.exit(FAILURE)
     except BrokenPipeError:
         # Otherwise Python would flush the closed pipe again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

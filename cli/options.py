@@ -4,6 +4,7 @@ The commands import the rest of trackreco only inside their functions, so that `
 """
 
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import resources
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import click
 from click.shell_completion import CompletionItem
 
-from trackreco.core.errors import InputError
+from trackreco.core.errors import InputError, InputWarning
 
 from . import progress
 from .settings_help import SettingFlag
@@ -59,6 +60,13 @@ def _complete_geometries(_: object, __: object, typed: str) -> list[CompletionIt
     return list(map(CompletionItem, names)) or complete_files(None, None, typed)
 
 
+def _hide_warnings(_: object, __: object, is_quiet: bool) -> bool:
+    """Silences the warnings about inputs if --quiet is given, and returns whether it is."""
+    if is_quiet:
+        warnings.simplefilter("ignore", InputWarning)
+    return is_quiet
+
+
 def file(*names: str, text: str) -> Decorator:
     """Returns an option that names a file, with `text` as its help."""
     return click.option(*names, metavar="FILE", help=text, shell_complete=complete_files)
@@ -72,7 +80,9 @@ geometry = click.option(
     help="A built-in detector or a YAML file. It wins over the input's.",
     shell_complete=_complete_geometries,
 )
-quiet = click.option("-q", "--quiet", is_flag=True, help="Say nothing but errors.")
+quiet = click.option(
+    "-q", "--quiet", is_flag=True, callback=_hide_warnings, help="Say nothing but errors."
+)
 output = _together(
     file(
         "-o",
@@ -185,7 +195,7 @@ def _parse_assignments(stage: str, texts: tuple[str, ...]) -> "YamlDocument":
     values: dict[str, Any] = {}
     for key, text in parse_pairs("--set", texts).items():
         section, _, name = key.removeprefix(f"{stage}.").replace("-", "_").rpartition(".")
-        value = parse_yaml(text, f"--set {key}").data
+        value = parse_yaml(text, f"--set {key}", name).data
         if section and stage == "run" and isinstance(values.setdefault(section, {}), dict):
             values[section][name] = value
         else:

@@ -60,7 +60,7 @@ def test_it_runs_without_a_home_and_writes_nothing_into_its_install(installed, t
         "TMPDIR": str(tmp_path),
     }
     assert field_from(installed, installed / "site", **nowhere) == {-1.05}
-    assert list(tmp_path.rglob("*.nbi"))
+    assert list(tmp_path.rglob("*.nbc"))
     assert field_from(installed, installed / "site", TRACKRECO_CACHE="/dev/null/cache") == {-1.05}
     assert set((installed / "site").rglob("*")) == before
 

@@ -12,7 +12,7 @@ The names in `__all__` are the whole public interface, and the help of a stage l
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from trackreco.core.errors import InputError, Status
+from trackreco.core.errors import InputError, InputWarning, Status
 
 if TYPE_CHECKING:
     from trackreco.api import (
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "InputError",
+    "InputWarning",
     "Status",
     "align",
     "decay",

@@ -1,20 +1,20 @@
 """The one place where the bytes of a user's text file become text.
 
-A file may be gzipped, may be in UTF-8, UTF-16, UTF-32 or Windows-1252, and may have any line ends.
+A file may be compressed, may be in UTF-8, UTF-16, UTF-32 or Windows-1252, and may have any line
+ends.
 """
 
 import codecs
-import gzip
 import io
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
+from trackreco.core.compression import peek, unpacked
 from trackreco.core.errors import InputError
 
 MAX_LINE_LENGTH = 16_000_000  # [characters] It bounds the memory that a wrong file can take.
-_GZIP_MAGIC = b"\x1f\x8b"  # The first bytes of a gzipped file.
+_PLAIN_SPACES = str.maketrans("\xa0\u2009\u202f", "   ")  # For non-breaking and thin ones.
 # Those of UTF-32 come first, because one begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -39,6 +39,8 @@ def open_binary(path: Path) -> IO[bytes]:
         return path.open("rb")
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+    except ValueError:
+        raise InputError(f"{str(path)!r}: no file can have this name") from None
 
 
 def decode_lines(stream: IO[bytes], name: str) -> Iterator[str]:
@@ -46,19 +48,21 @@ def decode_lines(stream: IO[bytes], name: str) -> Iterator[str]:
 
     The `name` stands for the stream in error messages.
     """
-    try:
-        is_gzipped = _peek(stream).startswith(_GZIP_MAGIC)
-        source: Any = gzip.GzipFile(fileobj=stream) if is_gzipped else stream
-        text = io.TextIOWrapper(source, _guess_encoding(_peek(source)), "trackreco.western")
+    with unpacked(stream, name) as (content, characters_left):
+        text = io.TextIOWrapper(content, _guess_encoding(peek(content, 4)), "trackreco.western")
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH + 1), ""), 1):
             if "\0" in line:
                 raise InputError(f"{name}, line {number}: this is not a text file")
             if len(line) > MAX_LINE_LENGTH:
                 cause = f"longer than the limit of {MAX_LINE_LENGTH:,} characters"
                 raise InputError(f"{name}, line {number}: {cause}")
-            yield line.replace("\xa0", " ")
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise InputError(f"{name}: the compressed file is damaged: {error}") from None
+            if (characters_left := characters_left - len(line)) < 0:
+                cause = (
+                    "it unpacks to over a thousand times its size; if it should, unpack it first"
+                )
+                raise InputError(f"{name}: {cause}")
+            # Files that were joined have a byte order mark at the start of each.
+            yield line if line.isascii() else line.lstrip("\ufeff").translate(_PLAIN_SPACES)
 
 
 def read_lines(path: Path) -> Iterator[str]:
@@ -67,13 +71,6 @@ def read_lines(path: Path) -> Iterator[str]:
         yield from decode_lines(
             stream if stream.seekable() else io.BytesIO(stream.read()), str(path)
         )
-
-
-def _peek(stream: IO[bytes]) -> bytes:
-    """Returns the first four bytes of a stream, and rewinds it."""
-    head = stream.read(4)
-    stream.seek(0)
-    return head
 
 
 def _guess_encoding(head: bytes) -> str:

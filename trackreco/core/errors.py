@@ -1,6 +1,7 @@
-"""How things go wrong: an exception for bad input, and a status for one track or decay."""
+"""How things go wrong: an error or a warning for bad input, and a status for a track or decay."""
 
 import difflib
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from enum import IntEnum
@@ -10,6 +11,15 @@ MAX_LISTED_CHOICES = 40  # A message lists no more names than these.
 
 class InputError(ValueError):
     """A file, setting or argument is wrong. The message names the place and the cause."""
+
+
+class InputWarning(UserWarning):
+    """An input is used, but a part of it is left out or looks wrong. The message says which."""
+
+
+def warn(message: str) -> None:
+    """Issues an `InputWarning`. Python shows each message once, however often it is issued."""
+    warnings.warn(message, InputWarning, stacklevel=1)
 
 
 class Status(IntEnum):

@@ -1,6 +1,7 @@
 """Looks particles up by name or by PDG code. The data are those of the `particle` package."""
 
 import math
+import re
 import threading
 from dataclasses import dataclass, replace
 from functools import cache
@@ -121,21 +122,37 @@ def particle_by_pdg(pdg: int) -> Particle:
 
 
 @cache
+def is_in_table(pdg: int) -> bool:
+    """Tells whether the table has a particle of this PDG code, with a mass if it is charged."""
+    try:
+        particle = particle_by_pdg(pdg)
+    except InputError:
+        return False
+    return particle.mass > 0 or particle.charge == 0
+
+
+@cache
 def particle_by_name(name: str) -> Particle:
     """Returns the particle with this short name, name in the `particle` package, or PDG code.
 
     A short name may be in any letter case, unless that makes it the name of another particle.
     """
-    if name.lstrip("-").isdecimal():
+    if re.fullmatch(r"-?\d{1,10}", name):
         return particle_by_pdg(int(name))
     if name in SHORT_NAMES:
         return particle_by_pdg(SHORT_NAMES[name])
-    if exact := [entry for entry in _pdg_table().all() if entry.name == name]:
-        return particle_by_pdg(int(exact[0].pdgid))
+    if name in _codes_by_name():
+        return particle_by_pdg(_codes_by_name()[name])
     for short, pdg in SHORT_NAMES.items():
         if short.lower() == name.lower():
             return particle_by_pdg(pdg)
     raise InputError(unknown_name_message("particle", name, SHORT_NAMES))
+
+
+@cache
+def _codes_by_name() -> dict[str, int]:
+    """Returns the PDG code of the first particle of each name in the `particle` package."""
+    return {entry.name: int(entry.pdgid) for entry in reversed(list(_pdg_table().all()))}
 
 
 def _check_name(name: str) -> str:

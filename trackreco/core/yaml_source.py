@@ -20,6 +20,14 @@ Keys: TypeAlias = tuple[str | int, ...]  # The keys and list indices that lead t
 MAX_CHARACTERS = 16_000_000
 MAX_VALUES = 2_000_000  # They are counted after aliases are expanded.
 MAX_DEPTH = 32  # The most levels of nesting.
+# The keys that take names. These stay as they were typed, so that 2024.10 does not become 2024.1.
+NAME_KEYS = frozenset(
+    (
+        *("name", "description", "sensor", "material", "medium", "preset", "file", "hepmc"),
+        *("tree", "column", "at", "fix", "group", "planes", "required", "stations", "strategies"),
+    )
+)
+_VERSION_DIRECTIVE = re.compile(r"^%YAML\b.*", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -69,10 +77,16 @@ def _replace_tabs(text: str) -> str:
     return re.sub(r"(?<=\S)[ \t]*\t[ \t]*|^[ \t]+(?=$|#)", " ", text, flags=re.MULTILINE)
 
 
-def parse_yaml(text: str, source: str) -> YamlDocument:
-    """Returns the document of a YAML text. `source` stands for the text in error messages."""
+def parse_yaml(text: str, source: str, key: str = "") -> YamlDocument:
+    """Returns the document of a YAML text, which may be just the value of one `key`.
+
+    `source` stands for the text in error messages. The text is read as YAML 1.2, whichever version
+    it states, so that a value means the same in every file.
+    """
+    yaml = YAML(typ="safe", pure=True)
+    yaml.composer.warn_double_anchors = False  # YAML allows them, and the later one counts.
     try:
-        root = YAML(typ="safe", pure=True).compose(_replace_tabs(text))
+        root = yaml.compose(_replace_tabs(_VERSION_DIRECTIVE.sub("", text)))
     except MarkedYAMLError as error:
         place = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         is_about_tab = "'\\t'" in str(error.problem)
@@ -80,11 +94,11 @@ def parse_yaml(text: str, source: str) -> YamlDocument:
         if error.context and error.context_mark:
             hint += f" ({error.context} from line {error.context_mark.line + 1})"
         raise InputError(f"{source}{place}: not valid YAML: {error.problem}{hint}") from None
-    except YAMLError as error:
+    except (YAMLError, ValueError, OverflowError) as error:  # Those are from a wrong escape.
         raise InputError(f"{source}: not valid YAML: {' '.join(str(error).split())}") from None
     except RecursionError:
         raise InputError(f"{source}: nested deeper than the limit of {MAX_DEPTH} levels") from None
-    builder = _PlainDataBuilder(source)
+    builder = _PlainDataBuilder(source, key)
     return YamlDocument(None if root is None else builder.build(root, ()), source, builder.lines)
 
 
@@ -99,8 +113,8 @@ def to_yaml(data: Any) -> str:
 class _PlainDataBuilder:
     """Turns YAML nodes into the types of JSON, in which a geometry travels with its events."""
 
-    def __init__(self, source: str) -> None:
-        self.source = source
+    def __init__(self, source: str, top_key: str) -> None:
+        self.source, self.top_key = source, top_key
         self.lines: dict[Keys, int] = {}
         self.value_count = 0
 
@@ -116,7 +130,16 @@ class _PlainDataBuilder:
             return self.build_mapping(node, keys, depth + 1)
         if isinstance(node, SequenceNode):
             return [self.build(item, (*keys, i), depth + 1) for i, item in enumerate(node.value)]
-        return _parse_scalar(str(node.tag).rpartition(":")[2], node.value)
+        value = _parse_scalar(str(node.tag).rpartition(":")[2], node.value)
+        is_respelt = value is not None and str(value) != node.value
+        return node.value if is_respelt and self.takes_names(keys) else value
+
+    def takes_names(self, keys: Keys) -> bool:
+        """Tells whether the value at these keys is a name, or one of a list or mapping of names."""
+        words = ["", self.top_key, *(key.lower() for key in keys if isinstance(key, str))]
+        if words[-2] == "mix":  # Its keys are the user's materials, whatever they are called.
+            return False
+        return words[-1] in NAME_KEYS or words[-2] == "column"
 
     def build_mapping(self, node: MappingNode, keys: Keys, depth: int) -> dict[str, Any]:
         """Returns a mapping as a dictionary. Its own keys win over those that `<<` merges in."""
@@ -145,7 +168,7 @@ class _PlainDataBuilder:
 def _parse_scalar(tag: str, text: str) -> Any:
     """Returns a scalar. Whatever is not plainly a number, a truth value or null stays text."""
     if tag in ("null", "bool"):
-        return None if tag == "null" else text.lower() == "true"
+        return None if tag == "null" else text.lower() in ("true", "yes", "on")
     try:
         if tag == "int":
             return int(text, 0 if text[:2] in ("0x", "0o") else 10)

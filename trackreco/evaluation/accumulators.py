@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from trackreco.evaluation.auto_histograms import FineAxis, SparseHistogram
-from trackreco.numerics.arrays import Array, FloatArray
+from trackreco.numerics.arrays import Array, FloatArray, IntArray
 
 Figures: TypeAlias = dict[str, Any]  # Numbers, or None if undefined, in nested dictionaries.
 
@@ -88,6 +88,38 @@ class Distribution:
             "median_err": self.quantile_error(0.5),
             "core_err": float(math.hypot(*map(self.quantile_error, CORE_QUANTILES)) / 2),
         }
+
+
+class CountDistribution(Distribution):
+    """The distribution of a whole count, such as the tracks of an event. Its median is exact."""
+
+    def __init__(self, values: IntArray) -> None:
+        super().__init__(values.astype(float))
+        self.frequencies = Counter(values.tolist())
+
+    def __add__(self, other: Distribution) -> Distribution:
+        assert isinstance(other, CountDistribution)
+        total = CountDistribution(np.zeros(0, int))
+        vars(total).update(vars(super().__add__(other)))
+        total.frequencies = self.frequencies + other.frequencies
+        return total
+
+    def exact_quantile(self, fraction: float) -> float:
+        """Returns the count below which this fraction lies, or the mean of the two next to it."""
+        counts, frequencies = np.array(sorted(self.frequencies.items())).T
+        cumulative, rank = np.cumsum(frequencies), fraction * len(self)
+        sides = (
+            np.searchsorted(cumulative, rank, "left"),
+            np.searchsorted(cumulative, rank, "right"),
+        )
+        return float(counts[list(sides)].mean())
+
+    def summary(self) -> Figures:
+        """Returns the summary of any distribution, with the exact median and core."""
+        if len(self) == 0:
+            return super().summary()
+        low, high = map(self.exact_quantile, CORE_QUANTILES)
+        return super().summary() | {"median": self.exact_quantile(0.5), "core": (high - low) / 2}
 
 
 class Tally:

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, model_validator
 
 from trackreco.core.errors import unknown_name_message
 from trackreco.core.schema import StrictModel, key_error
-from trackreco.core.units import UNITS, parse_quantity
+from trackreco.core.units import parse_quantity
 from trackreco.core.yaml_source import YamlDocument
 from trackreco.evaluation.accumulators import Figures
 
@@ -35,9 +35,7 @@ class Verdict(NamedTuple):
 
 def _in_base_unit(value: object) -> float:
     """Returns a limit in the base unit. Only its unit tells the dimension of the figure."""
-    unit = str(value).lstrip("-+−0123456789., ").strip()
-    known = (dimension for dimension, units in UNITS.items() if unit in units)
-    return parse_quantity(value, next(known, "energy" if unit.lower().endswith("ev") else "length"))
+    return parse_quantity(value, None)
 
 
 class Range(StrictModel):

@@ -7,11 +7,10 @@ first leg counts, which ends where it turns back.
 
 import numpy as np
 
-from trackreco.core.particles import particle_by_pdg
 from trackreco.evaluation.settings import EvaluateSettings
 from trackreco.event_model.events import MOMENTUM, Collection, Events
 from trackreco.event_model.track_table import read_track_hits
-from trackreco.event_model.truth_matching import Truth, majority_particles
+from trackreco.event_model.truth_matching import Truth, majority_particles, masses_and_charges
 from trackreco.geometry.detector import Geometry
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 from trackreco.numerics.jagged import NONE, parents_from_offsets
@@ -103,10 +102,6 @@ class TrackMatching(Truth):
 
     def timing_at(self, crossings: IntArray) -> tuple[FloatArray, FloatArray]:
         """Returns the true time and β of the particles at these rows of `mchit`."""
-        pdg = self.particles.integers("pdg")[self.particle_of_crossing[crossings]]
-        codes, index = np.unique(pdg, return_inverse=True)
-        mass_over_q = np.array(
-            [particle_by_pdg(code).mass / particle_by_pdg(code).charge for code in codes.tolist()]
-        )
+        masses, charges = masses_and_charges(self.particles, self.particle_of_crossing[crossings])
         t, qop = self.crossings.matrix(("t", "qop"))[crossings].T
-        return t, 1 / np.hypot(1, mass_over_q[index] * qop)
+        return t, 1 / np.hypot(1, masses / charges * qop)

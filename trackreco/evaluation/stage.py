@@ -7,7 +7,7 @@ are simulated. The tallies of all chunks are added, and `figures` turns their su
 import numpy as np
 
 from trackreco.decays.settings import DecaySettings
-from trackreco.evaluation.accumulators import Figures, Tally
+from trackreco.evaluation.accumulators import CountDistribution, Figures, Tally
 from trackreco.evaluation.decays import decay_figures, tally_decays
 from trackreco.evaluation.hits import residual_figures, tally_residuals, tally_weights
 from trackreco.evaluation.matching import TrackMatching
@@ -46,7 +46,7 @@ def evaluate(
     tally.count("tracks", len(tracks))
     for name, rows in ("hits", hits), ("tracks", tracks), ("vertices", vertices):
         if rows.columns:
-            tally.fill("per_event", name, values=np.diff(rows.offsets).astype(float))
+            tally.fill("per_event", name, values=CountDistribution(np.diff(rows.offsets)))
     matching = None
     if "mc" in hits and track_hits.columns and tracks.columns:
         matching = TrackMatching(events, geometry)

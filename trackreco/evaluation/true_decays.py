@@ -4,17 +4,17 @@ from collections import Counter
 
 import numpy as np
 
-from trackreco.core.particles import PROMPT_CTAU, Particle, particle_by_pdg
+from trackreco.core.particles import PROMPT_CTAU, Particle
 from trackreco.core.units import SPEED_OF_LIGHT
 from trackreco.evaluation.matching import TrackMatching, primary_ancestors
 from trackreco.evaluation.settings import EvaluateSettings
 from trackreco.event_model.events import MOMENTUM, POSITION, Collection
+from trackreco.event_model.truth_matching import masses_and_charges
 from trackreco.numerics.arrays import Array, BoolArray, FloatArray, IntArray
 from trackreco.numerics.jagged import NONE
 
 NEEDED_COLUMNS = {"pdg", "parent", "t", *POSITION, *MOMENTUM}  # The columns of `mc` that it reads.
 UNNAMED_PDG = 0  # The code of a particle that the user has made up.
-PHOTON_PDG = 22  # It stands in for the particles whose mass is not needed, and may be unknown.
 
 
 class TrueDecays:
@@ -76,9 +76,9 @@ class TrueDecays:
         particles, a_daughter = self.matching.particles, np.zeros(len(self.pdg), int)
         a_daughter[self.parent] = np.arange(len(self.pdg))
         momenta = np.vstack([particles.matrix(MOMENTUM), np.zeros(3)])
-        needed_pdg = np.where(np.isin(self.parent, mothers), self.pdg, PHOTON_PDG)
-        codes, index = np.unique(needed_pdg, return_inverse=True)
-        masses = np.array([particle_by_pdg(int(code)).mass for code in codes])[index]
+        masses = np.zeros(len(self.pdg))
+        daughters = np.flatnonzero(np.isin(self.parent, mothers)[: len(particles)])
+        masses[daughters] = masses_and_charges(particles, daughters)[0]
         energies = np.hypot(np.linalg.norm(momenta, axis=1), masses)
         energy = self._sum_over_daughters(energies)[mothers]
         momentum = [self._sum_over_daughters(component)[mothers] for component in momenta.T]

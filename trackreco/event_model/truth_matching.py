@@ -12,6 +12,7 @@ import numpy as np
 
 from trackreco.core.errors import InputError
 from trackreco.core.indices import PARAMETER_NAMES, W
+from trackreco.core.particles import particle_by_pdg
 from trackreco.event_model.events import Collection, Events
 from trackreco.event_model.hits import plane_indices
 from trackreco.event_model.track_table import TrackHitTable
@@ -193,3 +194,15 @@ def majority_particles(
     result = Majority(np.full(track_count, NONE), np.zeros(track_count, int))
     result.particle[track[best]], result.hits[track[best]] = particle[best], counts[best]
     return result
+
+
+def masses_and_charges(particles: Collection, rows: IntArray) -> tuple[FloatArray, FloatArray]:
+    """Returns the mass and the charge of some rows of `mc`.
+
+    A generator's events have their own masses, since the table may lack some of their particles.
+    """
+    if "mass" in particles and "q" in particles:
+        return particles.numbers("mass")[rows], particles.numbers("q")[rows]
+    codes, index = np.unique(particles.integers("pdg")[rows], return_inverse=True)
+    known = [particle_by_pdg(code) for code in codes.tolist()]
+    return np.array([p.mass for p in known])[index], np.array([p.charge for p in known])[index]

@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from trackreco.core.errors import InputError
-from trackreco.core.particles import Particle, particle_by_name, particle_by_pdg
+from trackreco.core.errors import InputError, warn
+from trackreco.core.particles import Particle, is_in_table, particle_by_name, particle_by_pdg
 from trackreco.event_model.events import Collection, Events
 from trackreco.event_model.fit_tables import FitResults, TracksToFit
 from trackreco.event_model.track_table import TrackHitTable
@@ -44,7 +44,8 @@ def particle_assignments(
 ) -> list[ParticleAssignment]:
     """Returns the alternatives that the setting `particle` asks for.
 
-    With `truth`, a track that is made of noise counts as a pion.
+    With `truth`, a track counts as a pion if it is made of noise, or by a particle that the table
+    lacks.
     """
     if settings.particle[0] == "measured":
         return [_assign_by_mass(Collection(events, "track"), settings.particle[1:] or LONG_LIVED)]
@@ -61,6 +62,11 @@ def particle_assignments(
         pdg = true_pdg[
             majority_particles(track_hits, truth.particle_of_hit, truth.particle_count).particle
         ]
+        for code in (code for code in np.unique(pdg).tolist() if not is_in_table(code)):
+            warn(
+                f"particle: the table lacks the PDG code {code}, so its tracks are fitted as pions"
+            )
+            pdg = np.where(pdg == code, true_pdg[-1], pdg)
     else:
         all_tracks = np.arange(len(track_hits.offsets) - 1)
         return [[(particle_by_name(name), all_tracks)] for name in settings.particle]

@@ -25,8 +25,9 @@ from trackreco.geometry.alignment_constants import (
     read_corrections,
 )
 from trackreco.geometry.bvh import BoundingBox, build_bvh
+from trackreco.geometry.fields.entries import UniformFieldEntry, read_field
 from trackreco.geometry.fields.evaluation import field_values
-from trackreco.geometry.fields.kinds import Magnet, UniformFieldEntry, read_field
+from trackreco.geometry.fields.kinds import Magnet
 from trackreco.geometry.fields.maps import FieldMap
 from trackreco.geometry.layers.stations import (
     DEPTH_ROUNDING,
@@ -111,6 +112,7 @@ class Geometry:
         sections = _GeometrySections.read(document)
         materials = read_materials(document.part("materials"))
         self.document = document
+        self.is_from_header = False  # Whether a ROOT file carried it, which the user has not read.
         self.name, self.description = sections.name, sections.description
         self.target, self.beam, self.medium_name = sections.target, sections.beam, sections.medium
         self.medium = find_material(materials, sections.medium, document.part("medium"))

@@ -4,26 +4,25 @@ Any release of numba may change those, so pyproject.toml bounds its version. Whe
 raised, tests/numerics/test_numba_internals.py says which of the uses below has broken.
 """
 
+import pickle
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
 from functools import cache
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, TypeAlias
 
+import llvmlite
 import numba
 from llvmlite import binding as llvm
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, codegen, compiler, event
+from numba.core import caching, cgutils, codegen, compiler, event, serialize
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
-if sys.platform != "win32":
-    import fcntl
+from trackreco.numerics.kernel_cache import KernelStore
 
 # Neither numba nor llvmlite has type annotations, so these names say what is meant.
 Dispatcher: TypeAlias = Any  # A function that numba compiles when it is called.
@@ -136,43 +135,47 @@ class _KernelCompiler(_Compiler):
     library = _KernelLibrary
 
 
-def cache_on_disk(dispatcher: Dispatcher, folder: Path) -> None:
-    """Keeps a kernel's machine code in a folder."""
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        dispatcher.enable_caching()
-    finally:
-        numba.config.CACHE_DIR = users_folder
-    _compile_in_turn(dispatcher, Path(dispatcher._cache.cache_path, f"{dispatcher.__name__}.lock"))
-    _load_without_compiler(dispatcher._cache)
+def cache_on_disk(dispatcher: Dispatcher, store: KernelStore) -> None:
+    """Keeps a kernel's machine code in a store, in place of numba's own cache.
 
-
-def _compile_in_turn(dispatcher: Dispatcher, lock_file: Path) -> None:
-    """Lets one of several processes compile a kernel, while the others wait and then load it.
-
-    That spares their work, and two that saved different signatures at once could swap their code.
+    That one must be writable, and trusts its files.
     """
+    dispatcher._cache = _StoredCode(store)
     compile_now = dispatcher.compile
 
-    def locked(signature: Signature) -> Any:
-        with global_compiler_lock, ExitStack() as held:  # In the other order, threads could jam.
-            if sys.platform != "win32":
-                with suppress(OSError):  # A cache is optional.
-                    fcntl.flock(held.enter_context(lock_file.open("w")), fcntl.LOCK_EX)
+    def compile_in_turn(signature: Signature) -> Any:
+        with global_compiler_lock, store.locked():  # In the other order, threads could jam.
             return compile_now(signature)
 
-    dispatcher.compile = locked
+    dispatcher.compile = compile_in_turn
 
 
-def _load_without_compiler(disk_cache: Any) -> None:
-    """Loads cached code without first setting up the compiler, which takes half a second."""
+class _StoredCode(caching.NullCache):  # type: ignore[misc]
+    """What a dispatcher asks for a kernel's machine code before it compiles any."""
 
-    def load(signature: Signature, context: Any) -> Any:
+    def __init__(self, store: KernelStore) -> None:
+        self.store = store
+
+    def load_overload(self, signature: Signature, context: Any) -> Any:
+        """Returns the stored code, or None. It does not set up the compiler, which is slow."""
+        if (pickled := self.store.load(_variant(signature, context.codegen()))) is None:
+            return None
         rtsys.initialize(context)
-        with disk_cache._guard_against_spurious_io_errors():
-            return disk_cache._load_overload(signature, context)
+        stored_signature, code = pickle.loads(pickled)
+        is_same = stored_signature == signature
+        return compiler.CompileResult._rebuild(context, *code) if is_same else None
 
-    disk_cache.load_overload = load
+    def save_overload(self, signature: Signature, compiled: Any) -> None:
+        """Stores code that has just been compiled, unless it holds addresses of this process."""
+        if not compiled.library.has_dynamic_globals:
+            pickled = serialize.dumps((signature, compiled._reduce()))
+            self.store.save(_variant(signature, compiled.codegen), pickled)
+
+
+def _variant(signature: Signature, generator: Any) -> str:
+    """Returns all that a kernel's machine code depends on besides its source."""
+    versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
+    return f"{signature} {generator.magic_tuple()} {versions}"
 
 
 def when_compiling(announce: Callable[[], None]) -> None:

@@ -120,9 +120,10 @@ class Record(_Tuple):
             declared = {name: vectorised[name] for name in vectorised.names or ()}
         cls._declared = declared | vars(cls).get("__annotations__", {})
         cls.dtype = cls._dtype_from(cls._declared, aligned)
-        as_tuple = vars(namedtuple(cls.__name__, list(cls._declared)))
+        # The class itself must be held, or the garbage collector could empty its attributes.
+        as_tuple = namedtuple(cls.__name__, list(cls._declared))  # type: ignore[misc]
         for name in (*_TUPLE_METHODS, *cls._declared):
-            setattr(cls, name, as_tuple[name])
+            setattr(cls, name, vars(as_tuple)[name])
 
     @classmethod
     def _dtype_from(cls, declared: dict[str, Any], aligned: bool = False) -> np.dtype[np.void]:

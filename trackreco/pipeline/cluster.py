@@ -20,6 +20,7 @@ from typing import Any, TypeVar
 
 from trackreco.core.encoding import read_lines
 from trackreco.core.errors import InputError, requires_extra
+from trackreco.numerics.source_digests import package_digest
 from trackreco.pipeline.job import Job
 from trackreco.pipeline.stages import version
 from trackreco.pipeline.threads import results_in_order
@@ -37,7 +38,7 @@ def map_on_cluster(
 ) -> Iterator[Result]:
     """Yields `work(piece)` for each piece, in their order, computed by the job's Dask cluster.
 
-    Every worker must see the `shared` paths, and have this version of trackreco.
+    Every worker must see the `shared` paths, and have the very same code of trackreco.
     """
     with requires_extra("dask"):
         import cloudpickle
@@ -53,7 +54,7 @@ def map_on_cluster(
                 job.say("waiting for the cluster's first worker")
             # As the result of a task it is sent once to each worker, and outlives any of them.
             name, packed = f"trackreco-{secrets.token_hex(8)}", cloudpickle.dumps(work)
-            packed_job = client.submit(bytes, pickle.dumps((version(), shared, packed)), key=name)
+            packed_job = client.submit(bytes, pickle.dumps((_release(), shared, packed)), key=name)
 
             @lru_cache(1)
             def max_pending(second: int) -> int:
@@ -75,6 +76,11 @@ def map_on_cluster(
         raise OSError(
             None, "the scheduler was lost, or cancelled the work", job.scheduler
         ) from None
+
+
+def _release() -> str:
+    """Returns the version, and a digest that tells apart any two states of the code."""
+    return f"{version()} (code {package_digest()})"
 
 
 def _thread_count(client: Any) -> int:
@@ -129,8 +135,8 @@ def _unpack_work(packed_job: bytes) -> Callable[[Any], Any]:
         pickle.loads(packed_job),
         f"the worker on {socket.gethostname()}",
     )
-    if job_version != version():
-        raise InputError(f"{worker} has trackreco {version()}, and this is {job_version}")
+    if job_version != _release():
+        raise InputError(f"{worker} has trackreco {_release()}, and this is {job_version}")
     for path in (path for path in shared if not Path(path).exists()):
         raise InputError(f"{path}: {worker} does not see it; it needs the same file system")
     work: Callable[[Any], Any] = pickle.loads(packed)

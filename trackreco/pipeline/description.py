@@ -100,7 +100,7 @@ def _describe_field(geometry: Geometry) -> str:
     points = geometry.planes["centre"] if len(geometry.planes) else geometry.source[None]
     strength = np.linalg.norm(geometry.field(points), axis=1)
     field_kind = FieldKind(geometry.magnet.header["kind"][0])
-    kind = field_kind.name.lower()
+    kind = field_kind.name.lower().replace("_", " ")
     if field_kind == FieldKind.TOROID:
         return f"{kind}, of up to {np.abs(geometry.magnet.table[:, 0]).max():.3g} T"
     if geometry.field_map:

@@ -59,15 +59,15 @@ class Job:
             self.protect(str(geometry.field_map.path))
 
     @contextmanager
-    def open_inputs(self) -> Iterator[EventReader]:
-        """Opens and checks the inputs, and yields their reader.
+    def open_inputs(self, to_write: bool = False) -> Iterator[EventReader]:
+        """Opens and checks the inputs, and yields their reader, whose events may be `to_write`.
 
         The settings are checked first, since the input may be a pipe that takes long to arrive.
         """
         for layer in self.given if self.stage in stages.NAMES else ():
             stages.settings_class_of(self.stage).read(layer)
         with EventReader(
-            self.inputs, geometry_from(self.geometry) if self.geometry else None
+            self.inputs, geometry_from(self.geometry) if self.geometry else None, to_write
         ) as reader:
             self.protect(*reader.paths)
             self.protect_field_map(reader.header.geometry)

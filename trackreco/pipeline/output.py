@@ -7,7 +7,7 @@ A cluster always writes parts. If one file is wanted, they are joined as they ar
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -19,6 +19,7 @@ from trackreco.io.root.partitioned_dataset import PartitionedDataset
 from trackreco.io.root.reader import EventReader
 from trackreco.io.root.streams import STANDARD, is_pipe
 from trackreco.io.root.writer import write_events
+from trackreco.numerics.source_digests import package_digest
 from trackreco.pipeline import summary
 from trackreco.pipeline.cluster import map_on_cluster
 from trackreco.pipeline.job import Job
@@ -39,8 +40,13 @@ class Step(NamedTuple):
     run: Callable[[Any], Events]  # The stage, as a function of a chunk.
 
 
-def chain_steps(steps: Sequence[Step], drop: tuple[str, ...]) -> Work:
-    """Returns the function that runs all the steps on a chunk, and then drops branches."""
+def chain_steps(
+    steps: Sequence[Step], drop: tuple[str, ...], left_out: Collection[str] = ()
+) -> Work:
+    """Returns the function that runs all the steps on a chunk, and then drops branches.
+
+    `drop` may also name the branches of the input that are `left_out` anyway.
+    """
 
     def work(events: Any) -> tuple[Events, Counts]:
         """Returns the chunk's final events, and what each step counted for its summary."""
@@ -48,7 +54,9 @@ def chain_steps(steps: Sequence[Step], drop: tuple[str, ...]) -> Work:
         for step in steps:
             events = step.run(events)
             counts.append(summary.counts_of(step.stage, events, step.header.geometry))
-        return without_branches(events, _branches_to_drop(events.fields, drop)), counts
+        return without_branches(
+            events, _branches_to_drop([*events.fields, *left_out], drop)
+        ), counts
 
     return work
 
@@ -97,7 +105,7 @@ def _begin_parts(
 
     With `replace`, the parts of another run are removed. Otherwise they are an error.
     """
-    run = json.dumps([header.to_json(), job.drop, source.fingerprint()])
+    run = json.dumps([package_digest(), header.to_json(), job.drop, source.fingerprint()])
     if folder.resolve() in {Path(path).resolve().parent for path in source.paths}:
         raise InputError(f"{folder}: it holds an input; name another output")
     parts = PartitionedDataset(folder.absolute())

@@ -29,7 +29,7 @@ def transform(job: Job, names: tuple[str, ...]) -> str:
     """
     is_run = job.stage == "run"
     layers = stages.layers_of_run(names, job.given) if is_run else dict.fromkeys(names, job.given)
-    with job.open_inputs() as reader:
+    with job.open_inputs(to_write=True) as reader:
         header, steps = reader.header, []
         for name in names:
             settings = stages.checked_settings(name, header, job.config, layers[name])
@@ -39,7 +39,7 @@ def transform(job: Job, names: tuple[str, ...]) -> str:
         for name in header.mixed - set(stages.SOURCES):
             raise header.mixed_settings_error(name)
         steps = steps or [Step(job.stage, header, None, lambda events: events)]
-        work = with_file_in_errors(chain_steps(steps, job.drop))
+        work = with_file_in_errors(chain_steps(steps, job.drop, reader.left_out))
         return write(job, steps, from_files(reader, job.chunk_size), work)
 
 
@@ -64,15 +64,17 @@ def import_files(job: Job) -> str:
     if job.output and job.output.endswith("/"):
         raise InputError(f"{job.output}: import writes one file, and no folder of parts")
 
+    geometry, left_out = geometry_in(header, ""), set[str]()
+
     def chunks() -> Iterator[Events]:
         """Yields the converted events of each input in turn."""
         for path in job.inputs or [STANDARD]:
             with reading(path) as stream:
-                yield from import_file(stream, name_of(path), geometry_in(header, ""), settings)
+                yield from import_file(stream, name_of(path), geometry, settings, left_out)
 
     steps = [Step("import", header, settings, lambda events: events)]
     source = ChunkSource(None, chunks, chunks, lambda events: events, job.inputs, ())
-    return write(job, steps, source, chain_steps(steps, job.drop))
+    return write(job, steps, source, chain_steps(steps, job.drop, left_out))
 
 
 def evaluate(job: Job, pictures: bool) -> tuple[str, dict[str, Any], list["EvaluationHistogram"]]:
@@ -117,8 +119,8 @@ def align(job: Job) -> tuple[Geometry, dict[str, Any]]:
             raise InputError(f"{name_of(reader.paths[0])}: {error}") from None
 
 
-def read_one_event(job: Job, number: int | None) -> tuple[Geometry, Events | None]:
-    """Returns the geometry, and the first event that has this number, or else the very first.
+def read_one_event(job: Job, number: int | None, run: int | None) -> tuple[Geometry, Events | None]:
+    """Returns the geometry, and the first event that has this number and run, as far as given.
 
     If the job has only a geometry and no number is given, the event is None.
     """
@@ -126,7 +128,7 @@ def read_one_event(job: Job, number: int | None) -> tuple[Geometry, Events | Non
         job.protect_field_map(geometry := geometry_from(job.geometry))
         return geometry, None
     with job.open_inputs() as reader:
-        return geometry_in(reader.header, ""), reader.event(number)
+        return geometry_in(reader.header, ""), reader.event(number, run)
 
 
 def simulated_geometry(name: str) -> Geometry:

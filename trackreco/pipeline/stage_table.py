@@ -22,9 +22,7 @@ class StageLocation(NamedTuple):
 
 STAGES = {
     "simulate": StageLocation("simulation.stage", "simulation.presets", "SimulateSettings"),
-    "import": StageLocation(
-        "io.importers.importer", "io.importers.column_schema", "ImportSettings"
-    ),
+    "import": StageLocation("io.importers.importer", "io.importers.settings", "ImportSettings"),
     "find": StageLocation("finding.stage", "finding.settings", "FindSettings"),
     "fit": StageLocation("fitting.stage", "fitting.settings", "FitSettings"),
     "vertex": StageLocation("vertexing.stage", "vertexing.settings", "VertexSettings"),

@@ -12,7 +12,7 @@ from importlib import import_module, metadata
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from trackreco.core.errors import InputError, unknown_name_message
+from trackreco.core.errors import InputError, unknown_name_message, warn
 from trackreco.core.schema import StrictModel
 from trackreco.core.yaml_source import YamlDocument
 from trackreco.event_model.events import Collection, Events, collection_of
@@ -72,14 +72,27 @@ def layered_settings(
     one that `find` ran with.
     """
     assert header.geometry is not None
-    settings_class, values = settings_class_of(stage), dict[str, Any]()
-    files = [header.geometry.document.part("defaults"), *([config] if config else [])]
-    for layer in [*(part for file in files for part in layers_in_file(stage, file)), *given]:
-        checked = settings_class.read(layer)
-        values |= {key: getattr(checked, key) for key in checked.model_fields_set}
+    settings_class, defaults = settings_class_of(stage), header.geometry.document.part("defaults")
+    values = _merged_values(settings_class, layers_in_file(stage, defaults))
+    if header.geometry.is_from_header and values.pop("hepmc", None):
+        warn(
+            str(defaults.error("'hepmc' is ignored, as a ROOT file must not name another to read"))
+        )
+    values |= _merged_values(settings_class, layers_in_file(stage, config) if config else [])
+    values |= _merged_values(settings_class, given)
     if stage == "fit" and values.get("momentum") is None:
-        values["momentum"] = (header.settings_of("find") or {}).get("momentum")
+        inherited = {"momentum": (header.settings_of("find") or {}).get("momentum")}
+        document = YamlDocument(inherited, "the input's settings of 'find'")
+        values["momentum"] = settings_class.read(document).model_dump()["momentum"]
     return settings_class().model_copy(update=values)
+
+
+def _merged_values(
+    settings_class: type[StrictModel], layers: Iterable[YamlDocument]
+) -> dict[str, Any]:
+    """Checks each layer, and returns the settings that they give, of which the last one wins."""
+    checked = map(settings_class.read, layers)
+    return {key: getattr(layer, key) for layer in checked for key in layer.model_fields_set}
 
 
 def layers_in_file(stage: str, file: YamlDocument) -> list[YamlDocument]:
@@ -139,10 +152,9 @@ def stored_settings(header: Header, stage: str) -> Any:
     """Returns the settings that a stage ran with, or None if it has not run."""
     if stage in header.mixed:
         raise header.mixed_settings_error(stage)
-    stored = header.settings_of(stage)
-    return stored and settings_class_of(stage).read(
-        YamlDocument(stored, f"the settings of '{stage}'")
-    )
+    if (stored := header.settings_of(stage)) is None:
+        return None
+    return settings_class_of(stage).read(YamlDocument(stored, f"the input's settings of '{stage}'"))
 
 
 def align_chunks(

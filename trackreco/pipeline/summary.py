@@ -13,6 +13,7 @@ import numpy as np
 
 from trackreco.core.errors import Status
 from trackreco.core.indices import U, V, W
+from trackreco.core.particles import is_in_table
 from trackreco.event_model.collisions import read_collisions
 from trackreco.event_model.events import MOMENTUM, TRUNCATED_DECAYS, Collection, Events
 from trackreco.event_model.hits import Hits, global_positions, read_hits
@@ -20,6 +21,7 @@ from trackreco.event_model.track_table import read_track_hits
 from trackreco.finding.timing.event_t0 import estimate_event_t0
 from trackreco.fitting.refit import has_hits
 from trackreco.geometry.detector import Geometry
+from trackreco.geometry.fields.coverage import is_outside_map
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.io.root.header import Header
 from trackreco.numerics.arrays import BoolArray, IntArray
@@ -70,6 +72,10 @@ def counts_of(stage: str, events: Events, geometry: Geometry | None) -> Counter[
         }
     elif stage in ("import", "find"):
         warnings = dict(_hit_warnings(events, geometry))
+    if stage == "simulate" and "mc_mass" in events.fields:
+        pdg = Collection(events, "mc").integers("pdg")
+        unknown = [code for code in np.unique(pdg).tolist() if not is_in_table(code)]
+        warnings = {"particles that the table lacks, with the file's mass": np.isin(pdg, unknown)}
     if stage == "vertex":
         warnings = {"events without one": np.diff(Collection(events, "vertex").offsets) == 0}
     if stage == "decay":
@@ -164,10 +170,9 @@ def _fit_warnings(events: Events, geometry: Geometry) -> Iterator[tuple[str, Boo
         backward = tracks.matrix(MOMENTUM) @ geometry.stack.axes[W] < 0
         yield "running against the beam (if it has changed, run find again)", backward
     if geometry.field_map:
-        field, links = geometry.magnet.header[0], read_track_hits(events)
+        links = read_track_hits(events)
         points = global_positions(read_hits(Collection(events, "hit"), geometry), geometry.planes)
-        local = (points[links.hit_rows] - field.centre) @ field.axes.T
-        outside = ((local < field.low - 1e-6) | (local > field.high + 1e-6)).any(axis=1)
+        outside = is_outside_map(geometry.magnet, points[links.hit_rows])
         touched = np.bincount(parents_from_offsets(links.offsets)[outside]) > 0
         yield "with hits outside the field map, where the field is zero", touched
 

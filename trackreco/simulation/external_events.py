@@ -13,6 +13,8 @@ class GeneratedParticle(Record):
     """A particle of an event generator, at its birth. The generator's beam is along z."""
 
     pdg: int  # Its PDG code.
+    mass: float  # [GeV] Its rest mass.
+    charge: float  # [e] Its charge, with the sign.
     parent: int  # The index of its mother within the event, or −1.
     is_decayed: Flag  # Whether the generator has decayed it, so that it is not to be followed.
     position: Vector3  # [mm] Where it starts, relative to the collision.

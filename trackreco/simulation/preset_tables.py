@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple, TypeAlias
 import numpy as np
 
 from trackreco.core.decay_descriptor import parse_decay
-from trackreco.core.particles import Particle, particle_by_pdg
+from trackreco.core.particles import Particle, is_in_table, particle_by_pdg
 from trackreco.geometry.detector import Geometry, TargetEntry
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.numerics.algebra import curvilinear_axes
@@ -142,11 +142,13 @@ def tables_for_generated(
 ) -> SimulationTables:
     """Builds the tables for a generator's events. The preset gives only the detector's response."""
     particles = generated.particles.copy()
-    pdg_codes, types = np.unique(particles["pdg"], return_inverse=True)
+    kinds, types = np.unique(np.asarray(particles)[["pdg", "mass", "charge"]], return_inverse=True)
     for name in "position", "momentum":
         particles[name] = particles[name] @ curvilinear_axes(geometry.beam_axis)
     preset = chosen_preset(geometry, settings).model_copy(update={"sources": (), "pileup": 0.0})
-    tables = _make_tables(geometry, settings, preset, pdg_codes.tolist())
+    tables = _make_tables(geometry, settings, preset, kinds["pdg"].tolist())
+    own = tables.types[: len(kinds)]
+    own["mass"], own["max_mass"], own["charge"] = kinds["mass"], kinds["mass"], kinds["charge"]
     in_detector = GeneratedEvents(generated.offsets, particles)
     return tables._replace(has_generated=True, generated=in_detector, generated_types=types)
 
@@ -272,7 +274,8 @@ def _particle_types(primaries: list[TypeKey], conversions: bool) -> RecordArray[
                 if key not in keys[len(primaries) :]:
                     keys.append(key)
                 daughters[mode, i] = keys.index(key, len(primaries))
-        particle = particle_by_pdg(pdg)
+        # One that the table lacks is stable, and gets its mass and charge from the generator.
+        particle = particle_by_pdg(pdg) if is_in_table(pdg) else Particle(pdg, "", 0, 0, np.inf)
         mass, charge, ctau = particle.mass, particle.charge, particle.ctau
         rows.append(tuple(ParticleType(pdg, mass, mass, charge, ctau, ratios, daughters, converts)))
     types = records(ParticleType, len(rows))

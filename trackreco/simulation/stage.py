@@ -84,6 +84,7 @@ def simulate(
 def _particle_table(events: SimulatedEvents, tables: SimulationTables) -> Table:
     """Returns the table `mc`, of the true particles at their birth."""
     particles = events.particles
+    masses = {"mass": tables.types["mass"][particles["type_index"]]} if tables.has_generated else {}
     return events.particle_offsets, {
         "pdg": tables.types["pdg"][particles["type_index"]].astype(np.int32),
         "q": tables.types["charge"][particles["type_index"]].astype(np.int32),
@@ -91,6 +92,7 @@ def _particle_table(events: SimulatedEvents, tables: SimulationTables) -> Table:
         **dict(zip(POSITION, particles["position"].T)),
         "t": particles["t"],
         **dict(zip(MOMENTUM, particles["momentum"].T)),
+        **masses,
     }
 
 

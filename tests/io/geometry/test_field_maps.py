@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 
 import trackreco
 from trackreco import InputError
-from trackreco.geometry.fields.kinds import clamped_spline
+from trackreco.geometry.fields.entries import clamped_spline
 from trackreco.io.geometry import field_maps
 from trackreco.io.geometry.files import restore_geometry, write_geometry
 
@@ -148,9 +148,9 @@ def test_a_damaged_map_is_read_or_refused_and_never_crashes(tmp_path_factory, pl
             "announces 18 points, and it has 12",
         ),
         (opera("X,Y,Z,BX,BY,BZ", "0 [MM]", "900 900 900") + rows(TABLE), "", "more than the limit"),
-        (opera("X,Y,Z,HX,HY,HZ", "0 [MM]") + rows(TABLE), "", "unknown column 'bx'"),
+        (opera("X,Y,Z,HX,HY,HZ", "0 [MM]") + rows(TABLE), "", "'HX' is the field strength H"),
         (rows(IN_CGS), "", "is its unit G"),
-        (rows(TABLE).replace("-20 ", "(20) "), "", "line 1: expected six"),
+        (rows(TABLE).replace("-20 ", "(20) "), "", r"line 1: x: '\(20\)' is not a number"),
         (rows(TABLE), "mirror: {y: normal}", "both signs of y"),
         (rows(TABLE[POINTS[:, 1] >= 0]), "mirror: {y: tangential}", "mostly normal"),
         (rows(TABLE, ";").replace(".", ",", 1), "", "both decimal points and commas"),
@@ -164,7 +164,7 @@ def test_an_ambiguous_or_wrong_map_is_refused(tmp_path, content, keys, cause):
 def test_an_oversized_map_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
     monkeypatch.setattr(field_maps, "MAX_MAP_POINTS", 10)
     with pytest.raises(InputError, match="more than the limit of 10"):
-        loaded(tmp_path, rows(TABLE) + "no number\n" * 2000)
+        loaded(tmp_path, rows(TABLE) + "no number\n" * 200_000)
 
 
 def test_maps_of_magnet_programs_load_as_they_are(tmp_path):

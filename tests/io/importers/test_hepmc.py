@@ -1,11 +1,15 @@
+import bz2
 import gzip
+import lzma
 
 import awkward as ak
 import numpy as np
+import pyhepmc
 import pytest
 
 import trackreco
-from trackreco import InputError
+from trackreco import InputError, InputWarning
+from trackreco.core.compression import zstd
 
 from helpers import DIPOLE, column, geometry, planes, reference_data, run, same
 
@@ -26,6 +30,23 @@ V -4 0 [4] @ 0 0 3 3.16
 P 8 -4 -211 0 10 500 519 140 1
 P 9 -4 3122 0 -10 3500 3674 1116 2
 P 10 9 2212 0 0 3000 3143 938 1
+"""
+LHEF = """<LesHouchesEvents version="3.0">
+<init>
+2212 2212 6500 6500 0 0 0 0 3 1
+1.0 0.1 1.0 1
+</init>
+<event npLO="0">
+4 1 1.0 91.0 0.0078 0.118
+2 -1 0 0 501 0 0 0 50 50 0 0 9
+-2 -1 0 0 0 501 0 0 -20 20 0 0 9
+13 1 1 2 0 0 1 2 30 30.1 0.105 0 9
+-13 1 1 2 0 0 -1 -2 3 3.7 0.105 0 9
+<rwgt>
+1.5
+</rwgt>
+</event>
+</LesHouchesEvents>
 """
 
 
@@ -62,13 +83,59 @@ def test_the_command_takes_a_gzipped_pipe_and_gives_what_the_library_does(tmp_pa
 
 
 @pytest.mark.parametrize(
+    ("file_format", "pack"),
+    [("hepmc2", bz2.compress), ("hepmc3", lzma.compress), ("hepevt", zstd.compress)],
+)
+def test_each_format_and_compression_gives_the_same_particles(tmp_path, file_format, pack):
+    expected = simulated(tmp_path, HEAD + EVENT * 2 + TAIL)
+    with pyhepmc.open(tmp_path / "b", "w", format=file_format) as out:
+        for event in pyhepmc.open(tmp_path / "a.hepmc"):
+            event.set_units(pyhepmc.Units.GEV, pyhepmc.Units.MM)
+            out.write(event)
+    (tmp_path / "b").write_bytes(pack(b"*** a banner ***\n" + (tmp_path / "b").read_bytes()))
+    events = trackreco.simulate("telescope", hepmc=str(tmp_path / "b"))
+    for ours, theirs in zip(events, expected, strict=True):
+        primaries = [sorted(e.mc_pz[e.mc_parent < 0].to_list()) for e in (ours, theirs)]
+        np.testing.assert_allclose(*primaries)
+
+
+def test_les_houches_events_empty_events_and_a_missing_last_line(tmp_path):
+    assert simulated(tmp_path, LHEF).mc_pz.to_list() == [[30, 3]]
+    with pytest.warns(InputWarning, match="later events may be missing"):
+        events = simulated(tmp_path, HEAD + "E 6 0 0\nU GEV MM\n" + EVENT)
+    assert [len(pdg) > 0 for pdg in events.mc_pdg] == [False, True]
+
+
+def test_particles_that_the_table_lacks_keep_their_place_and_mass(tmp_path):
+    # a stable stau, and a neutralino that flies 5 cm
+    text = EVENT.replace("5 2 211 100 0 2000 2007 140", "5 2 1000015 100 0 20000 36056 30000")
+    text = text.replace("3 1 310 0 0 2000 2061 498 2", "3 1 1000022 0 0 2000 2061 498 22")
+    (event,) = events = simulated(tmp_path, HEAD + text + TAIL, ideal=True)
+    assert event.mc_pdg[:4].to_list() == [1000015, 1000022, 211, -211]
+    assert (event.mc_parent[:4].to_list(), event.mc_q[:2].to_list()) == ([-1, -1, 1, 1], [-1, 0])
+    assert event.mc_mass[:3].to_list() == pytest.approx([30, 0.498, 0.13957], abs=1e-5)
+    last = np.flatnonzero(event.mchit_mc == 0)[[0, -1]]
+    distance = np.diff(trackreco.load_geometry("telescope").planes["centre"][[0, -1], 2])[0]
+    beta = distance / np.diff(event.mchit_t[last])[0] / 299.792458
+    assert beta == pytest.approx(20 / np.hypot(20, 30), rel=1e-3)
+    with pytest.warns(InputWarning, match="1000015, so its tracks are fitted as pions"):
+        fitted = trackreco.fit(trackreco.find(events, method="truth"), particle="truth")
+    assert trackreco.evaluate(fitted)["finding"]["efficiency"] == 1
+    said = run("trackreco simulate -g telescope --hepmc a.hepmc -o a.root", tmp_path).stderr
+    assert "2 particles that the table lacks" in said
+
+
+@pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (HEAD + EVENT, "is it cut short"),
+        (HEAD + EVENT[:-8], "is it cut short"),
+        (HEAD + EVENT.rpartition("P 10")[0], "is it cut short"),
+        (LHEF[:-70], "is the file cut short"),
+        (LHEF.replace("4 1 1.0", "5 1 1.0"), "the event at line 6: it is damaged"),
+        ("E 0 2\n1 211 0 0 0 0 0 0 1 1 0.1\n0 0 0 0\n", "the event at line 1: it is damaged"),
         ("", "is it cut short"),
-        ("event,plane\n", "line 1: this is not HepMC"),
+        ("event,plane\n", "this is not HepMC"),
         (HEAD + EVENT + EVENT[:200] + "\n" + TAIL, "the event at line 17: it is damaged"),
-        (HEAD + EVENT.replace("5 2 211", "5 2 9999999") + TAIL, "no particle has the PDG code"),
     ],
 )
 def test_a_faulty_file_is_refused(tmp_path, text, cause):

@@ -12,8 +12,8 @@ import trackreco
 from trackreco import InputError
 from trackreco.event_model.events import Collection
 from trackreco.event_model.hits import global_positions, read_hits
-from trackreco.io.importers.column_schema import ImportSettings
 from trackreco.io.importers.importer import import_file
+from trackreco.io.importers.settings import ImportSettings
 
 from helpers import geometry, planes, run, telescope
 
@@ -105,9 +105,9 @@ def test_strips_need_no_v_and_ids_may_have_64_bits():
         (CSV.replace("3,0,", "3,6,"), r", line 3: .*plane '6'; choose from 0, 1, 2, 3, 4, 5"),
         (CSV.replace("0.25", "0,25"), r", line 3: 5 cells, where the header has 4"),
         (CSV.replace(",", ";").replace("0.25", "0,25"), r", line 3: .*ambiguous"),
-        (CSV.replace(",u,", ",x,"), r": unknown column 'u'.*--column u=NAME"),
+        (CSV.replace(",u,", ",x,"), r", line 1: unknown column 'u'.*--column u=NAME"),
         (CSV.replace(",u,", ",u [inch],"), r": column 'u': unknown unit"),
-        (CSV.replace("plane", "layer"), r": unknown column 'plane'.*layer"),
+        (CSV.replace("plane", "layer"), r", line 1: unknown column 'plane'.*layer"),
         ("0,1,2.5,1e-3\n", r": there is no header line"),
     ],
 )

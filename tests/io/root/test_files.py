@@ -50,7 +50,11 @@ def test_the_layout_of_a_file(collisions, tmp_path):
     assert same(trackreco.read(tmp_path / "a.root"), collisions)
     with uproot.open(tmp_path / "a.root") as file:
         types, header = file["events"].typenames(), json.loads(file["trackreco"])
-        assert file.classnames(cycle=False) == {"events": "TTree", "trackreco": "TObjString"}
+        assert file.classnames(cycle=False) == {
+            "events": "TTree",
+            "trackreco": "TObjString",
+            "checksums": "TObjString",
+        }
     assert [name for name in types if name.startswith("n")] == [
         f"n{name}" for name in (*COLLECTIONS, "decayhit")
     ]

@@ -20,6 +20,9 @@ from trackreco.numerics.jit import kernel, routine, subroutine
 
 # [mm] A point this close to a face of a map is inside it, and one this close to an axis is on it.
 POSITION_ROUNDING = 1e-9
+MIN_RADIUS = (
+    1e-7  # [mm] A cylindrical map is evaluated no nearer to its axis, where φ is undefined.
+)
 _U_AND_V = slice(U, W)  # The part of a point that is transverse to the w axis.
 
 
@@ -160,12 +163,40 @@ def _trilinear_field(
     """
 
     def field(x: Vector) -> Vector:
-        values = corner_fields
-        for fraction in (x - low) / (high - low):  # Each turn interpolates along one axis.
-            values = values[0] + (values[1] - values[0]) * fraction
-        return values
+        return _interpolate(corner_fields, (x - low) / (high - low))
 
     return _in_global_frame(header, *differentiate(field, point))
+
+
+@formula
+def _cylindrical_field(
+    header: FieldHeader, point: Vector, phi: Real, low: Vector, high: Vector, corner_fields: Matrix
+) -> FieldValue:
+    """Interpolates the field in the cell of a cylindrical map, as `_trilinear_field` does.
+
+    `low` and `high` are in r, φ and w, and `phi` is that of the point, which must be off the axis.
+    For the gradient, its change δφ = (u δv − v δu) / r² is added here.
+    """
+    is_polar = header.has_polar_components
+
+    def field(x: Vector) -> Vector:
+        r = np.sqrt(x[_U_AND_V] @ x[_U_AND_V])
+        r2_dphi = variation(x[V]) * point[U] - variation(x[U]) * point[V]
+        on_grid = vector(r, phi + r2_dphi / (point[_U_AND_V] @ point[_U_AND_V]), x[W])
+        b = _interpolate(corner_fields, (on_grid - low) / (high - low))
+        # Polar components are turned by φ, and Cartesian ones by 0.
+        cosine, sine = 1 + is_polar * (x[U] / r - 1), is_polar * x[V] / r
+        return vector(cosine * b[0] - sine * b[1], sine * b[0] + cosine * b[1], b[2])
+
+    return _in_global_frame(header, *differentiate(field, point))
+
+
+def _interpolate(corner_fields: Matrix, fractions: Vector) -> Vector:
+    """Returns the field at a point that lies these fractions of the way across a cell."""
+    values = corner_fields
+    for fraction in fractions:  # Each turn interpolates along one axis.
+        values = values[0] + (values[1] - values[0]) * fraction
+    return values
 
 
 @formula
@@ -205,8 +236,11 @@ def _cell_edge_fields(table: FloatArray, row: int) -> Matrix:
 
 
 @routine
-def _map_field_at(magnet: Magnet, point: Vector) -> FieldValue:
-    """Returns the field of a map at a point inside it, which is given in the map's own frame."""
+def _map_cell(magnet: Magnet, point: Vector) -> tuple[Vector, Vector, Matrix]:
+    """Returns the lowest and the highest corner of the cell around a point, and B at all eight.
+
+    The point is in the coordinates of the map's grid, which are called x, y and z here.
+    """
     header, knots, table = magnet.header[0], magnet.knots, magnet.table
     nx, ny, nz = header.knot_counts[X], header.knot_counts[Y], header.knot_counts[Z]
     # These index `knots`, in which those of y start at nx, and those of z at nx + ny.
@@ -222,7 +256,25 @@ def _map_field_at(magnet: Magnet, point: Vector) -> FieldValue:
         _cell_edge_fields(table, row + ny * nz + nz),
     )
     low, high = (knots[i], knots[j], knots[k]), (knots[i + 1], knots[j + 1], knots[k + 1])
-    return _trilinear_field(header, point, low, high, (at_low_x, at_high_x))
+    return low, high, (at_low_x, at_high_x)
+
+
+@subroutine
+def _cylindrical_field_at(magnet: Magnet, point: Vector) -> FieldValue:
+    """Returns the field of a map in r, φ and w, at a point in its own frame."""
+    header, knots = magnet.header[0], magnet.knots
+    r = np.sqrt(point[U] ** 2 + point[V] ** 2)
+    if r < MIN_RADIUS:
+        r, point = MIN_RADIUS, (MIN_RADIUS, 0.0, point[W])
+    radii, angles = header.knot_counts[U], header.knot_counts[V]
+    first_phi, last_phi = knots[radii], knots[radii + angles - 1]
+    phi = (np.arctan2(point[V], point[U]) - first_phi + POSITION_ROUNDING) % (2 * np.pi)
+    phi += first_phi - POSITION_ROUNDING
+    is_beyond = max(knots[0] - r, r - knots[radii - 1], phi - last_phi) > POSITION_ROUNDING
+    if is_beyond:
+        return _uniform_field(header)  # It is zero.
+    low, high, corner_fields = _map_cell(magnet, (r, phi, point[W]))
+    return _cylindrical_field(header, point, phi, low, high, corner_fields)
 
 
 @routine
@@ -300,7 +352,10 @@ def _varying_field(magnet: Magnet, position: Vector) -> FieldValue:
     ):
         return _uniform_field(header)  # It is zero.
     if header.kind == FieldKind.MAP:
-        return _map_field_at(magnet, point)
+        low, high, corner_fields = _map_cell(magnet, point)
+        return _trilinear_field(header, point, low, high, corner_fields)
+    if header.kind == FieldKind.CYLINDRICAL_MAP:
+        return _cylindrical_field_at(magnet, point)
     if header.kind == FieldKind.TOROID:
         return _toroid_field_at(magnet, point)
     # A dipole and a solenoid have a profile along w.

@@ -5,7 +5,7 @@ import hashlib
 import math
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,17 +19,26 @@ from trackreco.numerics.arrays import FloatArray, IntArray
 MAX_EMBEDDED_POINTS = 500_000  # A larger map is not copied into a ROOT file, but referred to.
 # It marks a unit that only the user knows, for which OPERA writes LENGU or FLUXU.
 UNSTATED_UNIT = "?"
+CARTESIAN_COLUMNS = "x", "y", "z", "bx", "by", "bz"
 GRID_ROUNDING = 1e-6  # Coordinates that differ by less than this share of a map's extent are one.
 
 
 @dataclass(frozen=True)
 class FieldMap:
-    """A magnetic field on a rectangular grid, in the units of its file."""
+    """A magnetic field on a grid in x, y and z, or in r, φ and z, in the units of its file."""
 
     path: Path  # Its file. The path is absolute, since a worker may run in another folder.
-    knots: tuple[FloatArray, ...]  # The grid lines in x, in y and in z.
+    knots: tuple[FloatArray, ...]  # The grid lines of each axis. A map in r and z has one of φ.
     values: FloatArray  # The field, with shape (points, 3) and with z running fastest.
-    units: dict[str, str]  # The units of "length" and of "field", if the file names them.
+    units: dict[str, str]  # The units of "length", "field" and "angle", if the file names them.
+    columns: tuple[str, ...] = CARTESIAN_COLUMNS  # The three axes, and the three components.
+    doubts: dict[str, str] = field(default_factory=dict)  # Why a unit is in doubt, by dimension.
+    file_checksum: str | None = None  # The SHA-256 digest of its file, if it is too large to embed.
+
+    @property
+    def is_cylindrical(self) -> bool:
+        """Returns whether the grid is in r, φ and z."""
+        return self.columns[0] == "r"
 
     @cached_property
     def _bytes(self) -> bytes:
@@ -43,33 +52,29 @@ class FieldMap:
 
     def stored(self) -> dict[str, Any]:
         """Returns JSON for a file's header: the whole map if it is small, or else its path."""
-        metadata: dict[str, Any] = {"sha256": self.checksum} | (
-            {"units": self.units} if self.units else {}
-        )
-        if len(self.values) > MAX_EMBEDDED_POINTS:
-            return {"path": str(self.path), **metadata}
+        metadata: dict[str, Any] = {"sha256": self.checksum}
+        if self.units:
+            metadata["units"] = self.units
+        if self.is_cylindrical:
+            metadata["columns"] = list(self.columns)
+        if self.file_checksum:
+            return {"path": str(self.path), "file_sha256": self.file_checksum, **metadata}
         data = base64.b64encode(zlib.compress(self._bytes, 1)).decode()
         return {"shape": [len(lines) for lines in self.knots], "data": data, **metadata}
-
-
-def embedded_map(stored: dict[str, Any]) -> FieldMap:
-    """Returns the map that `FieldMap.stored` has embedded whole."""
-    numbers = np.frombuffer(zlib.decompress(base64.b64decode(stored["data"])), "<f8")
-    *knots, values = np.split(numbers.astype(float), np.cumsum(stored["shape"]))
-    return FieldMap(Path(), tuple(knots), values.reshape(-1, 3), stored.get("units", {}))
 
 
 def _grid_lines(coordinates: FloatArray) -> tuple[FloatArray, IntArray]:
     """Returns the grid lines along one axis, and the index of the line of each coordinate."""
     distinct, index = np.unique(coordinates, return_inverse=True)
-    is_new_line = np.diff(distinct, prepend=-np.inf) > GRID_ROUNDING * np.ptp(distinct)
+    extent = GRID_ROUNDING * distinct[-1] - GRID_ROUNDING * distinct[0]
+    is_new_line = np.append(True, distinct[1:] > distinct[:-1] + extent)
     return distinct[is_new_line], (np.cumsum(is_new_line) - 1)[index]
 
 
 def field_map_from_rows(
-    path: Path, table: FloatArray, units: dict[str, str], locate_row: Callable[[int], str]
+    path: Path, table: FloatArray, columns: tuple[str, ...], locate_row: Callable[[int], str]
 ) -> FieldMap:
-    """Returns the map that rows of (x, y, z, Bx, By, Bz) make, whatever their order.
+    """Returns the map, as yet without units, that rows with these `columns` make in any order.
 
     Each grid point must occur exactly once. For the message of an error, `locate_row` says where a
     row is in the file.
@@ -78,9 +83,11 @@ def field_map_from_rows(
         raise InputError(f"{path}: it has no grid points")
     knots, line_index = zip(*(_grid_lines(table[:, axis]) for axis in (X, Y, Z)))
     shape = [len(lines) for lines in knots]
-    if min(shape) < 2:
-        axis = "xyz"[np.argmin(shape)]
-        raise InputError(f"{path}: a map needs two values of {axis} or more, not {min(shape)}")
+    for axis, count in zip(columns, shape):
+        if count < 2 and axis != "phi":
+            raise InputError(f"{path}: a map needs two values of {axis} or more, not {count}")
+    if columns[0] == "r" and knots[0][0] < 0:
+        raise InputError(f"{path}, {locate_row(int(table[:, 0].argmin()))}: r is negative")
     grid_index = (line_index[X] * shape[Y] + line_index[Y]) * shape[Z] + line_index[Z]
     order = np.argsort(grid_index, kind="stable")
     if len(repeats := np.flatnonzero(np.diff(grid_index[order]) == 0)):
@@ -90,4 +97,4 @@ def field_map_from_rows(
         absent = np.argmax(np.append(grid_index[order] != np.arange(len(grid_index)), True))
         point = ", ".join(f"{k[i]:g}" for k, i in zip(knots, np.unravel_index(absent, shape)))
         raise InputError(f"{path}: the grid of {' × '.join(map(str, shape))} lacks ({point})")
-    return FieldMap(path.absolute(), tuple(knots), table[order, 3:], units)
+    return FieldMap(path.absolute(), tuple(knots), table[order, 3:], {}, columns)

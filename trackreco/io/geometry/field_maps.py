@@ -1,72 +1,187 @@
-"""Reads a field map: bare columns, a table with a header, an OPERA table, or a TTree.
+"""Reads a field map from a text table or a TTree, and writes one as text."""
 
-Each reader returns a table with the row x, y, z, bx, by, bz for each grid point, the header, and a
-function that says where in the file a row is, for messages.
-"""
-
+import hashlib
 import re
-from collections.abc import Callable, Iterator
-from itertools import chain, islice
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from trackreco.core.encoding import open_binary, read_lines
 from trackreco.core.errors import InputError, unknown_name_message
-from trackreco.core.units import unit_factor
+from trackreco.core.units import find_unit, unit_factor
+from trackreco.geometry.fields import maps
 from trackreco.geometry.fields.maps import (
+    CARTESIAN_COLUMNS,
     UNSTATED_UNIT,
     FieldMap,
-    embedded_map,
     field_map_from_rows,
 )
-from trackreco.io.importers.tables import MAX_TITLE_LINES, plain_name, unit_in
+from trackreco.io.root.branch_types import leaf_type
 from trackreco.io.root.trees import RootTree, is_root_file, open_root, tree_names
+from trackreco.io.tables.columns import NumberColumn, check_decimal_marks
+from trackreco.io.tables.dimensions import Dimension, base_unit
+from trackreco.io.tables.headings import Heading, Vocabulary, parse_headings
+from trackreco.io.tables.reader import TextTable
+from trackreco.io.tables.remarks import Remarks
 from trackreco.numerics.arrays import FloatArray
+from trackreco.numerics.decimal_scaling import rescale
 
 MAX_MAP_POINTS = 30_000_000  # The limit on the grid points of a map.
-BLOCK_LINES = 50_000  # So many lines are parsed at once.
-COLUMNS = "x", "y", "z", "bx", "by", "bz"
-DIMENSIONS = ("length",) * 3 + ("field",) * 3  # The kind of unit of each column.
-# The units of length and of field in each of OPERA's sets of units.
-OPERA_SETS = {"metre": ("m", "T"), "si": ("m", "T"), "mm": ("mm", "T"), "cgs": ("cm", "G")}
-# OPERA's description of a column, such as "1 X [MM]".
-_OPERA_COLUMN = re.compile(r"\s*\d+[\s;,]+([A-Za-z][^;,]*?)[\s;,]*")
-# A heading, perhaps with its unit in brackets, such as "Bx (kG)".
-_HEADING = re.compile(r"[^\s;,|\"\[(]+(?:\s*[\[(][^\])]*[\])])?")
-_AS_PYTHON = str.maketrans(",−Dd", ".-ee")  # Fortran writes 1.0D-03.
-# The start of a cell that is meant as a number.
-_NUMBER = re.compile(r"[-+−]?(\d|[.,]\d|nan$|inf$)", re.IGNORECASE)
+MAX_OTHER_LINES = 100_000  # So many lines of a map may be no grid points.
+# The axes and the components that a map may have, in the order in which they are tried.
+FORMS = (
+    CARTESIAN_COLUMNS,
+    ("r", "phi", "z", "br", "bphi", "bz"),
+    ("r", "phi", "z", "bx", "by", "bz"),
+)
+# A map in r and z need not have these. They are then zero.
+_OPTIONAL = {FORMS[1]: ({"phi"}, {"phi", "bphi"})}
+_AXES = {
+    **{name: name for name in ("x", "y", "z", "r", "phi")},
+    **{"rho": "r", "ρ": "r", "radius": "r", "φ": "phi", "ϕ": "phi", "theta": "phi", "θ": "phi"},
+}
+_AXIS = "|".join(_AXES)
+# COMSOL puts the name of its interface before that of a component, as in mf.Bx.
+_COMPONENT = re.compile(rf"(?:(?:comp\d_)?(?:mf|mfnc|mef|mfh|rmm|emw)\d?_)?(b|field|h)_?({_AXIS})")
+_COORDINATE = re.compile(rf"(?:pos_?)?({_AXIS})(?:_?pos)?")
 
 
-class _MapHeader(NamedTuple):
-    """What a map's file says about its columns."""
+class _MapColumn(NamedTuple):
+    """One of the columns of a map's file."""
 
-    names: list[str]  # The heading of each column.
-    units: list[str | None]  # The unit of each column, if the file names one.
-    points: int | None = None  # The number of grid points, if the file announces it.
+    values: FloatArray  # Its numbers.
+    unit: str | None  # Their unit, if the column has one of its own.
 
 
-def restore_map(stored: dict[str, Any]) -> FieldMap:
-    """Returns the map that a ROOT file's header embeds, or reads the file that it names."""
-    if "data" in stored:
-        return embedded_map(stored)
-    found = read_field_map(Path(stored["path"]))
-    if found.checksum != stored["sha256"] or found.units != stored.get("units", {}):
-        raise InputError(f"{found.path}: the field map has changed; pass -g to use it as it is now")
-    return found
+def _column_of(name: str) -> str | None:
+    """Returns the axis or the component, such as `r` or `bphi`, that a plain name stands for."""
+    if match := _COMPONENT.fullmatch(name):
+        return ("h" if match[1] == "h" else "b") + _AXES[match[2]]
+    return _AXES[match[1]] if (match := _COORDINATE.fullmatch(name)) else None
+
+
+def _dimension(name: str) -> Dimension | None:
+    """Returns the dimension of the column of a plain name, or None if no map has such a column."""
+    if (column := _column_of(name)) is None:
+        return None
+    return ("angle",) if column == "phi" else ("field",) if column[0] in "bh" else ("length",)
+
+
+def _choose(headings: list[Heading]) -> tuple[tuple[str, ...], dict[str, int]]:
+    """Returns the form of a map, and the position of each of its columns among the headings."""
+    names = [_column_of(heading.name) for heading in headings]
+    missing = {form: [name for name in form if name not in names] for form in FORMS}
+    for form in FORMS:
+        if not missing[form] or set(missing[form]) in _OPTIONAL.get(form, ()):
+            for name in (name for name in form if names.count(name) > 1):
+                raise InputError(f"the column '{name}' is there twice")
+            return form, {name: names.index(name) for name in form if name in names}
+    nearest = min(FORMS, key=lambda form: len(set(missing[form]) - {"phi", "bphi"}))
+    if h := [heading.text for heading, name in zip(headings, names) if name and name[0] == "h"]:
+        raise InputError(f"'{h[0]}' is the field strength H, and a map needs the flux density B")
+    wanted = next((name for name in missing[nearest] if "phi" not in name), missing[nearest][0])
+    cause = unknown_name_message("column", wanted, (heading.name for heading in headings))
+    raise InputError(f"a map has x, y, z, bx, by and bz, or r, z, br and bz: {cause}")
+
+
+def _shortfall(headings: list[Heading]) -> str | None:
+    """Returns why these headings make no map, or None if they do."""
+    try:
+        _choose(headings)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+VOCABULARY = Vocabulary(_dimension, _shortfall, " ".join(CARTESIAN_COLUMNS), CARTESIAN_COLUMNS)
 
 
 def read_field_map(path: Path) -> FieldMap:
     """Reads and checks the field map in a text file or a ROOT file."""
-    table, header, place = _read_tree(path) if is_root_file(str(path)) else _read_text(path)
-    if not (finite := np.isfinite(table).all(axis=1)).all():
-        raise InputError(f"{path}, {place(int(finite.argmin()))}: expected six finite numbers")
-    if header.points not in (None, len(table)):
-        cause = f"its header announces {header.points:,} points, and it has {len(table):,}"
-        raise InputError(f"{path}: {cause}; is it cut short?")
-    return field_map_from_rows(path, table, _units(header, path), place)
+    require_regular_file(path)
+    read = _read_tree if is_root_file(str(path)) else _read_text
+    form, columns, remarks, place = read(path)
+    units, doubts = {}, {}
+    for dimension in "length", "field", "angle":
+        alike = {name: x for name, x in columns.items() if _dimension(name) == (dimension,)}
+        try:
+            unit, converted = _common_unit(alike, dimension, remarks.stated_unit(dimension))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        columns |= converted
+        if alike and not any(column.unit for column in alike.values()):
+            if doubt := remarks.doubt(dimension):
+                unit = UNSTATED_UNIT
+            if doubt := doubt or remarks.doubt(dimension, from_quantities=True):
+                doubts[dimension] = f"{path}, {doubt}"
+        if unit and alike:
+            units[dimension] = unit
+    zeros = _MapColumn(np.zeros(len(columns["z"].values)), None)
+    table = np.column_stack([columns.get(name, zeros).values for name in form])
+    if not (is_finite := np.isfinite(table)).all():
+        row, column = np.argwhere(~is_finite)[0]
+        raise InputError(f"{path}, {place(row)}: {form[column]} is not a finite number")
+    is_large = len(table) > maps.MAX_EMBEDDED_POINTS
+    return replace(
+        field_map_from_rows(path, table, form, place),
+        units=units,
+        doubts=doubts,
+        file_checksum=file_checksum(path) if is_large else None,
+    )
+
+
+def require_regular_file(path: Path) -> None:
+    """Refuses a path that is a folder, a device or a pipe, or a file that seems empty."""
+    try:
+        is_usable = path.is_file() and path.stat().st_size > 0  # Those under /proc seem empty.
+        path.stat()
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from None
+    if not is_usable:
+        raise InputError(f"{path}: a map must be a regular file, and not empty")
+
+
+def file_checksum(path: Path) -> str:
+    """Returns the SHA-256 digest of a file's bytes."""
+    digest = hashlib.sha256()
+    with open_binary(path) as stream:
+        while block := stream.read(2**20):
+            digest.update(block)
+    return digest.hexdigest()
+
+
+def _common_unit(
+    columns: dict[str, _MapColumn], dimension: str, stated: str | None
+) -> tuple[str | None, dict[str, _MapColumn]]:
+    """Returns the one unit of all the columns of a dimension, and those that it had to convert.
+
+    A column without a unit has the `stated` one. Failing that, it has that of the others, as in the
+    header `x y z [cm]`.
+    """
+    units = {name: column.unit or stated for name, column in columns.items()}
+    named = {name: unit for name, unit in units.items() if unit and unit != UNSTATED_UNIT}
+    for name, unit in named.items():
+        if dimension == "field" and re.fullmatch(r"k?A/c?m|k?Oe|oersted", unit, re.IGNORECASE):
+            raise InputError(f"'{name}' is in {unit}, so it is H, and a map needs B")
+        if find_unit(unit, dimension) is None:
+            try:
+                unit_factor(unit, dimension)
+            except InputError as error:
+                raise InputError(f"column '{name}': {error}") from None
+    factors = {name: unit_factor(unit, dimension) for name, unit in named.items()}
+    is_mixed = len(set(factors.values())) > 1
+    if named and (is_mixed or UNSTATED_UNIT in units.values()):
+        for name in (name for name in columns if name not in named):
+            raise InputError(f"'{name}' has no unit, and the others have {min(named.values())}")
+        return base_unit(dimension), {
+            name: _MapColumn(rescale(column.values, factors[name]), base_unit(dimension))
+            for name, column in columns.items()
+        }
+    return next(filter(None, units.values()), None), {}
 
 
 def _check_size(points: int, path: Path) -> None:
@@ -75,36 +190,11 @@ def _check_size(points: int, path: Path) -> None:
         raise InputError(f"{path}: more than the limit of {MAX_MAP_POINTS:,} points")
 
 
-def _column_positions(header: _MapHeader, path: Path) -> list[int]:
-    """Returns the position of each of `COLUMNS` among the file's columns."""
-    names = [plain_name(name).replace("_", "") for name in header.names]
-    for name in COLUMNS:
-        if names.count(name) != 1:
-            cause = (
-                f"'{name}' is there twice"
-                if name in names
-                else unknown_name_message("column", name, names)
-            )
-            raise InputError(f"{path}: a map has x, y, z, bx, by and bz: {cause}")
-    return [names.index(name) for name in COLUMNS]
+# The form of a map, its columns, what else its file says of units, and where in that a row is.
+_MapContent = tuple[tuple[str, ...], dict[str, _MapColumn], Remarks, Callable[[int], str]]
 
 
-def _units(header: _MapHeader, path: Path) -> dict[str, str]:
-    """Returns the units that the file names for lengths and fields, and refuses mixed ones."""
-    units: dict[str, str] = {}
-    for dimension, column in zip(DIMENSIONS, _column_positions(header, path)):
-        if unit := header.units[column]:
-            try:
-                if unit != UNSTATED_UNIT:
-                    unit_factor(unit, dimension)  # This refuses an unknown unit.
-            except InputError as error:
-                raise InputError(f"{path}: column '{header.names[column]}': {error}") from None
-            if units.setdefault(dimension, unit).lower() != unit.lower():
-                raise InputError(f"{path}: its columns are in both {units[dimension]} and {unit}")
-    return units
-
-
-def _read_tree(path: Path) -> tuple[FloatArray, _MapHeader, Callable[[int], str]]:
+def _read_tree(path: Path) -> _MapContent:
     """Reads a map from the only tree of a ROOT file."""
     with open_binary(path) as stream:
         file = open_root(stream, str(path))
@@ -112,133 +202,58 @@ def _read_tree(path: Path) -> tuple[FloatArray, _MapHeader, Callable[[int], str]
             raise InputError(f"{path}: a map is one tree, and it has {', '.join(names) or 'none'}")
         tree = RootTree(file, names[0], str(path))
         _check_size(tree.entries, path)
-        header = _MapHeader(tree.names, [None] * len(tree.names))
-        tree.names = [header.names[k] for k in _column_positions(header, path)]
+        headings = parse_headings(tree.names, VOCABULARY)
+        if cause := _shortfall(headings):
+            raise InputError(f"{path}: {cause}")
+        form, chosen = _choose(headings)
+        tree.names = [tree.names[k] for k in chosen.values()]
         entries = tree.read(0, tree.entries)
-    if any(entries[name].ndim != 1 for name in tree.names):
-        raise InputError(f"{path}: a map has one grid point in each entry")
-    table = np.column_stack([entries[name].to_numpy() for name in tree.names]).astype(float)
-    return table, header, "entry {}".format
+    columns = {}
+    for (name, k), branch in zip(chosen.items(), tree.names):
+        if (
+            branch not in entries.fields
+            or entries[branch].ndim != 1
+            or not leaf_type(entries[branch])
+        ):
+            raise InputError(f"{path}: a map has one grid point in each entry")
+        columns[name] = _MapColumn(entries[branch].to_numpy().astype(float), headings[k].unit)
+    return form, columns, Remarks([]), "entry {}".format
 
 
-def _read_text(path: Path) -> tuple[FloatArray, _MapHeader, Callable[[int], str]]:
+def _read_text(path: Path) -> _MapContent:
     """Reads a map from a text file."""
-    lines = enumerate(read_lines(path), 1)
-    header, first = _read_header(lines, path)
-    _check_size(header.points or 0, path)
+    table = TextTable(read_lines(path), str(path), VOCABULARY)
+    _check_size(table.header.announced_rows or 0, path)
     # Counting is far quicker than parsing, so an oversized map is refused before that.
-    # The count allows for 999 lines that are not grid points.
-    _check_size(sum(1 for _ in islice(read_lines(path), MAX_MAP_POINTS + 1000)) - 999, path)
-    rows = ((n, text) for n, line in chain(first, lines) if (text := _content(line)))
-    parts: list[FloatArray]
-    chosen, parts, numbers, marks = (
-        _column_positions(header, path),
-        [np.zeros((0, 6))],
-        [],
-        set[str](),
-    )
-    while block := list(islice(rows, BLOCK_LINES)):
-        parts.append(_parse_block(block, len(header.names), chosen, marks, path))
-        numbers.append(np.array([number for number, _ in block], np.int32))
-    return np.concatenate(parts), header, lambda row: f"line {np.concatenate(numbers)[row]}"
+    line_count = sum(1 for _ in islice(read_lines(path), MAX_MAP_POINTS + MAX_OTHER_LINES + 1))
+    _check_size(line_count - MAX_OTHER_LINES, path)
+    form, chosen = _choose(table.headings)
+    parsed = {name: NumberColumn(table.headings[k]) for name, k in chosen.items()}
+    lines = table.read({chosen[name]: column for name, column in parsed.items()})
+    with table.naming_file():
+        for fault in filter(None, (column.fault for column in parsed.values())):
+            raise fault
+        check_decimal_marks(parsed.values(), table.delimiter)
+        columns = {name: _with_unit(column, table.remarks) for name, column in parsed.items()}
+    return form, columns, table.remarks, lambda row: f"line {lines[row]}"
 
 
-def _content(line: str) -> str:
-    """Returns a line without its comment, its quotes, and the delimiters at its ends."""
-    return line.partition("#")[0].replace('"', "").strip(" \t\r\n;,|")
+def _with_unit(column: NumberColumn, remarks: Remarks) -> _MapColumn:
+    """Returns the numbers of a column and their unit. If cells have units, it is the base unit."""
+    if not column.has_own_units:
+        return _MapColumn(column.values().astype(float), column.heading.unit)
+    (dimension,) = column.heading.dimension or ()
+    unit = column.heading.unit or remarks.stated_unit(dimension) or base_unit(dimension)
+    return _MapColumn(column.in_base_unit(unit_factor(unit, dimension)), base_unit(dimension))
 
 
-def _read_header(
-    lines: Iterator[tuple[int, str]], path: Path
-) -> tuple[_MapHeader, list[tuple[int, str]]]:
-    """Reads lines up to the first grid point. Returns the header, and that line in a list.
-
-    A line before the points is a row of headings, OPERA's counts of points along the axes, OPERA's
-    numbered description of one column, the 0 that ends those descriptions, or a title.
-    """
-    header, opera, counts, titles = _MapHeader(list(COLUMNS), [None] * 6), list[str](), None, 0
-    for number, line in lines:
-        cells, headings = _cells(_content(line)), _HEADING.findall(line.lstrip("#% "))
-        if len(cells) >= 6 and 2 * sum(bool(_NUMBER.match(cell)) for cell in cells) > len(cells):
-            return header, [(number, line)]
-        if set(COLUMNS) <= {plain_name(heading).replace("_", "") for heading in headings}:
-            first = next(
-                k for k, heading in enumerate(headings) if plain_name(heading)[:1] in "xyzb"
-            )
-            headings = headings[first:] if line.lstrip().startswith("#") else headings
-            header = _MapHeader(headings, list(map(unit_in, headings)))
-        elif len(cells) in (3, 4) and all(map(str.isdecimal, cells)):
-            counts = int(cells[0]) * int(cells[1]) * int(cells[2])
-        elif cells[:1] == ["0"] and opera:
-            header = _opera_header(opera, line.replace('"', ""), counts)
-        elif (column := _OPERA_COLUMN.fullmatch(line.replace('"', ""))) and int(cells[0]) == len(
-            opera
-        ) + 1:
-            opera.append(column[1])
-        elif cells and (all(map(_NUMBER.match, cells)) or (titles := titles + 1) > MAX_TITLE_LINES):
-            raise _not_a_point(path, number, line, 6)
-    raise InputError(f"{path}: it has no line of six finite numbers 'x y z bx by bz'")
-
-
-def _opera_header(columns: list[str], last_line: str, points: int | None) -> _MapHeader:
-    """Returns the header of an OPERA table, from its descriptions of the columns.
-
-    Its last line may name a set of units, which holds for the columns that name none.
-    """
-    named = re.search(r"\[(\w+)\]", last_line)
-    length, field = (
-        OPERA_SETS.get(named[1].lower(), (UNSTATED_UNIT,) * 2) if named else (UNSTATED_UNIT,) * 2
-    )
-    units: list[str | None] = []
-    for column in columns:
-        own = unit_in(column)
-        is_stated = own and own.lower() not in ("lengu", "fluxu")
-        units.append(own if is_stated else field if column[0] in "Bb" else length)
-    return _MapHeader(columns, units, points)
-
-
-def _cells(text: str) -> list[str]:
-    """Splits a line into cells.
-
-    Commas part the cells only if nothing else does. Otherwise they are decimal commas.
-    """
-    cells = text.replace(";", " ").replace("|", " ").split()
-    if len(cells) >= 6 and not any(cell.endswith(",") for cell in cells):
-        return cells
-    return " ".join(cells).replace(",", " ").split()
-
-
-def _parse_block(
-    block: list[tuple[int, str]], width: int, chosen: list[int], marks: set[str], path: Path
-) -> FloatArray:
-    """Parses the `chosen` columns of a block of numbered lines, each of which has `width` cells.
-
-    `marks` gathers the decimal marks of the file. It must not have both a point and a comma, since
-    1.234 could then mean a thousand.
-    """
-    numbers = np.empty((len(block), len(chosen)))
-    for row, (number, line) in zip(numbers, block):
-        cells = _cells(line)
-        text = " ".join(cells[k] for k in chosen) if len(cells) == width else ""
-        marks.update(mark for mark in ".," if mark in text)
-        if len(marks) > 1:
-            cause = "it is ambiguous: the file has both decimal points and commas"
-            raise InputError(f"{path}, line {number}: {cause}")
-        try:
-            values = list(map(float, text.translate(_AS_PYTHON).split()))
-        except ValueError:
-            values = []
-        if not values:
-            raise _not_a_point(path, number, line, width)
-        row[:] = values
-    return numbers
-
-
-def _not_a_point(path: Path, number: int, text: str, width: int) -> InputError:
-    """Returns the error for a line that should be a grid point and is not."""
-    wanted = (
-        "six finite numbers 'x y z bx by bz'"
-        if width == 6
-        else f"{width} cells, with numbers for the point and the field"
-    )
-    return InputError(f"{path}, line {number}: expected {wanted}, not '{text.strip():.80}'")
+def write_field_map(field_map: FieldMap, stream: IO[bytes]) -> None:
+    """Writes a map as a table, which gives the same numbers when it is read again."""
+    grid = np.stack(np.meshgrid(*field_map.knots, indexing="ij"), axis=-1).reshape(-1, 3)
+    headings = []
+    for name in field_map.columns:
+        (dimension,) = _dimension(name) or ()
+        unit = field_map.units.get(dimension, UNSTATED_UNIT)
+        headings.append(name if unit == UNSTATED_UNIT else f"{name}[{unit}]")
+    table = np.hstack([grid, field_map.values])
+    np.savetxt(stream, table, "%.17g", header=" ".join(headings), encoding="utf-8")

@@ -1,25 +1,42 @@
 """Reads and writes geometries: built in, as YAML files, or in the header of a ROOT file."""
 
 import os
+from collections.abc import Callable
 from importlib import resources
 from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from trackreco.core.errors import InputError, unknown_name_message
+from trackreco.core.errors import InputError, unknown_name_message, warn
 from trackreco.core.yaml_source import YamlDocument, parse_yaml, read_yaml, to_yaml
 from trackreco.geometry.detector import Geometry
-from trackreco.geometry.fields.maps import UNSTATED_UNIT
-from trackreco.io.geometry.field_maps import COLUMNS, DIMENSIONS, read_field_map, restore_map
+from trackreco.geometry.fields.coverage import coverage_warning
+from trackreco.geometry.fields.map_entry import MapFieldEntry
+from trackreco.geometry.fields.maps import FieldMap
+from trackreco.geometry.surfaces.planes import plane_corners
+from trackreco.io.geometry.field_maps import read_field_map, write_field_map
+from trackreco.io.geometry.stored_maps import restore_map
 from trackreco.io.root.streams import STANDARD, is_pipe, writing
 
 
 def restore_geometry(stored: dict[str, Any], source: str) -> Geometry:
     """Returns the geometry that is stored in the header of the file named `source`."""
     document = YamlDocument(stored["yaml"], f"the geometry in {source}")
-    return Geometry(document, lambda _: restore_map(stored["field_map"]))
+    geometry = _make_geometry(document, lambda _: restore_map(stored["field_map"]))
+    geometry.is_from_header = True
+    return geometry
+
+
+def _make_geometry(document: YamlDocument, fetch_map: Callable[[str], FieldMap]) -> Geometry:
+    """Returns the geometry of a document, and warns if its field map misses the detector."""
+    geometry = Geometry(document, fetch_map)
+    sensors = geometry.planes[geometry.planes["coordinates"] > 0]
+    if geometry.field_map and len(sensors):
+        section = document.part("field")
+        unit = MapFieldEntry.read(section).unit_size("length", geometry.field_map) or 1.0
+        if cause := coverage_warning(geometry.magnet, plane_corners(sensors).reshape(-1, 3), unit):
+            warn(str(section.error(cause)))
+    return geometry
 
 
 def built_in_geometries() -> dict[str, Traversable]:
@@ -39,7 +56,7 @@ def load_geometry(name: str | os.PathLike[str]) -> Geometry:
         raise InputError(
             f"{name}: no such file, and {unknown_name_message('built-in detector', name, built_in)}"
         )
-    return Geometry(document, lambda file: read_field_map(path.parent / file))
+    return _make_geometry(document, lambda file: read_field_map(path.parent / file))
 
 
 def write_geometry(geometry: Geometry, path: str) -> None:
@@ -53,20 +70,8 @@ def write_geometry(geometry: Geometry, path: str) -> None:
             if path == STANDARD or is_pipe(path):
                 raise InputError("a geometry with a field map needs a file; name one with -o")
             map_path = Path(path).with_suffix(".field.txt")
-            grid = np.stack(np.meshgrid(*field_map.knots, indexing="ij"), axis=-1).reshape(-1, 3)
             with writing(str(map_path)) as table:
-                units = [field_map.units.get(dimension, UNSTATED_UNIT) for dimension in DIMENSIONS]
-                names = [
-                    n if unit == UNSTATED_UNIT else f"{n}[{unit}]"
-                    for n, unit in zip(COLUMNS, units)
-                ]
-                np.savetxt(
-                    table,
-                    np.hstack([grid, field_map.values]),
-                    "%.17g",
-                    header=" ".join(names),
-                    encoding="utf-8",
-                )
+                write_field_map(field_map, table)
             key = next(key for key in data if key.lower() == "field")
             data[key] = {
                 k: map_path.name if k.lower() == "file" else x for k, x in data[key].items()

@@ -1,11 +1,14 @@
-"""Reads the particles of a generator's events from a HepMC file.
+"""Reads the particles of a generator's events from a HepMC, LHEF or HEPEVT file.
 
 An event keeps its final particles, and those of their ancestors that are narrow hadrons or leptons.
 A charged ancestor that flew far takes the place of its descendants, because the generator did not
 bend it in the field. The simulation transports it, and decays it anew.
+
+A particle that the table lacks has the file's mass, and the charge that its PDG code implies.
 """
 
 import io
+import math
 from collections.abc import Iterator
 from functools import cache
 from typing import Any
@@ -14,16 +17,17 @@ import numpy as np
 
 from trackreco.core.encoding import decode_lines
 from trackreco.core.errors import InputError, requires_extra
-from trackreco.core.particles import particle_by_pdg
+from trackreco.core.particles import is_in_table, particle_by_pdg
 from trackreco.core.units import SPEED_OF_LIGHT
+from trackreco.io.importers.generator_formats import EventText, event_texts
 from trackreco.io.root.streams import name_of, reading
 from trackreco.numerics.records import RecordArray, as_records
 from trackreco.simulation.external_events import GeneratedEvents, GeneratedParticle
 
-FINAL, DECAYED = 1, 2  # HepMC's status codes.
+FINAL, DECAYED, BEAM = 1, 2, 4  # HepMC's status codes. The higher ones are a generator's own.
 MAX_WIDTH = 5e-3  # [GeV] The daughters of a wider resonance count as primaries.
 MAX_STRAIGHT_FLIGHT = 1.0  # [mm] A charged particle that flies further is decayed anew.
-MAX_LINES = 3_000_000  # The limit for one event.
+MIN_CHARGED_MASS = 1e-6  # [GeV] Material cannot act on a charged particle without a mass.
 
 
 def read_hepmc(path: str, particles: int, max_events: int | None) -> Iterator[GeneratedEvents]:
@@ -33,8 +37,8 @@ def read_hepmc(path: str, particles: int, max_events: int | None) -> Iterator[Ge
     """
     events, size = list[RecordArray[GeneratedParticle]](), 0
     with reading(path) as stream:
-        texts = _event_texts(decode_lines(stream, name_of(path)), name_of(path))
-        for count, (line, text) in enumerate(texts):
+        texts = event_texts(decode_lines(stream, name_of(path)), name_of(path))
+        for count, text in enumerate(texts):
             if count == max_events:
                 break
             if size >= particles:
@@ -43,53 +47,42 @@ def read_hepmc(path: str, particles: int, max_events: int | None) -> Iterator[Ge
             try:
                 events.append(_particles(_parse_event(text)))
             except InputError as error:
-                raise InputError(f"{name_of(path)}, the event at line {line}: {error}") from None
+                raise InputError(
+                    f"{name_of(path)}, the event at line {text.line}: {error}"
+                ) from None
             size += len(events[-1]) + 1
     yield GeneratedEvents.from_events(events)
 
 
-def _event_texts(lines: Iterator[str], source: str) -> Iterator[tuple[int, str]]:
-    """Yields the number of each event's first line, and the event as a HepMC file of its own.
-
-    Given the whole file, pyhepmc would take a damaged event for the end.
-    """
-    head, event, start, is_open = list[str](), list[str](), 0, False
-    for number, line in enumerate(lines, 1):
-        if line.startswith(("E ", "HepMC::")) and event:
-            yield start, "".join([*head, *event, head[1].replace("START", "END")])
-            event = []
-        if line.startswith("HepMC::"):
-            head = [] if line.startswith("HepMC::Version") else head
-            head.append(line)
-            is_open = "START_EVENT_LISTING" in line
-        elif line.strip() and not is_open:
-            raise InputError(f"{source}, line {number}: this is not HepMC text, of version 2 or 3")
-        elif line.startswith("E ") or event:
-            start = start if event else number
-            event.append(line)
-            if len(event) > MAX_LINES:
-                raise InputError(
-                    f"{source}, line {start}: longer than the limit of {MAX_LINES:,} lines"
-                )
-        elif is_open:
-            head.append(line)
-    if is_open or not head:
-        raise InputError(f"{source}: it lacks the last line of a HepMC file; is it cut short?")
-
-
-def _parse_event(text: str) -> Any:
-    """Returns pyhepmc's event for the text of one event, in GeV and mm."""
+def _parse_event(event: EventText) -> Any:
+    """Returns pyhepmc's record of an event, in GeV and mm, or None if it has no particles."""
     with requires_extra("hepmc"):
         import pyhepmc
+    if not event.text:
+        return None
     # Its messages would go to standard output, which may carry the events.
     pyhepmc.Setup.print_errors = pyhepmc.Setup.print_warnings = False
     pyhepmc.Setup.debug_level = 0
-    with pyhepmc.open(io.BytesIO(text.encode())) as file:
-        event = file.read()
-    if event is None:
-        raise InputError("it is damaged")
-    event.set_units(pyhepmc.Units.GEV, pyhepmc.Units.MM)
-    return event
+    try:
+        with pyhepmc.open(io.BytesIO(event.text.encode()), format=event.file_format) as file:
+            record = file.read()
+    except (RuntimeError, ValueError, IndexError):
+        record = None
+    if record is None:
+        raise InputError("it is damaged, or is it cut short?")
+    record.set_units(pyhepmc.Units.GEV, pyhepmc.Units.MM)
+    return record
+
+
+def _mass_and_charge(particle: Any) -> tuple[float, float]:
+    """Returns the table's mass and charge, or else the file's mass and the charge of its code."""
+    if is_in_table(particle.pid):
+        known = particle_by_pdg(particle.pid)
+        return known.mass, known.charge
+    from particle import PDGID
+
+    charge = float(PDGID(particle.pid).charge or 0)
+    return max(particle.generated_mass, MIN_CHARGED_MASS if charge else 0.0), charge
 
 
 @cache
@@ -100,16 +93,28 @@ def _is_narrow(code: int) -> bool:
     """
     from particle import PDGID
 
-    if not (PDGID(code).is_hadron or PDGID(code).is_lepton):
-        return False
-    try:
-        return 0 < particle_by_pdg(code).width < MAX_WIDTH
-    except InputError:
-        return False
+    is_particle = PDGID(code).is_hadron or PDGID(code).is_lepton
+    return is_particle and 0 < particle_by_pdg(code).width < MAX_WIDTH
 
 
-def _particles(event: Any) -> RecordArray[GeneratedParticle]:
-    """Returns an event's final particles, each after the narrow particles that it descends from."""
+def _is_kept_ancestor(particle: Any) -> bool:
+    """Tells whether a particle that has decayed has a place among the true particles.
+
+    One that the table lacks has, if it flew, or if it decayed and is no part of a generator's
+    hadronisation.
+    """
+    if is_in_table(particle.pid):
+        return particle.status == DECAYED and _is_narrow(particle.pid)
+    from particle import PDGID
+
+    code = PDGID(particle.pid)
+    is_particle = code.is_valid and not (code.is_generator_specific or code.is_diquark)
+    has_decayed = particle.status == DECAYED and is_particle and not code.is_special_particle
+    return has_decayed or (particle.status > BEAM and _flight(particle) > 0)
+
+
+def _particles(record: Any) -> RecordArray[GeneratedParticle]:
+    """Returns an event's final particles, each after the kept particles that it descends from."""
     rows: list[GeneratedParticle] = []
     row_of_id: dict[int, int] = {}
 
@@ -125,32 +130,31 @@ def _particles(event: Any) -> RecordArray[GeneratedParticle]:
             if parent >= 0 and not rows[parent].is_decayed:
                 row_of_id[particle.id] = parent
                 return parent
-            start, end = _production_point(particle), particle.end_vertex
-            is_decayed = particle.status == DECAYED
-            if is_decayed and end is not None and particle_by_pdg(particle.pid).charge:
-                is_decayed = (
-                    np.linalg.norm(np.subtract(list(end.position), start)[:3]) < MAX_STRAIGHT_FLIGHT
-                )
-            momentum = list(particle.momentum)[:3]
-            if not np.isfinite([*start, *momentum]).all():
+            start, momentum = _production_point(particle), list(particle.momentum)[:3]
+            mass, charge = _mass_and_charge(particle)
+            if not np.isfinite([*start, *momentum, mass]).all():
                 raise InputError(f"particle {particle.id} has a number that is not finite")
-            row_of_id[particle.id] = len(rows)
+            is_decayed = particle.status != FINAL
+            if charge and is_in_table(particle.pid):  # The decays of no other are known.
+                is_decayed &= _flight(particle) < MAX_STRAIGHT_FLIGHT
+            pdg = particle_by_pdg(particle.pid).pdg if is_in_table(particle.pid) else particle.pid
+            time, row_of_id[particle.id] = start[3] / SPEED_OF_LIGHT, len(rows)
             rows.append(
-                GeneratedParticle(
-                    particle_by_pdg(particle.pid).pdg,
-                    parent,
-                    is_decayed,
-                    start[:3],
-                    start[3] / SPEED_OF_LIGHT,
-                    momentum,
-                )
+                GeneratedParticle(pdg, mass, charge, parent, is_decayed, start[:3], time, momentum)
             )
         return row_of_id[particle.id]
 
-    for particle in event.particles:
+    for particle in () if record is None else record.particles:
         if particle.status == FINAL:
             add(particle)
     return as_records(GeneratedParticle, np.array(rows, GeneratedParticle.dtype))
+
+
+def _flight(particle: Any) -> float:
+    """Returns how far a particle got before it decayed, in mm, or 0 if it has not decayed."""
+    if particle.end_vertex is None:
+        return 0.0
+    return math.dist(list(particle.end_vertex.position)[:3], _production_point(particle)[:3])
 
 
 def _production_point(particle: Any) -> list[float]:
@@ -160,11 +164,11 @@ def _production_point(particle: Any) -> list[float]:
 
 
 def _mother(particle: Any) -> Any:
-    """Returns a particle's nearest narrow ancestor that decayed, or None."""
+    """Returns a particle's nearest ancestor that is kept, or None."""
     seen = set[int]()
     while len(parents := particle.parents) == 1 and particle.id not in seen:
         seen.add(particle.id)
         particle = parents[0]
-        if particle.status == DECAYED and _is_narrow(particle.pid):
+        if _is_kept_ancestor(particle):
             return particle
     return None

@@ -18,7 +18,8 @@ from trackreco.event_model.events import (
 )
 from trackreco.event_model.helix_parameters import from_perigee
 from trackreco.geometry.detector import Geometry
-from trackreco.io.importers.column_schema import PERIGEE, ImportSettings, StatedErrors
+from trackreco.io.importers.column_schema import PERIGEE
+from trackreco.io.importers.settings import ImportSettings, StatedErrors
 from trackreco.kalman.constrained_updates import transform_covariances
 from trackreco.numerics.arrays import Array, FloatArray, IntArray
 from trackreco.propagation.curvilinear import to_curvilinear
@@ -52,7 +53,8 @@ def track_columns(
             "q",
             "is not the charge of its particle; see --particle",
         )
-        rows.check(np.abs(values[:, MOMENTUM_VECTOR]).sum(axis=1) > 0, "px", "and so are py and pz")
+        is_moving = np.abs(values[:, MOMENTUM_VECTOR]).sum(axis=1) > 0
+        rows.check(is_moving, "px", "and so are py and pz, so the track has no momentum")
     qop, jacobian = to_curvilinear(geometry, values[:, POINT], values[:, MOMENTUM_VECTOR], charge)
     if settings.errors:
         pt = np.linalg.norm(np.cross(values[:, MOMENTUM_VECTOR], geometry.beam_axis), axis=1)
@@ -74,8 +76,15 @@ def track_columns(
             "pdg": (pdg * np.sign(charge * particle_charge)).astype(np.int32),
         },
         "chi2": rows.numbers("chi2") if "chi2" in rows else zeros,
-        "ndf": np.rint(rows.numbers("ndf")).astype(np.int32) if "ndf" in rows else integer_zeros,
+        "ndf": _degrees_of_freedom(rows) if "ndf" in rows else integer_zeros,
     }
+
+
+def _degrees_of_freedom(rows: Collection) -> IntArray:
+    """Returns the column `ndf`, rounded, and with 0 where it has no value."""
+    ndf = np.where(np.isnan(rows.numbers("ndf")), 0, np.rint(rows.numbers("ndf")))
+    rows.check(np.abs(ndf) < 2**31, "ndf", "is too large")
+    return ndf.astype(np.int32)
 
 
 def _hypotheses(rows: Collection, settings: ImportSettings) -> tuple[IntArray, FloatArray]:

@@ -7,7 +7,7 @@ import awkward as ak
 import numpy as np
 
 from trackreco.event_model.events import Events
-from trackreco.io.root.reader import leaf_type
+from trackreco.io.root.branch_types import leaf_type
 
 
 class EventDigest:

@@ -3,13 +3,17 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field, ValidationError
 
 from trackreco.core.errors import InputError
+from trackreco.core.yaml_source import MAX_DEPTH
 from trackreco.geometry.detector import Geometry
 from trackreco.io.geometry.files import restore_geometry
+from trackreco.io.geometry.stored_maps import StoredMap, StoredModel
 
-FORMAT_VERSION = 1  # The format that is written, and the newest that can be read.
+FORMAT_VERSION = 2  # The newest format that can be read.
 
 
 @dataclass(frozen=True)
@@ -34,29 +38,74 @@ class Header:
     def to_json(self) -> str:
         """Returns the text that a file stores, which has the geometry and the stages."""
         geometry = self.geometry.stored() if self.geometry else None
-        return json.dumps({"format": FORMAT_VERSION, "geometry": geometry, "stages": self.stages})
+        # A file has the oldest format that can hold it, so that earlier releases can read it.
+        field_map = self.geometry and self.geometry.field_map
+        version = 2 if field_map and field_map.is_cylindrical else 1
+        return json.dumps({"format": version, "geometry": geometry, "stages": self.stages})
+
+
+class _StoredStage(StoredModel):
+    """What a header says of one stage."""
+
+    name: str
+    version: str
+    settings: dict[str, Any]
+
+
+class _StoredGeometry(StoredModel):
+    """The geometry in a header."""
+
+    yaml: dict[str, Any]
+    field_map: StoredMap | None
+
+
+class _StoredHeader(StoredModel):
+    """A whole header."""
+
+    format: Annotated[int, Field(ge=1)]
+    geometry: _StoredGeometry | None
+    stages: list[_StoredStage]
 
 
 def parse_header(text: str, source: str) -> dict[str, Any]:
     """Returns the JSON data of a stored header. It refuses a damaged one, and a newer format."""
+    damaged = f"{source}: its 'trackreco' header is damaged"
     try:
-        stored: dict[str, Any] = json.loads(text)
-        newer = stored["format"] > FORMAT_VERSION
-        if not newer:
-            stored["stages"] = [
-                {key: s[key] for key in ("name", "version", "settings")} for s in stored["stages"]
-            ]
-            stored["geometry"] = stored["geometry"] and {
-                key: stored["geometry"][key] for key in ("yaml", "field_map")
-            }
-    except (ValueError, TypeError, KeyError) as error:
-        raise InputError(f"{source}: its 'trackreco' header is damaged: {error!r}") from None
-    if newer:
+        stored = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{damaged}: {error}") from None
+    version = stored.get("format") if isinstance(stored, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
-            f"{source}: it has format {stored['format']}, and this trackreco reads up to "
+            f"{source}: it has format {version}, and this trackreco reads up to "
             f"{FORMAT_VERSION}; upgrade trackreco"
         )
-    return stored
+    if _is_too_deep(stored):
+        raise InputError(f"{damaged}: it is nested too deeply")
+    try:
+        return _StoredHeader.model_validate(stored).model_dump(exclude_unset=True)
+    except ValidationError as errors:
+        first = errors.errors()[0]
+    raise InputError(f"{damaged}: {'.'.join(map(str, first['loc'])) or 'its top'}: {first['msg']}")
+
+
+def _is_too_deep(data: object) -> bool:
+    """Tells whether JSON data are nested deeper than any geometry or settings could make them."""
+    level = [data]
+    for _ in range(2 * MAX_DEPTH):
+        level = [
+            inner
+            for outer in level
+            if isinstance(outer, dict | list)
+            for inner in (outer.values() if isinstance(outer, dict) else outer)
+        ]
+    return bool(level)
+
+
+def _are_same(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """Tells whether two stored geometries are the same, however a map's file was saved."""
+    maps = [{**(each["field_map"] or {}), "file_sha256": None} for each in (one, other)]
+    return bool(one["yaml"] == other["yaml"]) and maps[0] == maps[1]
 
 
 def merged_header(parts: list[tuple[str, dict[str, Any]]], geometry: Geometry | None) -> Header:
@@ -80,9 +129,11 @@ def merged_header(parts: list[tuple[str, dict[str, Any]]], geometry: Geometry | 
         return Header(geometry, stages, mixed=mixed)
     first, stored = carried[0]
     if geometry:
-        return Header(geometry, stages, replaced=geometry.stored() != stored, mixed=mixed)
+        return Header(
+            geometry, stages, replaced=not _are_same(geometry.stored(), stored), mixed=mixed
+        )
     for source, other in carried:
-        if other != stored:
+        if not _are_same(other, stored):
             where = f"the parts of {first}" if source == first else f"{first} and {source}"
             raise InputError(f"{where} have different geometries; choose one with -g")
     return Header(restore_geometry(stored, first), stages, mixed=mixed)

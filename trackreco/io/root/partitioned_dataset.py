@@ -51,7 +51,7 @@ class PartitionedDataset:
         if (others := self.count()) and not (replace and self.index.exists()):
             raise InputError(
                 f"{self.folder}: it holds the parts of a run with other inputs or settings, "
-                "or another --chunk-size or --drop; remove it, or name another"
+                "another --chunk-size or --drop, or other code; remove it, or name another"
             )
         self._clear()
         _write_json(self.index, {"run": run, "parts": None})

@@ -12,10 +12,18 @@ import numpy as np
 from trackreco.core.errors import InputError
 from trackreco.event_model.events import Events, collection_of, without_branches
 from trackreco.geometry.detector import Geometry
+from trackreco.io.root.branch_types import exact_integers, is_writable, leaf_type
+from trackreco.io.root.checksums import read_string
 from trackreco.io.root.header import merged_header, parse_header
 from trackreco.io.root.partitioned_dataset import files_in
 from trackreco.io.root.streams import STANDARD, name_of, reading
-from trackreco.io.root.trees import RootTree, open_root, reporting_damage, tree_names
+from trackreco.io.root.trees import (
+    RootTree,
+    open_root,
+    report_left_out,
+    reporting_damage,
+    tree_names,
+)
 
 TREE = "events"  # The name of the tree in a file.
 HEADER = "trackreco"  # The name of the string that holds the header.
@@ -44,9 +52,14 @@ class EventReader:
 
     It checks all the files when it is made, before any work is done. It then has their merged
     `header`, their total number of `entries`, and the `types` that each branch is converted to.
+    `left_out` names the branches that cannot be read, or that cannot be written if the events are
+    read `to_write` them.
     """
 
-    def __init__(self, paths: Sequence[str], geometry: Geometry | None = None) -> None:
+    def __init__(
+        self, paths: Sequence[str], geometry: Geometry | None = None, to_write: bool = False
+    ) -> None:
+        self.left_out = set[str]()
         self.paths = files_in(paths) or [STANDARD]
         self._pipes: dict[str, Any] = {}
         self.entries, headers, counters = 0, [], dict[str, str]()
@@ -57,6 +70,10 @@ class EventReader:
                 with ExitStack() as stack:
                     file, tree = self._open(path, stack)
                     headers += _headers_of(file, tree.source)
+                    if to_write:
+                        tree.keep_only(is_writable)
+                    report_left_out(tree.source, tree.left_out)
+                    self.left_out.update(tree.left_out)
                     empties.append((tree.source, _without_counters(tree.read(0, 0))))
                     self.entries += tree.entries
                     counters |= {
@@ -94,17 +111,28 @@ class EventReader:
             for start, stop in tree.ranges(entries):
                 yield FilePiece(path, Path(path).absolute(), start, stop)
 
-    def event(self, number: int | None) -> Events:
-        """Returns the first event that has this number, or the very first, as an array of one."""
+    def event(self, number: int | None, run: int | None = None) -> Events:
+        """Returns the first event that has this number and run, as an array of one.
+
+        None stands for any number, or any run.
+        """
+        wanted = {"event": number} | ({} if run is None else {"run": run})
+        if run is not None and self.types.get("run") is None:
+            raise InputError(f"{name_of(self.paths[0])}: there is no branch 'run'")
         for path in self.paths:
             with ExitStack() as stack:
                 _, tree = self._open(path, stack)
+                is_wanted = np.ones(tree.entries, bool)
                 with reporting_damage(tree.source):
-                    numbers = np.asarray(tree.tree["event"].array())
-                for entry in np.flatnonzero((numbers == number) | (number is None)).tolist():
+                    for name, value in wanted.items():
+                        is_wanted &= (np.asarray(tree.tree[name].array()) == value) | (
+                            value is None
+                        )
+                for entry in np.flatnonzero(is_wanted).tolist():
                     return _convert_types(tree.read(entry, entry + 1), self.types, tree.source)
-        wanted = "at all" if number is None else f"of the number {number}"
-        raise InputError(f"{name_of(self.paths[0])}: there is no event {wanted}")
+        which = "at all" if number is None else f"of the number {number}"
+        which += "" if run is None else f" in run {run}"
+        raise InputError(f"{name_of(self.paths[0])}: there is no event {which}")
 
     def _open(self, path: str, stack: ExitStack) -> tuple[Any, RootTree]:
         """Opens a file until `stack` closes, and returns it with its tree of events.
@@ -132,7 +160,7 @@ class EventReader:
 
         `empty` is the file's tree, read with no entries.
         """
-        if "event" not in empty.fields or empty["event"].ndim != 1:
+        if "event" not in empty.fields or not _is_one_number(empty["event"]):
             raise InputError(f"{source}: its tree '{TREE}' needs a scalar branch 'event'")
         if self.types and (unshared := set(empty.fields) ^ set(self.types)):
             raise InputError(
@@ -152,7 +180,9 @@ def _convert_types(events: Events, types: BranchTypes, source: str) -> Events:
     It refuses a value that an integer type cannot hold.
     """
     for name, dtype in types.items():
-        if dtype is not None and leaf_type(events[name]) != dtype:
+        if name == "event" and leaf_type(events[name]) != dtype:
+            events[name] = exact_integers(events[name].to_numpy(), name, lambda _: source)
+        elif dtype is not None and leaf_type(events[name]) != dtype:
             with np.errstate(invalid="ignore"):
                 converted = ak.values_astype(events[name], dtype)
             if dtype.kind == "i" and len(
@@ -170,15 +200,12 @@ def _headers_of(file: Any, source: str) -> list[tuple[str, dict[str, Any]]]:
     """
     with reporting_damage(source):
         keys = [key for key in file.keys(recursive=False) if key.partition(";")[0] == HEADER]
-        return [(source, parse_header(str(file[key]), source)) for key in keys]
+        return [(source, parse_header(read_string(file, key, source), source)) for key in keys]
 
 
-def leaf_type(branch: Any) -> np.dtype[Any] | None:
-    """Returns the type of a branch's numbers, or None if it holds something else, such as text."""
-    kind = branch.type
-    while hasattr(kind, "content"):
-        kind = kind.content
-    return np.dtype(kind.primitive) if hasattr(kind, "primitive") and not kind.parameters else None
+def _is_one_number(branch: Any) -> bool:
+    """Tells whether a branch has one number for each entry."""
+    return branch.ndim == 1 and leaf_type(branch) is not None and is_writable(branch)
 
 
 def _standard_type(branch: str) -> np.dtype[Any] | None:

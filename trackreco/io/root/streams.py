@@ -17,6 +17,8 @@ from trackreco.core.errors import InputError
 
 STANDARD = "-"  # The path that stands for standard input or output.
 STDIN, STDOUT = 0, 1  # Their file descriptors.
+_ACCESS_LIST = "system.posix_acl_access"  # The attribute in which Linux keeps a file's ACL.
+_UNFINISHED = set[Path]()  # The hidden files that are being written.
 
 
 def name_of(path: str) -> str:
@@ -96,7 +98,8 @@ def writing(path: str) -> Iterator[IO[bytes]]:
     """Yields a seekable stream, whose content becomes the output when the `with` block ends.
 
     Whatever goes wrong within, `path` is either complete or as it was before. A file is written
-    beside its target and then renamed. A pipe is written to a temporary file and then copied.
+    beside its target and then renamed, and keeps the permissions of the one that it replaces. A
+    pipe is written to a temporary file and then copied.
     """
     if path != STANDARD and Path(path).is_dir():
         raise InputError(f"{path}: is a folder, not a file")
@@ -118,8 +121,10 @@ def writing(path: str) -> Iterator[IO[bytes]]:
         stream = nameless or partial.open("x+b")
     except OSError as error:
         raise InputError(f"{path}: cannot write there: {error.strerror}") from None
+    _UNFINISHED.add(partial)
     try:
         with stream:
+            _copy_permissions(target, stream)  # A private file must never be open to others.
             yield stream
             stream.flush()
             os.fsync(stream.fileno())  # Otherwise a full disk or a crash could show only later.
@@ -132,6 +137,29 @@ def writing(path: str) -> Iterator[IO[bytes]]:
         raise
     finally:
         partial.unlink(missing_ok=True)
+        _UNFINISHED.discard(partial)
+
+
+def remove_unfinished_outputs() -> None:
+    """Removes the hidden files that are being written, for a process that must end at once."""
+    for path in _UNFINISHED.copy():
+        with suppress(OSError):
+            path.unlink()
+
+
+def _copy_permissions(model: Path, stream: IO[bytes]) -> None:
+    """Gives an open file the owner, group, mode and access list of another, as far as it may."""
+    if sys.platform == "win32" or not model.exists():
+        return
+    old, descriptor = model.stat(), stream.fileno()
+    for owner in -1, old.st_uid:  # A user may choose among their groups, and only root the owner.
+        with suppress(OSError):
+            os.fchown(descriptor, owner, old.st_gid)
+    with suppress(OSError):
+        os.fchmod(descriptor, stat.S_IMODE(old.st_mode) & 0o777)
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.setxattr(descriptor, _ACCESS_LIST, os.getxattr(model, _ACCESS_LIST))
 
 
 def _open_nameless(folder: Path) -> IO[bytes] | None:
@@ -157,4 +185,5 @@ def _give_name(stream: IO[bytes], path: Path) -> None:
     except OSError:  # This file system has no such links.
         stream.seek(0)
         with path.open("xb") as copy:
+            _copy_permissions(Path(f"/proc/self/fd/{stream.fileno()}"), copy)
             shutil.copyfileobj(stream, copy)

@@ -2,7 +2,7 @@
 
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -12,8 +12,10 @@ import numpy as np
 import uproot
 
 from trackreco.core.encoding import open_binary
-from trackreco.core.errors import InputError, unknown_name_message
+from trackreco.core.errors import InputError, unknown_name_message, warn
 from trackreco.event_model.events import Events
+from trackreco.io.root.branch_types import Branch
+from trackreco.io.root.checksums import StoredChecksums
 
 CHUNK_BYTES = 24_000_000  # [bytes] The uncompressed size of a chunk, unless --chunk-size is given.
 MAX_ROWS = 50_000_000  # The limit on the hits, or rows of any other kind, in one entry.
@@ -75,12 +77,20 @@ def tree_names(file: Any) -> list[str]:
     return [name for name, kind in file.classnames(cycle=False).items() if kind in TREE_CLASSES]
 
 
+def report_left_out(source: str, left_out: dict[str, str]) -> None:
+    """Says in one line which branches of a file are left out, given the type of each."""
+    if left_out:
+        listed = ", ".join(f"{name} ({kind:.40})" for name, kind in left_out.items())
+        warn(f"{source}: left out the branch(es) that cannot be read or carried: {listed}")
+
+
 class RootTree:
     """A TTree or an RNTuple, without its counters, which hold the lengths of jagged branches.
 
     `source` names the file in messages, and `names` are the branches that are read. `counters`
     gives the counter of each jagged branch. `bytes` is the uncompressed size of a TTree, or the
-    size of an RNTuple's file.
+    size of an RNTuple's file. `left_out` has the type of each branch that is not read, because
+    uproot cannot or because `keep_only` has rejected it.
     """
 
     def __init__(self, file: Any, tree: str, source: str) -> None:
@@ -90,6 +100,7 @@ class RootTree:
                 raise InputError(
                     f"{source}: {unknown_name_message('tree', tree, tree_names(file))}"
                 )
+            self._checksums = StoredChecksums(file, source)
             self.tree = file[tree]
             self.entries = int(self.tree.num_entries)
             self.counters: dict[str, str] = {}
@@ -101,22 +112,62 @@ class RootTree:
                     b.name: b.count_branch.name for b in branches if b.count_branch is not None
                 }
                 self.bytes = sum(branch.uncompressed_bytes for branch in branches)
-        self.names = [name for name in self.names if name not in self.counters.values()]
+        self.left_out = {
+            name: self.tree[name].typename for name in self.names if not self._is_readable(name)
+        }
+        unread = {*self.counters.values(), *self.left_out}
+        self.names = [name for name in self.names if name not in unread]
+
+    def place(self, entry: int) -> str:
+        """Says where an entry is, for a message."""
+        return f"{self.source}, entry {entry}"
 
     def read(self, start: int, stop: int) -> Events:
         """Returns a range of entries. The field b of a record a becomes the branch `a_b`."""
         with reporting_damage(self.source):
-            wanted = set(self.names)
-            arrays = self.tree.arrays(
-                filter_name=lambda name: name.partition(".")[0] in wanted,
-                entry_start=start,
-                entry_stop=stop,
-            )
-        branches: dict[str, Any] = {}
+            self._checksums.check_entries(self.tree, start, stop)
+            branches = self._read(self.names, start, stop)
+        if not (kept := {n: branch for n, branch in branches.items() if n not in self.left_out}):
+            raise InputError(f"{self.source}: its tree has no branch of numbers that can be read")
+        return ak.Array(kept)
+
+    def keep_only(self, is_wanted: Callable[[Branch], bool]) -> None:
+        """Leaves out the branches that a test rejects, which gets each of them with no entries."""
+        empty = self.read(0, 0)
+        self.left_out |= {
+            name: str(empty[name].type.content)
+            for name in empty.fields
+            if not is_wanted(empty[name])
+        }
+        self.names = [name for name in self.names if name not in self.left_out]
+
+    def _read(self, names: Sequence[str], start: int, stop: int) -> dict[str, Branch]:
+        """Returns a range of the entries of some branches, with their records taken apart."""
+        wanted = set(names)
+        arrays = self.tree.arrays(
+            filter_name=lambda name: name in wanted or name.partition(".")[0] in wanted,
+            entry_start=start,
+            entry_stop=stop,
+        )
+        branches: dict[str, Branch] = {}
         for name in arrays.fields:
             parts = {f"{name}_{part}": arrays[name][part] for part in arrays[name].fields}
             branches |= parts or {name: arrays[name]}
-        return ak.Array(branches)
+        return branches
+
+    def _is_readable(self, name: str) -> bool:
+        """Tells whether uproot can read a branch. Unless it holds plain numbers, it is tried."""
+        try:
+            if isinstance(self.tree, uproot.TTree):
+                kind = self.tree[name].interpretation
+                if isinstance(getattr(kind, "content", kind), uproot.AsDtype | uproot.AsStrings):
+                    return True
+            self._read([name], 0, 0)
+            return bool(self._read([name], 0, min(self.entries, 1)))
+        except MemoryError:
+            raise
+        except Exception:  # For an object that it cannot read, uproot raises all kinds.
+            return False
 
     def ranges(self, entries: int | None = None) -> list[tuple[int, int]]:
         """Returns the start and the stop of each chunk, of so many entries or of `CHUNK_BYTES`.
@@ -158,7 +209,7 @@ class RootTree:
 
     def check_lengths(self) -> None:
         """Refuses an oversized event by its counters, before the event is unpacked."""
-        for counter in sorted(set(self.counters.values())):
+        for counter in sorted(set(self.counters.values()) - self.left_out.keys()):
             with reporting_damage(self.source):
                 longest = self.tree[counter].array(library="np").max(initial=0)
             if longest > MAX_ROWS:

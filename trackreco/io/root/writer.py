@@ -11,8 +11,10 @@ import uproot
 
 from trackreco.core.errors import InputError
 from trackreco.event_model.events import Events, collection_of
+from trackreco.io.root.branch_types import is_writable, leaf_type
+from trackreco.io.root.checksums import CHECKSUMS, checksums_of
 from trackreco.io.root.header import Header
-from trackreco.io.root.reader import HEADER, TREE, leaf_type
+from trackreco.io.root.reader import HEADER, TREE
 from trackreco.io.root.streams import is_pipe, writing
 
 GROUP_PREFIX = "#"  # It starts the name of a group of jagged branches, and their counter follows.
@@ -46,13 +48,15 @@ def new_root_file(stream: IO[bytes], compress: bool) -> Iterator[Any]:
 
 
 def write_events(path: str, header: Header, chunks: Iterable[Events]) -> None:
-    """Writes chunks of events and their header. A pipe is not compressed.
+    """Writes chunks of events, their header and their checksums. A pipe is not compressed.
 
     The first chunk, which must exist, sets the branches.
     """
     with writing(path) as stream, new_root_file(stream, not is_pipe(path)) as file:
-        tree = None
+        tree, types = None, None
         for events in chunks:
+            types = types or _leaf_types(events)
+            _check_alike(events, types)
             branches = _group_by_counter(events, header)
             if tree is None:
                 tree = file.mktree(
@@ -64,6 +68,28 @@ def write_events(path: str, header: Header, chunks: Iterable[Events]) -> None:
             if len(events):
                 tree.extend(branches)
         file[HEADER] = header.to_json()
+        stream.flush()
+        written = uproot.open(_UnclosableStream(stream), array_cache=None, use_threads=False)
+        file[CHECKSUMS] = checksums_of(written, TREE)
+
+
+def _leaf_types(events: Events) -> dict[str, np.dtype[Any] | None]:
+    """Returns the type of the numbers of each branch."""
+    return {name: leaf_type(events[name]) for name in events.fields}
+
+
+def _check_alike(events: Events, types: dict[str, np.dtype[Any] | None]) -> None:
+    """Refuses a chunk that does not fit the branches of the first, which uproot would round to."""
+    advice = "import each input by itself"
+    if unshared := types.keys() ^ set(events.fields):
+        raise InputError(f"only some of the inputs have the branch '{min(unshared)}'; {advice}")
+    for name, own in _leaf_types(events).items():
+        if own is not None and (first := types[name]) is not None and not np.can_cast(own, first):
+            values = ak.to_numpy(ak.ravel(events[name]))
+            with np.errstate(all="ignore"):
+                if not np.array_equal(values.astype(first), values, equal_nan=True):
+                    cause = f"'{name}' is {first} in the first input, and {own} in a later one"
+                    raise InputError(f"{cause}; {advice}, and then merge them")
 
 
 def _group_by_counter(events: Events, header: Header) -> dict[str, Any]:
@@ -79,16 +105,9 @@ def _group_by_counter(events: Events, header: Header) -> dict[str, Any]:
         jagged = layout.is_list and not layout.is_regular and not is_text
         if jagged and layout.content.is_unknown:
             branch = ak.values_astype(branch, np.float64, including_unknown=True)
-        kind = str(branch.type.content)
-        if not is_text and (
-            leaf_type(branch) is None
-            or kind.count("var") > jagged
-            or "?" in kind
-            or "option" in kind
-        ):
-            raise InputError(
-                f"the branch '{name}' is of type {kind}, which cannot be written; use --drop {name}"
-            )
+        if not is_writable(branch):
+            kind = branch.type.content
+            raise InputError(f"the branch '{name}' is of type {kind}, which cannot be written")
         if jagged:
             counter = (
                 f"n{collection_of(name)}"
