@@ -18,6 +18,7 @@ PARTS = SPEED | {
     "times": ["clocks.py"],
     "methods": ["methods.py"],
     "extrapolators": ["extrapolators.py"],
+    "fuzz": ["fuzz.py"],
 }
 
 

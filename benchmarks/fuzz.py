@@ -53,13 +53,17 @@ POINTS = "".join(f"{x} {y} {z} 0.1 1.5 -0.2\n" for x, y, z in GRID)
 MAPS = [
     POINTS,
     "# Dipole\nx y z Bx By Bz\ncm cm cm kG kG kG\n" + POINTS + "END\n",
-    "% Nodes: 8\n% Length unit: m\n% x,y,z,mf.Bx (T),mf.By (T),mf.Bz (T)\n" + POINTS.replace(" ", ","),
+    "% Nodes: 8\n% Length unit: m\n% x,y,z,mf.Bx (T),mf.By (T),mf.Bz (T)\n"
+    + POINTS.replace(" ", ","),
     "2 2 2\n1 X\n2 Y\n3 Z\n4 BX\n5 BY\n6 BZ\n0 [CGS]\n" + POINTS,
     "r/cm phi/deg z/cm Br Bphi Bz\n" + POINTS,
     "r;z;Br;Bz\n0;0;0;2\n0;900;0;2\n500,5;0;0,1;2\n500,5;900;-0,1;2\n",
 ]
 TABLES = [
-    ("Run 5\nrun,event,plane,u [um],v,var_u,t_ps,mc\n1,0,0,1.5,2,4,NA,1\n1,1,2,3,4,1,7,-1 # a\n(2 rows)\n", {}),
+    (
+        "Run 5\nrun,event,plane,u [um],v,var_u,t_ps,mc\n1,0,0,1.5,2,4,NA,1\n1,1,2,3,4,1,7,-1 # a\n(2 rows)\n",
+        {},
+    ),
     ('event;plane;u;v\n;;cm;cm\n0;0;"1,5";2 mm\n1;1;3;4\n', {}),
     ("# lengths in cm\nevent/I:x/D:y/D:z/D\n0 1 2 30\n1 1 2 40\n", {"in_space": True}),
     (
@@ -170,7 +174,9 @@ def fuzz_decay(choose, _):
 def good_header(folder, number):
     header = merged_header([], with_map(folder, MAPS[number].encode()))
     for stage in "simulate", "find", "fit":
-        header = stages.header_after(header, stage, stages.layered_settings(stage, header, None, ()))
+        header = stages.header_after(
+            header, stage, stages.layered_settings(stage, header, None, ())
+        )
     return header.to_json()
 
 

@@ -4,6 +4,7 @@ import os
 import pty
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -94,6 +95,50 @@ def test_a_signal_leaves_the_old_output(tmp_path, which):
             "trackreco simulate: error: interrupted",
         )
     assert contents(tmp_path) == {"out.root": b"precious"}
+
+
+STUCK = """
+import sys, numpy as np
+from trackreco.cli import main
+from trackreco.io.root import streams
+from trackreco.numerics.jit import kernel
+
+@kernel
+def spin(x):
+    while x[0] >= 0:
+        x[0] = np.sin(x[0]) ** 2
+
+@main.trackreco.command()
+def stuck():
+    spin(np.array([-1.0]))
+    streams._open_nameless = lambda folder: None  # as on a network's file system
+    with streams.writing("out.root"):
+        print(flush=True)
+        spin(np.array([1.0]))
+
+main.main()
+"""
+
+
+@pytest.mark.parametrize("which", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_a_kernel_that_would_never_end(tmp_path, which):
+    (tmp_path / "stuck.py").write_text(STUCK)
+    with subprocess.Popen(
+        [sys.executable, "stuck.py", "stuck"],
+        cwd=tmp_path,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        try:
+            process.stdout.readline()
+            time.sleep(0.2)  # so that it is within the kernel
+            process.send_signal(which)
+            said = process.communicate(timeout=300)[1].decode()
+        finally:
+            process.kill()
+    assert (process.returncode, said) == (3, "trackreco stuck: error: interrupted\n")
+    assert list(contents(tmp_path)) == ["stuck.py"]
 
 
 def test_a_terminal_gets_a_progress_bar_and_a_pipe_one_line(folder):

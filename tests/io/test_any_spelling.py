@@ -48,7 +48,15 @@ def decimal(low, high):
 HIT_COLUMNS = {"run": None, "event": None, "plane": None, "u": "length", "v": "length"}
 HIT_COLUMNS |= {"sigma_u": "length", "t": "time"}
 HITS = [
-    [run, event, plane, decimal(-90, 90), decimal(-90, 90), Decimal(plane + 1) / 64, decimal(0, 9) if plane else None]
+    [
+        run,
+        event,
+        plane,
+        decimal(-90, 90),
+        decimal(-90, 90),
+        Decimal(plane + 1) / 64,
+        decimal(0, 9) if plane else None,
+    ]
     for run, event, plane in itertools.product((1, 2), (7, 2**60 + 1), range(3))
 ]
 MAP_COLUMNS = dict.fromkeys("xyz", "length") | dict.fromkeys(("Bx", "By", "Bz"), "field")
@@ -73,7 +81,9 @@ def written(choose, columns, rows):
     missing = choose.choice(["NA", "nan", "NULL", "N/A", *([""] if delimiter.strip() else [])])
     dimensions = sorted(set(filter(None, columns.values())))
     in_base = style in ("none", "descriptor")
-    unit = {d: next(iter(UNITS[d])) if in_base else choose.choice(list(UNITS[d])) for d in dimensions}
+    unit = {
+        d: next(iter(UNITS[d])) if in_base else choose.choice(list(UNITS[d])) for d in dimensions
+    }
     has_variance = "sigma_u" in columns and style != "cells" and choose.random() < 0.4
     order = choose.sample(range(len(columns)), len(columns))
     kinds = [list(columns.values())[k] for k in order]
@@ -93,7 +103,9 @@ def written(choose, columns, rows):
         return f'"{text}"' if "," in text and "," in delimiter else text
 
     def noise():
-        return choose.choices(["", f"{sign}checked twice", f"{sign}{names[0]} is first"], k=choose.randrange(2))
+        return choose.choices(
+            ["", f"{sign}checked twice", f"{sign}{names[0]} is first"], k=choose.randrange(2)
+        )
 
     form = choose.choice(HEADINGS)
     if style == "heading":
@@ -101,7 +113,9 @@ def written(choose, columns, rows):
     header = delimiter.join(names)
     if style == "descriptor":
         header = ":".join(f"{name}/{'D' if kind else 'L'}" for name, kind in zip(names, kinds))
-    lines = [choose.choice([sign, ""]) + title for title in choose.sample(TITLES, choose.randrange(3))]
+    lines = [
+        choose.choice([sign, ""]) + title for title in choose.sample(TITLES, choose.randrange(3))
+    ]
     cause = None
     if style == "statement":
         lines.append(sign + ", ".join(f"{d} in {unit[d]}" for d in dimensions))
@@ -115,7 +129,9 @@ def written(choose, columns, rows):
     lines += [*noise(), sign * is_commented + header]
     if style == "row":
         brackets = choose.choice(["{}", "[{}]", "({})"])
-        lines.append(sign * is_commented + delimiter.join(brackets.format(x or "-") for x in labels))
+        lines.append(
+            sign * is_commented + delimiter.join(brackets.format(x or "-") for x in labels)
+        )
     for row in rows:
         text = delimiter.join(cell(row[k], kind, p) for k, kind, p in zip(order, kinds, powers))
         lines += [*noise(), text + choose.choice(["", "", "  # noisy"])]

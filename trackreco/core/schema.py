@@ -4,6 +4,7 @@ Each is declared as a pydantic model, with the types below. Its input is whateve
 written, so the validators take values of any type.
 """
 
+import math
 from functools import partial
 from typing import Annotated, Any, Self, TypeVar
 
@@ -12,10 +13,11 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from pydantic_core import ErrorDetails, PydanticCustomError
 
 from trackreco.core.errors import unknown_name_message
-from trackreco.core.units import parse_quantity
-from trackreco.core.yaml_source import YamlDocument
+from trackreco.core.units import parse_quantity, split_quantity
+from trackreco.core.yaml_source import NAME_KEYS, Keys, YamlDocument
 
 T = TypeVar("T")
+MAX_MAGNITUDE = 1e30  # No number in the description of a detector is larger.
 MAX_FIELD_STRENGTH = 100.0  # [T] A stronger field is taken to have a wrong unit.
 
 
@@ -104,10 +106,27 @@ class StrictModel(pydantic.BaseModel):
             return cls.model_validate(document.data)
         except pydantic.ValidationError as errors:
             error = errors.errors()[0]
+        except UnicodeError:  # pydantic cannot put half of a surrogate pair into a message.
+            raise document.error("a text has an escape that stands for no character") from None
         keys = list(error["loc"])
         if error["type"] == "key":
             keys.append(error["ctx"]["key"])
         raise document.error(_describe_error(error), *_keys_as_written(document.data, keys))
+
+
+def check_magnitudes(document: YamlDocument) -> None:
+    """Refuses a number so large that no detector has it, since products with it could overflow."""
+    waiting: list[tuple[Keys, Any]] = [((), document.data)]
+    while waiting:
+        keys, value = waiting.pop()
+        if isinstance(value, dict | list):
+            parts = value.items() if isinstance(value, dict) else enumerate(value)
+            waiting += [((*keys, key), part) for key, part in parts]
+            continue
+        if isinstance(value, str) and str((*document.keys, *keys)[-1]).lower() not in NAME_KEYS:
+            value = float((split_quantity(value) or "0")[0])
+        if isinstance(value, int | float) and MAX_MAGNITUDE < abs(value) < math.inf:
+            raise document.error(f"a number must be below {MAX_MAGNITUDE:g}", *keys)
 
 
 def key_error(key: str, cause: str) -> PydanticCustomError:

@@ -16,7 +16,14 @@ from pydantic import model_validator
 
 from trackreco.core.errors import InputError, unknown_name_message
 from trackreco.core.indices import STATE_DIMENSION, W, Z
-from trackreco.core.schema import Length, NotNegative, StrictModel, Triple, key_error
+from trackreco.core.schema import (
+    Length,
+    NotNegative,
+    StrictModel,
+    Triple,
+    check_magnitudes,
+    key_error,
+)
 from trackreco.core.yaml_source import YamlDocument
 from trackreco.geometry.alignment_constants import (
     apply_corrections,
@@ -110,6 +117,9 @@ class Geometry:
     def __init__(self, document: YamlDocument, fetch_map: Callable[[str], FieldMap]) -> None:
         """Reads and checks a document. `fetch_map` returns the field map of a file name."""
         sections = _GeometrySections.read(document)
+        for key in document.data:
+            if key.lower() not in ("presets", "defaults"):  # A cut may be as large as one likes.
+                check_magnitudes(document.part(key))
         materials = read_materials(document.part("materials"))
         self.document = document
         self.is_from_header = False  # Whether a ROOT file carried it, which the user has not read.

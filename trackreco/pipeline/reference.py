@@ -11,7 +11,7 @@ import textwrap
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from trackreco.core.errors import InputError, Status
+from trackreco.core.errors import InputError, InputWarning, Status
 from trackreco.pipeline.declarations import DeclaredSetting, declared_functions, declared_settings
 from trackreco.pipeline.stage_table import STAGES
 
@@ -169,7 +169,7 @@ def _python_section() -> Iterator[str]:
         if name in STAGES:
             yield f"Its settings are those of the stage [`{name}`](#{name})."
 
-    for public_class in InputError, Status:
+    for public_class in InputError, InputWarning, Status:
         yield f"### trackreco.{public_class.__name__}"
 
         yield inspect.getdoc(public_class) or ""

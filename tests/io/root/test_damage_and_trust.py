@@ -101,10 +101,14 @@ def test_a_branch_that_cannot_be_carried_is_left_out_with_one_line(tmp_path, sma
 
 def test_a_branch_of_objects_that_root_wrote_is_left_out(tmp_path):
     path = reference_data("../failing/files/tree_with_histogram.root")
-    said = run(f"trackreco import {path} -g telescope --column u=x --column v=y -o a.root", tmp_path)
+    said = run(
+        f"trackreco import {path} -g telescope --column u=x --column v=y -o a.root", tmp_path
+    )
     assert "extra (TH1F)" in said.stderr
     assert ak.array_equal(
-        trackreco.read(tmp_path / "a.root").hit_u, uproot.open(path)["t/x"].array(), dtype_exact=False
+        trackreco.read(tmp_path / "a.root").hit_u,
+        uproot.open(path)["t/x"].array(),
+        dtype_exact=False,
     )
 
 
@@ -150,7 +154,9 @@ def test_a_header_cannot_show_another_file_or_wait_on_one(tmp_path, header, name
     (tmp_path / "note").write_text(f"{MAP}my own secret\n")
     os.mkfifo(tmp_path / "pipe")
     header["geometry"]["field_map"] = {"path": str(tmp_path / name), "sha256": "0"}
-    with pytest.raises(InputError, match=r"b\.root.*(changed|regular file|No such file)") as refusal:
+    with pytest.raises(
+        InputError, match=r"b\.root.*(changed|regular file|No such file)"
+    ) as refusal:
         opened(tmp_path, header)
     assert "secret" not in str(refusal.value)
 
@@ -171,7 +177,12 @@ def test_a_header_cannot_name_a_generators_file(tmp_path, header):
         lambda h: h | {"geometry": h["geometry"] | {"field_map": None}},
         lambda h: h["geometry"]["field_map"].update(shape=[2, 2, 3]) or h,
         lambda h: h["geometry"]["field_map"].update(sha256="0") or h,
-        lambda h: h["geometry"]["field_map"].update(data=base64.b64encode(zlib.compress(bytes(10**7))).decode()) or h,
+        lambda h: (
+            h["geometry"]["field_map"].update(
+                data=base64.b64encode(zlib.compress(bytes(10**7))).decode()
+            )
+            or h
+        ),
     ],
 )
 def test_a_malformed_header_is_bad_input(tmp_path, header, change):

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from trackreco.core.schema import Angle, Length, StrictModel, Triple, key_error
+from trackreco.core.schema import MAX_MAGNITUDE, Angle, Length, StrictModel, Triple, key_error
 from trackreco.numerics.arrays import FloatArray
 
 # The largest cosine between u and v. It lets through axes that were typed with three digits.
@@ -29,8 +29,10 @@ class PlacedEntry(StrictModel):
     def _check_axes(self) -> Self:
         """Refuses axes that have no length or are not perpendicular."""
         lengths = math.hypot(*self.u), math.hypot(*self.v)
-        if min(lengths) == 0:
-            raise key_error("v" if lengths[0] else "u", "an axis cannot have zero length")
+        if min(lengths) < 1 / MAX_MAGNITUDE:
+            raise key_error(
+                "v" if lengths[0] > lengths[1] else "u", "an axis cannot have zero length"
+            )
         if abs(cosine := np.dot(self.u, self.v) / math.prod(lengths)) > MAX_AXES_COSINE:
             between = math.degrees(math.acos(np.clip(cosine, -1, 1)))
             raise key_error("v", f"u and v must be perpendicular, not at {between:.2f} deg")

@@ -48,7 +48,9 @@ _NO_UNIT = frozenset(("", "-", "--", "1", "#", "id", "none", "n/a", "na", "index
 # Words that a sentence has, and a header has not.
 _PROSE = frozenset("and are at by for is map of on the was were with".split())  # noqa: SIM905
 _LABEL = re.compile(r"\s*([A-Za-z]+)(?:\s*[:=]\s*|\s+)")  # A word before the names in a comment.
-_PLAIN_NUMBER = re.compile(r"\s*[-+−]?(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[eEdD][-+]?\d+)?\s*[^\W\d]*\s*")
+_PLAIN_NUMBER = re.compile(
+    r"\s*[-+−]?(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[eEdD][-+]?\d+)?\s*[^\W\d]*\s*"
+)
 _ANNOUNCED_ROWS = re.compile(r"\s*Nodes\s*[:,]\s*(\d{1,15})\s*")  # COMSOL writes this.
 _GRID_COUNTS = re.compile(r"[\s;,]*(\d{1,9})[\s;,]+(\d{1,9})[\s;,]+(\d{1,9})(?:[\s;,]+\d+)?[\s;,]*")
 

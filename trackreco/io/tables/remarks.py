@@ -160,7 +160,9 @@ class Remarks:
                 is_factor = (after_number and is_scaled) or after in ("*", "^")
                 factor = None if is_factor else find_unit(word, each)
                 yield Mention(each, factor, after_number and not is_factor)
-            after_unit = bool(dimension or foreign) or (after_unit and (word == "and" or not word.isalnum()))
+            after_unit = bool(dimension or foreign) or (
+                after_unit and (word == "and" or not word.isalnum())
+            )
             has_unit |= after_unit
             # A number's unit may have several parts, as in "0.58 T m" or "10^-4 T".
             after_number &= bool(dimension) or word in "/*^-·"
