@@ -121,10 +121,10 @@ def test_bad_input_gets_one_line_and_leaves_the_output_alone(folder, line, cause
 
 def test_an_interrupt_that_python_drops_still_ends_the_command(tmp_path):
     (tmp_path / "lost.py").write_text(
-        "import time\n"
+        "import signal, time\n"
         "from trackreco.cli.main import main, trackreco\n"
         "class Finaliser:\n"
-        "    def __del__(self): raise KeyboardInterrupt\n"
+        "    def __del__(self): signal.raise_signal(signal.SIGTERM)\n"
         "trackreco.command('wait')(lambda: (bool(Finaliser()), time.sleep(30)))\n"
         "main()\n"
     )

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -166,6 +167,19 @@ def test_parts_of_another_run_are_never_taken(cluster, hits):
     assert "afresh" in run(f"trackreco run a.root --scheduler {cluster} -o new.root", hits).stderr
     assert len(trackreco.read(hits / "new.root")) == 35
     assert [path.name for path in (hits / "new.root.parts").iterdir()] == ["mine.txt"]
+
+
+def test_other_code_of_the_same_version_neither_resumes_nor_works_for_us(cluster, hits):
+    edited = (
+        "from trackreco.numerics import source_digests as s; from trackreco.cli.main import main;"
+        "digest = s._file_digest; s._file_digest = lambda p: digest(p)[p.name == 'units.py':];"
+        "main()"
+    )
+    other = f'{sys.executable} -c "{edited}" run a.root --stages find'
+    run("trackreco run a.root --stages find -o out/", hits)
+    assert "or other code" in run(f"{other} -o out/", hits, status=2).stderr
+    said = run(f"{other} --scheduler {cluster} -o new.root", hits, status=2).stderr
+    assert re.search(r"has trackreco (\S+) \(code (\w+)\), and this is \1 \(code (?!\2)", said)
 
 
 def test_a_fault_on_a_worker_names_its_place(cluster, folder):

@@ -119,7 +119,9 @@ def align(job: Job) -> tuple[Geometry, dict[str, Any]]:
             raise InputError(f"{name_of(reader.paths[0])}: {error}") from None
 
 
-def read_one_event(job: Job, number: int | None, run: int | None) -> tuple[Geometry, Events | None]:
+def read_one_event(
+    job: Job, number: int | None, run: int | None = None
+) -> tuple[Geometry, Events | None]:
     """Returns the geometry, and the first event that has this number and run, as far as given.
 
     If the job has only a geometry and no number is given, the event is None.

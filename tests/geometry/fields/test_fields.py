@@ -70,8 +70,8 @@ def test_a_map_takes_units_and_a_placement(tmp_path):
     [
         (np.c_[POINTS, VALUES][1:], r"lacks \(-30, -5, 0\)"),
         (np.c_[POINTS, VALUES][[*range(40), 2]], "line 42: this grid point is also on line 4"),
-        (np.c_[POINTS, VALUES][:, :5], "line 2: expected six"),
-        (np.c_[POINTS, VALUES * np.nan], "line 2: expected six finite"),
+        (np.c_[POINTS, VALUES][:, :5], "line 2: 5 cells, where the header has 6"),
+        (np.c_[POINTS, VALUES * np.nan], "line 2: bx is not a finite number"),
         (np.c_[POINTS, VALUES][:10], "two values of x"),
     ],
 )

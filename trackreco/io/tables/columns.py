@@ -25,7 +25,7 @@ _THOUSANDS = re.compile(r"\s*[-+−]?[1-9]\d{0,2},\d{3}\s*")  # The comma of 1,2
 _INFINITE = {"inf": np.inf, "+inf": np.inf, "-inf": -np.inf, "infinity": np.inf}
 
 
-class Cell(NamedTuple):
+class CellText(NamedTuple):
     """A cell, for a message about it."""
 
     line: int  # The number of its line.
@@ -47,7 +47,9 @@ class NumberColumn:
     def __init__(self, heading: Heading) -> None:
         self.heading = heading
         self.fault: InputError | None = None
-        self.marks: dict[str, Cell] = {}  # The first cell with a decimal point, and with a comma.
+        self.marks: dict[
+            str, CellText
+        ] = {}  # The first cell with a decimal point, and with a comma.
         self.has_decimal_comma = False  # Whether a comma cannot be one between thousands.
         self._blocks: list[Array] = [np.zeros(0, np.int64)]
         self._count = 0
@@ -88,7 +90,7 @@ class NumberColumn:
         for mark in ".,":
             if mark in joined and mark not in self.marks:
                 row = next(row for row, cell in enumerate(cells) if mark in cell)
-                self.marks[mark] = Cell(int(lines[row]), self.heading.name, cells[row])
+                self.marks[mark] = CellText(int(lines[row]), self.heading.name, cells[row])
         if "," not in joined:
             return cells
         self.has_decimal_comma |= any("," in x and not _THOUSANDS.fullmatch(x) for x in cells)
@@ -106,7 +108,7 @@ class NumberColumn:
             try:
                 values[row] = self._parse_cell(text.strip(), self._count + row)
             except InputError as error:
-                cell = Cell(int(lines[row]), self.heading.name, written[row])
+                cell = CellText(int(lines[row]), self.heading.name, written[row])
                 raise cell.error(str(error)) from None
         return values
 
@@ -133,7 +135,7 @@ class IdentifierColumn(NumberColumn):
         """Makes a column in which a cell without a value stands for `missing`, if that is given."""
         super().__init__(heading)
         self._missing = missing
-        self._first_large: Cell | None = None  # The first that is too large for a double.
+        self._first_large: CellText | None = None  # The first that is too large for a double.
         self._are_all_doubles = True  # Whether a double holds each of those all the same.
 
     def values(self) -> Array:
@@ -151,10 +153,12 @@ class IdentifierColumn(NumberColumn):
         parsed: dict[str, int] = {}  # Neighbouring rows mostly have the same number.
         for text, as_written, line in zip(cells, written, lines.tolist()):
             if text not in parsed:
-                parsed[text] = self._whole(text.strip(), Cell(line, self.heading.name, as_written))
+                parsed[text] = self._whole(
+                    text.strip(), CellText(line, self.heading.name, as_written)
+                )
         return np.array([parsed[text] for text in cells], np.int64)
 
-    def _whole(self, text: str, cell: Cell) -> int:
+    def _whole(self, text: str, cell: CellText) -> int:
         """Returns the whole number in one cell, such as 17, 17.0 or 1e+05."""
         if self._missing is not None and text.lower() in MISSING:
             return self._missing
@@ -182,7 +186,7 @@ def check_decimal_marks(columns: Iterable[NumberColumn], delimiter: str) -> None
     That is so if they have both. It is also so if each comma stands as in 1,234, unless semicolons
     part the cells, which is the custom wherever the decimal mark is a comma.
     """
-    first, has_decimal_comma = dict[str, Cell](), delimiter == ";"
+    first, has_decimal_comma = dict[str, CellText](), delimiter == ";"
     for column in columns:
         has_decimal_comma |= column.has_decimal_comma
         for mark, cell in column.marks.items():
