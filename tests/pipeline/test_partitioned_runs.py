@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+import uproot
 
 import trackreco
 from trackreco.io.root.digest import EventDigest
@@ -140,11 +141,16 @@ def test_an_interrupted_run_resumes(cluster, hits, on_cluster):
     assert digest(hits / "out") == digest(hits / "all.root")
 
 
-def test_a_part_that_is_lost_or_cut_short_is_made_again(hits):
+def test_a_part_that_is_lost_or_damaged_is_made_again(hits):
     run(line := "trackreco find a.root --chunk-size 7 -o out/", hits)
     before = digest(hits / "out")
     os.truncate(hits / "out/part-000001.root", 2000)
     (hits / "out/part-000002.root").unlink()
+    flipped = bytearray((hits / "out/part-000000.root").read_bytes())
+    flipped[
+        uproot.open(hits / "out/part-000000.root")["events/hit_u"].basket_key(0).fSeekKey + 99
+    ] ^= 1
+    (hits / "out/part-000000.root").write_bytes(flipped)
     assert "repeat its run" in run("trackreco info out", hits, status=2).stderr
     run(line, hits)
     assert digest(hits / "out") == before

@@ -48,8 +48,10 @@ def decode_lines(stream: IO[bytes], name: str) -> Iterator[str]:
 
     The `name` stands for the stream in error messages.
     """
-    with unpacked(stream, name) as (content, characters_left):
-        text = io.TextIOWrapper(content, _guess_encoding(peek(content, 4)), "trackreco.western")
+    with (
+        unpacked(stream, name) as (content, characters_left),
+        io.TextIOWrapper(content, _guess_encoding(peek(content, 4)), "trackreco.western") as text,
+    ):
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH + 1), ""), 1):
             if "\0" in line:
                 raise InputError(f"{name}, line {number}: this is not a text file")

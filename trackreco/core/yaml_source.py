@@ -130,6 +130,8 @@ class _PlainDataBuilder:
             return self.build_mapping(node, keys, depth + 1)
         if isinstance(node, SequenceNode):
             return [self.build(item, (*keys, i), depth + 1) for i, item in enumerate(node.value)]
+        if not node.value.isascii() and re.search("[\ud800-\udc7f\udd00-\udfff]", node.value):
+            raise self.error(node, "an escape stands for no character")
         value = _parse_scalar(str(node.tag).rpartition(":")[2], node.value)
         is_respelt = value is not None and str(value) != node.value
         return node.value if is_respelt and self.takes_names(keys) else value

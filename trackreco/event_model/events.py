@@ -80,7 +80,12 @@ class Collection:
 
     def __init__(self, events: Events, name: str) -> None:
         self.events, self.name = events, name
-        self.columns = [f.partition("_")[2] for f in events.fields if collection_of(f) == name]
+        self.columns = [
+            branch.partition("_")[2]
+            for branch in events.fields
+            # A user's branch such as `mc_weight` has one number for each event, and is no column.
+            if collection_of(branch) == name and _layout_of(events, branch).purelist_depth > 1
+        ]
         self.offsets: IntArray = np.zeros(len(events) + 1, np.int64)
         if self.columns:
             self.offsets = self._offsets_and_values(self.columns[0])[0]

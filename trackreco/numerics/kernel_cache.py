@@ -39,7 +39,8 @@ def cache_folders() -> list[Path]:
     folders = []
     for folder in filter(Path.is_absolute, (*named, *defaults)):
         with suppress(OSError):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # A folder that the user names may be meant for others too, as in a container.
+            folder.mkdir(mode=0o777 if folder in named else 0o700, parents=True, exist_ok=True)
             if folder in named or folder.stat().st_uid in (user, ROOT_USER):
                 folders.append(folder)
                 if os.access(folder, os.W_OK):

@@ -101,6 +101,8 @@ def test_each_format_and_compression_gives_the_same_particles(tmp_path, file_for
 
 def test_les_houches_events_empty_events_and_a_missing_last_line(tmp_path):
     assert simulated(tmp_path, LHEF).mc_pz.to_list() == [[30, 3]]
+    without_beams = LHEF.replace("1 1 2 0 0", "1 0 0 0 0")
+    assert simulated(tmp_path, without_beams).mc_pz.to_list() == [[30, 3]]
     with pytest.warns(InputWarning, match="later events may be missing"):
         events = simulated(tmp_path, HEAD + "E 6 0 0\nU GEV MM\n" + EVENT)
     assert [len(pdg) > 0 for pdg in events.mc_pdg] == [False, True]
@@ -130,6 +132,8 @@ def test_particles_that_the_table_lacks_keep_their_place_and_mass(tmp_path):
     [
         (HEAD + EVENT[:-8], "is it cut short"),
         (HEAD + EVENT.rpartition("P 10")[0], "is it cut short"),
+        (HEAD + EVENT.replace("100 0 2000", "100 0 x000") + TAIL, "line 3: it is damaged"),
+        (LHEF.replace("event", "evnt"), "line 8: an event has no start or no end here"),
         (LHEF[:-70], "is the file cut short"),
         (LHEF.replace("4 1 1.0", "5 1 1.0"), "the event at line 6: it is damaged"),
         ("E 0 2\n1 211 0 0 0 0 0 0 1 1 0.1\n0 0 0 0\n", "the event at line 1: it is damaged"),

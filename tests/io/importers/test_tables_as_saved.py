@@ -63,6 +63,11 @@ def spaced(text):
         HEAD + "3,0,2.5D-01,1d-3\n5.0,1e0,1.5D+00,−2\n",
         "One row for each event, plane, u and v\n# event,v,u,plane\n" + HEAD + ROWS,
         HEAD + "# event,v,u,plane\n" + ROWS,
+        "# all lengths in um\n" + HEAD + IN_UM,
+        "# u, v in mm\n# PS data\n# CM coordinates\n# charge in arbitrary units\n" + HEAD + ROWS,
+        "# /home/m/data/run12.raw\n# Hits in pixel planes\n# readout unit: TLU\n" + HEAD + ROWS,
+        "event plane u v\n3 0 250 um 1 um\n5 1 1.5 mm -2 mm\n",
+        f"Run 1\n{HEAD}{ROWS.splitlines()[0]}\nRun 2\n{HEAD}{ROWS.splitlines()[1]}\n",
         "Run 12 second day\n#" + spaced(HEAD + ROWS),
         f"Title\n{HEAD}{ROWS.splitlines()[0]}\n\ufeffTitle\n{HEAD}{ROWS.splitlines()[1]}\n",
         "| event | plane | u | v |\n|---|---|---|---|\n| 3 | 0 | 0.25 | 0.001 |\n|5|1|1.5|-2|\n",
@@ -86,12 +91,21 @@ def test_a_footer_is_left_out_and_reported(footer):
     [
         (HEAD + ROWS + "7,1\n", "line 4: 2 cells, where the header has 4"),
         (HEAD + "7,1\n" + ROWS, "line 2: 2 cells, where the header has 4"),
+        (spaced(HEAD + "3,0,1,1,hot,pixel,near,the,edge\n" + ROWS), "line 2: 9 cells, where"),
+        (spaced(HEAD + ROWS + "7,1,2,3,check,this,one,again\n"), "line 4: 8 cells, where"),
+        (HEAD + ROWS + "#NV,1,2,3\n", "line 4: event: '#NV' is not a number"),
+        (spaced(HEAD + "[in],[in]\n" + ROWS), "line 2: 'in' is no known unit for 'u'"),
+        ("# u, v in strips\n" + HEAD + ROWS, "line 1: .* another unit of length"),
+        ("# Längen in Mikrometer\n" + HEAD + ROWS, "line 1: .* another unit of length"),
+        ("event plane u v [um]\n" + spaced(IN_UM), "'v' is in um, but 'u' has no unit"),
+        ("# u in um\nevent,plane,u[mm],v\n" + ROWS, "line 1: .* contradicts the other units"),
+        (HEAD + ",,um,um\n" + IN_UM + HEAD + ROWS, "line 2: a file that was joined .* lacks"),
         (HEAD + ROWS + "x7,1,2,3\n", "line 4: event: 'x7' is not a number"),
         (HEAD + ROWS + "#REF!,1,2,3\n", "line 4: event: '#REF!' is not a number"),
         (HEAD + ROWS + "second day\n" + ROWS, "line 4: 'second day' is no row, and rows follow"),
         (HEAD + ROWS + "event,plane,v,u\n" + ROWS, "line 4: this is a header, and differs"),
         (ROWS + HEAD + ROWS, "line 1: this row stands above the header"),
-        (HEAD + ",,px,px\n" + ROWS, "line 2: ',,px,px' is neither a row of numbers, nor known"),
+        (HEAD + ",,px,px\n" + ROWS, "line 2: 'px' is no known unit for 'u'"),
         ("Beam test, all in um\n" + HEAD + IN_UM, "line 1: .* another unit of length.*--unit"),
         ("# u and v in pixels\n" + HEAD + IN_UM, "line 1: .* another unit of length"),
         (HEAD + IN_UM + "# Lengths in um\n", "line 4: .* another unit of length"),
@@ -116,6 +130,24 @@ def test_what_is_not_understood_is_refused(data, cause):
         imported(data)
 
 
+@pytest.mark.parametrize("title", ["# pitch 80 um", "Spacing 10 cm", "# plane spacing 1 cm"])
+@pytest.mark.parametrize("width", [3, 4])
+def test_a_title_as_wide_as_the_table_is_no_row_of_units(title, width):
+    rows = "".join(",".join(line.split(",")[:width]) + "\n" for line in (HEAD + ROWS).split())
+    stream, detector = io.BytesIO(f"{title}\n{rows}".encode()), telescope(2, sensor="strip")
+    (events,) = import_file(stream, "a", detector, ImportSettings(unit={"length": "mm"}))
+    assert events.hit_u.to_list() == [[0.25], [1.5]]
+
+
+@pytest.mark.parametrize("label", ["min bias", "Total", "!", "%", "//eos/a", '"#12"'])
+def test_a_row_is_kept_whatever_its_first_cell_says(label):
+    with pytest.warns(InputWarning, match="left out the column"):
+        assert (
+            imported("label," + HEAD + "".join(f"{label},{row}\n" for row in ROWS.split()))
+            == EXPECTED
+        )
+
+
 def test_a_small_file_cannot_unpack_to_any_size(monkeypatch):
     monkeypatch.setattr(compression, "ALWAYS_ALLOWED_BYTES", 0)
     with pytest.raises(InputError, match="unpacks to over a thousand times its size"):
@@ -124,6 +156,8 @@ def test_a_small_file_cannot_unpack_to_any_size(monkeypatch):
 
 def test_the_users_unit_settles_a_doubt_but_not_a_contradiction():
     assert imported("Beam test, all in um\n" + HEAD + IN_UM, unit={"length": "um"}) == EXPECTED
+    with pytest.raises(InputError, match="'u_cm' seems to be in cm, and --unit says mm"):
+        imported("event,plane,u_cm,v_cm\n" + ROWS, unit={"length": "mm"})
     with pytest.raises(InputError, match="it says um, and --unit says cm"):
         imported("# lengths in um\n" + HEAD + IN_UM, unit={"length": "cm"})
 
@@ -131,7 +165,11 @@ def test_the_users_unit_settles_a_doubt_but_not_a_contradiction():
 @pytest.mark.parametrize(
     ("data", "settings", "remark"),
     [
-        ("300 um sensors\n" + HEAD + ROWS, {}, "another unit of length than mm, which is taken"),
+        (
+            "300 um sensors\n" + HEAD + ROWS,
+            {},
+            "another unit of length than mm; it is read in the latter",
+        ),
         ("event,plane,u [cm],v\n" + ROWS, {}, "'u' is in cm, but 'v' has no unit"),
         ("note," + HEAD + "fine,3,0,1,1\n", {}, r"left out the column\(s\) note"),
         ("event,plane,x,v,x_err\n3,0,1,1,1\n", {"column": {"u": "x"}}, "--column sigma_u=x_err"),

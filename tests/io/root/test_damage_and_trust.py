@@ -15,6 +15,7 @@ import trackreco
 from trackreco import InputError, InputWarning
 from trackreco.geometry.fields import maps
 from trackreco.io.geometry import stored_maps
+from trackreco.io.geometry.field_maps import read_field_map
 from trackreco.io.root import checksums
 from trackreco.io.root.reader import EventReader
 from trackreco.io.root.writer import write_events
@@ -53,6 +54,25 @@ def test_no_flipped_bit_changes_what_is_read(tmp_path, small):
         assert same(events, small)
         assert events.attrs["trackreco"].to_json() == header.to_json()
     assert refused >= len(covered)
+
+
+def test_a_flipped_bit_in_the_directory_does_not_lose_the_header(tmp_path, small):
+    trackreco.write(small, path := tmp_path / "a.root")
+    directory, content = uproot.open(path), bytearray(path.read_bytes())
+    content[content.index(b"trackreco", directory.fSeekKeys)] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="its list of objects is wrong"):
+        trackreco.read(path)
+
+
+def test_the_users_branches_are_not_mistaken_for_counters_or_columns(tmp_path, small):
+    own = {"x": ak.Array([[1.0]] * 6), "nx": np.full(6, 77), "ntrack": np.full(6, 5)}
+    own["mc_weight"] = np.full(6, 0.5)
+    with uproot.recreate(tmp_path / "a.root") as file:
+        file["events"] = {name: small[name] for name in small.fields} | own
+    run("trackreco merge a.root -o b.root && trackreco info b.root", tmp_path)
+    events = trackreco.read(tmp_path / "b.root")
+    assert all(ak.array_equal(events[name], values) for name, values in own.items())
 
 
 def test_only_the_chunks_that_are_read_are_checked(tmp_path, small):
@@ -143,9 +163,15 @@ def test_a_large_map_of_the_first_release_opens_as_it_was_read_then(tmp_path, he
     old = {"path": str(tmp_path / "map"), "sha256": header["geometry"]["field_map"]["sha256"]}
     header["geometry"]["field_map"] = old
     assert opened(tmp_path, header).field([0, 0, 1])[1] == 1
-    (tmp_path / "map").write_text("mm mm mm kG kG kG\n" + MAP)
-    with pytest.warns(InputWarning, match="names other units or columns than it was read with"):
-        assert opened(tmp_path, header).field([0, 0, 1])[1] == 1
+    for title in "mm mm mm kG kG kG\n", "x y z Hx Hy Hz\n":
+        (tmp_path / "map").write_text(title + MAP)
+        with pytest.warns(InputWarning, match="names other units or columns than it was read with"):
+            assert opened(tmp_path, header).field([0, 0, 1])[1] == 1
+
+
+def test_the_checksum_of_a_map_keeps_the_sign_of_a_zero(tmp_path):
+    (tmp_path / "map").write_text(MAP.replace(" 0 1 ", " -0 1 "))
+    assert np.signbit(read_field_map(tmp_path / "map").values[:, 0]).all()
 
 
 @pytest.mark.parametrize("name", ["note", "pipe", "", "absent"])

@@ -70,7 +70,7 @@ class MapFieldEntry(PlacedEntry):
             cause = doubt or f"the map's header names no unit of {dimension}"
             raise InputError(f"{cause}; give {dimension}_unit")
         if doubt and not in_entry:
-            warn(f"{doubt}, which is taken; to be sure, give {dimension}_unit")
+            warn(f"{doubt}; it is read in the latter, but to be sure, give {dimension}_unit")
         units = [unit for unit in (in_entry, in_file) if unit and unit != UNSTATED_UNIT]
         factors = {unit_factor(unit, dimension) for unit in units}
         if len(factors) > 1:

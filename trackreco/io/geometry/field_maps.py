@@ -22,6 +22,7 @@ from trackreco.geometry.fields.maps import (
 )
 from trackreco.io.root.branch_types import leaf_type
 from trackreco.io.root.trees import RootTree, is_root_file, open_root, tree_names
+from trackreco.io.tables.cells import is_mostly_numbers
 from trackreco.io.tables.columns import NumberColumn, check_decimal_marks
 from trackreco.io.tables.dimensions import Dimension, base_unit
 from trackreco.io.tables.headings import Heading, Vocabulary, parse_headings
@@ -46,7 +47,14 @@ _AXES = {
 }
 _AXIS = "|".join(_AXES)
 # COMSOL puts the name of its interface before that of a component, as in mf.Bx.
-_COMPONENT = re.compile(rf"(?:(?:comp\d_)?(?:mf|mfnc|mef|mfh|rmm|emw)\d?_)?(b|field|h)_?({_AXIS})")
+_INTERFACE = r"(?:real_)?(?:comp\d_)?(?:mf|mfnc|mef|mfh|rmm|emw)\d?_"
+_COMPONENT = re.compile(rf"(?:{_INTERFACE})?(b|field|h)_?({_AXIS})(?:_?re)?")  # CST has BxRe.
+_OTHER_COMPONENT = re.compile(r"b_?(?:t|th|tor|p|ph|f|fi|az|azim|y)")
+# A remark that says that a map is one of H.
+_GIVES_H = re.compile(
+    r"\bH[ _-](?:[Ff]ield|Vector)|strength H\b|\bH (?:in |[\[(])"
+    r"|(?:\bin |[\[(])k?(?:A/m|Oe|[Oo]ersted)\b"
+)
 _COORDINATE = re.compile(rf"(?:pos_?)?({_AXIS})(?:_?pos)?")
 
 
@@ -55,6 +63,7 @@ class _MapColumn(NamedTuple):
 
     values: FloatArray  # Its numbers.
     unit: str | None  # Their unit, if the column has one of its own.
+    is_inferred: bool = False  # Whether that is from a remark, and so is for this column alone.
 
 
 def _column_of(name: str) -> str | None:
@@ -77,10 +86,14 @@ def _choose(headings: list[Heading]) -> tuple[tuple[str, ...], dict[str, int]]:
     missing = {form: [name for name in form if name not in names] for form in FORMS}
     for form in FORMS:
         if not missing[form] or set(missing[form]) in _OPTIONAL.get(form, ()):
-            for name in (name for name in form if names.count(name) > 1):
-                raise InputError(f"the column '{name}' is there twice")
+            if twice := [name for name in form if names.count(name) > 1]:
+                raise InputError(f"the column '{twice[0]}' is there twice")
+            unknown = [heading for heading, name in zip(headings, names) if name is None]
+            third = [h.text for h in unknown if _OTHER_COMPONENT.fullmatch(h.name)]
+            if third and "bphi" in missing[form]:
+                raise InputError(f"'{third[0]}' may be the field along φ; if so, call it Bphi")
             return form, {name: names.index(name) for name in form if name in names}
-    nearest = min(FORMS, key=lambda form: len(set(missing[form]) - {"phi", "bphi"}))
+    nearest = min(FORMS, key=lambda form: len(missing[form]))
     if h := [heading.text for heading, name in zip(headings, names) if name and name[0] == "h"]:
         raise InputError(f"'{h[0]}' is the field strength H, and a map needs the flux density B")
     wanted = next((name for name in missing[nearest] if "phi" not in name), missing[nearest][0])
@@ -100,11 +113,14 @@ def _shortfall(headings: list[Heading]) -> str | None:
 VOCABULARY = Vocabulary(_dimension, _shortfall, " ".join(CARTESIAN_COLUMNS), CARTESIAN_COLUMNS)
 
 
-def read_field_map(path: Path) -> FieldMap:
-    """Reads and checks the field map in a text file or a ROOT file."""
+def read_field_map(path: Path, skips_titles: bool = False) -> FieldMap:
+    """Reads and checks the field map in a text file or a ROOT file.
+
+    With `skips_titles`, a text is taken for bare columns whatever its other lines say.
+    """
     require_regular_file(path)
-    read = _read_tree if is_root_file(str(path)) else _read_text
-    form, columns, remarks, place = read(path)
+    is_tree = is_root_file(str(path))
+    form, columns, remarks, place = _read_tree(path) if is_tree else _read_text(path, skips_titles)
     units, doubts = {}, {}
     for dimension in "length", "field", "angle":
         alike = {name: x for name, x in columns.items() if _dimension(name) == (dimension,)}
@@ -114,10 +130,10 @@ def read_field_map(path: Path) -> FieldMap:
             raise InputError(f"{path}: {error}") from None
         columns |= converted
         if alike and not any(column.unit for column in alike.values()):
-            if doubt := remarks.doubt(dimension):
-                unit = UNSTATED_UNIT
-            if doubt := doubt or remarks.doubt(dimension, from_quantities=True):
-                doubts[dimension] = f"{path}, {doubt}"
+            strong, weak = remarks.doubt(dimension), remarks.doubt(dimension, is_weak=True)
+            unit = UNSTATED_UNIT if strong else unit
+            if strong or weak:
+                doubts[dimension] = f"{path}, {strong or weak}"
         if unit and alike:
             units[dimension] = unit
     zeros = _MapColumn(np.zeros(len(columns["z"].values)), None)
@@ -174,9 +190,10 @@ def _common_unit(
                 raise InputError(f"column '{name}': {error}") from None
     factors = {name: unit_factor(unit, dimension) for name, unit in named.items()}
     is_mixed = len(set(factors.values())) > 1
-    if named and (is_mixed or UNSTATED_UNIT in units.values()):
-        for name in (name for name in columns if name not in named):
-            raise InputError(f"'{name}' has no unit, and the others have {min(named.values())}")
+    is_partial = any(columns[name].is_inferred and factors[name] != 1 for name in named)
+    if named and (is_mixed or UNSTATED_UNIT in units.values() or (is_partial and units != named)):
+        if lacking := [name for name in columns if name not in named]:
+            raise InputError(f"'{lacking[0]}' has no unit, and others have {min(named.values())}")
         return base_unit(dimension), {
             name: _MapColumn(rescale(column.values, factors[name]), base_unit(dimension))
             for name, column in columns.items()
@@ -220,13 +237,22 @@ def _read_tree(path: Path) -> _MapContent:
     return form, columns, Remarks([]), "entry {}".format
 
 
-def _read_text(path: Path) -> _MapContent:
+def _read_text(path: Path, skips_titles: bool) -> _MapContent:
     """Reads a map from a text file."""
-    table = TextTable(read_lines(path), str(path), VOCABULARY)
+    texts = read_lines(path)
+    if skips_titles:
+        texts = filter(is_mostly_numbers, (text.partition("#")[0] for text in texts))
+    table = TextTable(texts, str(path), VOCABULARY)
     _check_size(table.header.announced_rows or 0, path)
     # Counting is far quicker than parsing, so an oversized map is refused before that.
     line_count = sum(1 for _ in islice(read_lines(path), MAX_MAP_POINTS + MAX_OTHER_LINES + 1))
     _check_size(line_count - MAX_OTHER_LINES, path)
+    for line in table.header.lines if table.header.line is None else ():
+        if _GIVES_H.search(line.text):
+            cause = (
+                f"{line.shown} tells of the field strength H, and a map needs the flux density B"
+            )
+            raise InputError(f"{path}, line {line.number}: {cause}")
     form, chosen = _choose(table.headings)
     parsed = {name: NumberColumn(table.headings[k]) for name, k in chosen.items()}
     lines = table.read({chosen[name]: column for name, column in parsed.items()})
@@ -240,10 +266,11 @@ def _read_text(path: Path) -> _MapContent:
 
 def _with_unit(column: NumberColumn, remarks: Remarks) -> _MapColumn:
     """Returns the numbers of a column and their unit. If cells have units, it is the base unit."""
+    heading = column.heading
     if not column.has_own_units:
-        return _MapColumn(column.values().astype(float), column.heading.unit)
-    (dimension,) = column.heading.dimension or ()
-    unit = column.heading.unit or remarks.stated_unit(dimension) or base_unit(dimension)
+        return _MapColumn(column.values().astype(float), heading.unit, heading.is_inferred)
+    (dimension,) = heading.dimension or ()
+    unit = heading.unit or remarks.stated_unit(dimension) or base_unit(dimension)
     return _MapColumn(column.in_base_unit(unit_factor(unit, dimension)), base_unit(dimension))
 
 

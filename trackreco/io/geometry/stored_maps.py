@@ -8,6 +8,7 @@ import base64
 import math
 import warnings
 import zlib
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -91,18 +92,23 @@ def _map_in_file(entry: StoredMap) -> FieldMap:
         raise changed
     if entry.file_sha256 is not None and entry.file_sha256 != file_checksum(path):
         raise changed
-    try:
-        with warnings.catch_warnings(action="ignore", category=InputWarning):
-            found = read_field_map(path)
-    except InputError:
-        raise changed from None
-    if found.checksum != entry.sha256:
+    found = _read_quietly(path, entry.sha256, skips_titles=False)
+    is_read_alike = found and (found.units, found.columns) == (entry.units, tuple(entry.columns))
+    if found is None:  # The first release skipped the lines that it did not understand.
+        found = _read_quietly(path, entry.sha256, skips_titles=True)
+    if found is None or (not is_read_alike and min(map(len, found.knots)) < 2):
         raise changed
-    if (found.units, found.columns) != (entry.units, tuple(entry.columns)):
-        if min(map(len, found.knots)) < 2:
-            raise changed
+    if not is_read_alike:
         warn(f"{path}: it names other units or columns than it was read with; -g reads it anew")
     checksum = found.file_checksum or file_checksum(path)
     return replace(
         found, units=entry.units, columns=tuple(entry.columns), doubts={}, file_checksum=checksum
     )
+
+
+def _read_quietly(path: Path, checksum: str, skips_titles: bool) -> FieldMap | None:
+    """Returns the map in a file if its numbers have this checksum, and else None."""
+    with suppress(InputError), warnings.catch_warnings(action="ignore", category=InputWarning):
+        found = read_field_map(path, skips_titles)
+        return found if found.checksum == checksum else None
+    return None

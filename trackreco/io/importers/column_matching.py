@@ -23,7 +23,9 @@ from trackreco.io.tables.headings import Heading, Vocabulary, parse_heading
 from trackreco.io.tables.remarks import Remarks
 
 # The names that probably stand for an event number.
-_LIKE_EVENT = re.compile(r"i?(ev|evt|event|entry)(id|no|nr|num|number|index)?")
+_LIKE_EVENT = re.compile(r"i?(ev|evt|event|entry)(id|idx|no|nr|num|number|index)?")
+# In a header such as "u v [um]", the unit of the last column may be meant for all.
+_UNIT_MAY_BE_SHARED = {("u", "v"), ("x", "z"), ("px", "pz")}
 _NO_COLUMNS = Vocabulary(lambda _: None, lambda _: None, "")
 
 
@@ -44,7 +46,7 @@ class ColumnMatcher:
             column: [
                 name
                 for prefix in prefixes
-                for spelling in spellings(column)
+                for spelling in spellings(column, bool(settings.tracks))
                 if (name := canonical(prefix + spelling)) not in given.values()
             ]
             for column in self.layout.columns
@@ -155,9 +157,11 @@ class ColumnUnits:
     def factor(self, column: str) -> float:
         """Returns the factor that converts a column to the base units."""
         heading, measures = self._headings.get(column), measures_in(column)
-        if unit := self._given.get(column) or (heading and heading.unit):
-            if column == "amp":  # It may be in counts, or in anything else.
-                return find_unit(unit, "energy") or 1.0
+        unit = self._given.get(column) or (heading and heading.unit)
+        if column == "amp":  # It may be in counts, or in anything else.
+            return find_unit(unit or "", "energy") or 1.0
+        if unit:
+            self._refuse_conflict(column)
             try:
                 return factor_of(unit, dimension_of_column(column))
             except InputError as error:
@@ -168,23 +172,35 @@ class ColumnUnits:
         power = -1 if DIMENSIONS[column].startswith(INVERSE) else 1
         return self._factor_of_kind(DIMENSIONS[column].removeprefix(INVERSE), column) ** power
 
+    def _refuse_conflict(self, column: str) -> None:
+        """Refuses a unit that is only inferred, as cm is from `x_cm`, if --unit says otherwise."""
+        heading, (kind, *_) = self._headings.get(column), dimension_of_column(column)
+        if heading and heading.is_inferred and kind in self._given and column not in self._given:
+            own, given = find_unit(heading.unit or "", kind), self._given[kind]
+            if own not in (None, unit_factor(given, kind)):
+                raise InputError(
+                    f"{self._source}: '{heading.text}' seems to be in {heading.unit}, and --unit "
+                    f"says {given}; say which holds, as in --unit {column}={given}"
+                )
+
     def _factor_of_kind(self, kind: str, column: str) -> float:
         """Returns the size of the unit of a column that has none of its own."""
         given, stated = self._given.get(kind), self._remarks.stated_unit(kind)
-        advice = f"say which holds, as in --unit {column if kind == 'energy' else kind}=UNIT"
+        advice = f"say which holds, as in --unit {kind}={base_unit(kind)}"
         if given and stated and unit_factor(given, kind) != unit_factor(stated, kind):
             raise InputError(f"{self._source}: it says {stated}, and --unit says {given}")
         if not given and (doubt := self._remarks.doubt(kind)):
             raise InputError(f"{self._source}, {doubt}; {advice}")
         if given or stated:
             return unit_factor(given or stated or "", kind)
-        if doubt := self._remarks.doubt(kind, from_quantities=True):
-            warn(f"{self._source}, {doubt}, which is taken; to be sure, {advice}")
+        if doubt := self._remarks.doubt(kind, is_weak=True):
+            warn(f"{self._source}, {doubt}; it is read in the latter, but to be sure, {advice}")
         for other, heading in self._headings.items():
             is_alike = DIMENSIONS.get(other) == kind and column in self._headings
             if is_alike and find_unit(heading.unit or "", kind) not in (None, 1):
-                warn(
-                    f"{self._source}: '{heading.name}' is in {heading.unit}, but "
-                    f"'{self._headings[column].name}' has no unit, and is read in {base_unit(kind)}"
-                )
+                own = self._headings[column].name
+                cause = f"'{heading.name}' is in {heading.unit}, but '{own}' has no unit"
+                if (column, other) in _UNIT_MAY_BE_SHARED:
+                    raise InputError(f"{self._source}: {cause}; {advice}")
+                warn(f"{self._source}: {cause}, and is read in {base_unit(kind)}")
         return 1.0

@@ -85,12 +85,15 @@ def dimension_of_column(column: str) -> Dimension:
     return tuple(DIMENSIONS[measure] for measure in measures_in(column))
 
 
-def spellings(column: str) -> list[str]:
-    """Returns the names that an input may have for a known column, the best first."""
+def spellings(column: str, is_of_tracks: bool) -> list[str]:
+    """Returns the names that an input may have for a known column, the best first.
+
+    The error of a hit has only its own name, since `u_err` may be a residual or a flag.
+    """
     parts = measures_in(column)
     if column == "run":
         return list(_RUN_SPELLINGS)
-    if column.startswith("sigma_"):
+    if column.startswith("sigma_") and is_of_tracks:
         return [form.format(*parts) for form in ERROR_FORMS["sigma"]]
     if len(parts) == 2 and parts[0] == parts[1]:
         return [form.format(*parts) for form in ERROR_FORMS["var"]]

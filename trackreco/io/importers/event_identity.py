@@ -51,7 +51,7 @@ def _warn_of_joined_runs(event: IntArray, plane: IntArray, place: Callable[[int]
     They also start again in a table that lists one plane after another, but on a new plane.
     """
     restarts = np.flatnonzero(event[1:] < event[:-1]) + 1
-    if len(restarts) == 0 or MIN_ROWS_PER_RESTART * len(restarts) > len(event):
+    if len(restarts) == 0 or len(restarts) > max(len(event) // MIN_ROWS_PER_RESTART, 1):
         return
     order = np.lexsort([plane, event])
     stretch = np.searchsorted(restarts, order, "right")

@@ -64,13 +64,41 @@ def _parse_event(event: EventText) -> Any:
     pyhepmc.Setup.print_errors = pyhepmc.Setup.print_warnings = False
     pyhepmc.Setup.debug_level = 0
     try:
-        with pyhepmc.open(io.BytesIO(event.text.encode()), format=event.file_format) as file:
-            record = file.read()
-    except (RuntimeError, ValueError, IndexError):
+        if event.file_format == "lhef":
+            record = _les_houches_record(pyhepmc, event.text)
+        else:
+            with pyhepmc.open(io.BytesIO(event.text.encode()), format=event.file_format) as file:
+                record = file.read()
+    except (RuntimeError, ValueError, IndexError, TypeError, MemoryError):
         record = None
-    if record is None:
+    if record is None or sum(p.status == FINAL for p in record.particles) != event.final_count:
         raise InputError("it is damaged, or is it cut short?")
     record.set_units(pyhepmc.Units.GEV, pyhepmc.Units.MM)
+    return record
+
+
+def _les_houches_record(pyhepmc: Any, text: str) -> Any:
+    """Returns the record for the particles' lines of a Les Houches event.
+
+    pyhepmc's own reader drops the particles that do not descend from two beams.
+    """
+    record, particles, vertices = pyhepmc.GenEvent(), [], dict[tuple[int, ...], Any]()
+    rows = [line.split() for line in text.splitlines()]
+    for pdg, status, _, _, _, _, px, py, pz, energy, mass, _, _ in rows:
+        momentum = float(px), float(py), float(pz), float(energy)
+        particles.append(
+            pyhepmc.GenParticle(momentum, int(pdg), int(status) if int(status) > 0 else BEAM)
+        )
+        particles[-1].generated_mass = float(mass)
+        record.add_particle(particles[-1])
+    for particle, (_, _, first, second, *_) in zip(particles, rows):
+        mothers = tuple(sorted({int(first), int(second)} - {0}))
+        if mothers and mothers not in vertices:
+            record.add_vertex(vertices.setdefault(mothers, pyhepmc.GenVertex()))
+            for mother in mothers:
+                vertices[mothers].add_particle_in(particles[mother - 1])
+        if mothers:
+            vertices[mothers].add_particle_out(particle)
     return record
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from trackreco.core.errors import InputError, unknown_name_message
 from trackreco.core.indices import U, V
 from trackreco.event_model.events import (
+    COLLECTIONS,
     Collection,
     Events,
     collection_of,
@@ -244,7 +245,10 @@ def _import_lists(
     ours = {heading.text for name, heading in chosen.items() if name not in EVENT_KEYS}
     counter = tree.counters.get(first)
     lists = [
-        n for n in entries.fields if n in ours or (counter and tree.counters.get(n) == counter)
+        name
+        for name in entries.fields
+        if name in ours
+        or (counter and tree.counters.get(name) == counter and entries[name].ndim == 2)
     ]
     counts = ak.to_numpy(ak.num(entries[first]))
     for name in lists:
@@ -273,6 +277,7 @@ def _import_lists(
         events = with_branches(events, {"run": entries[run.text].to_numpy()})
         used |= {run.text} & {"run"}  # Under any other name, it is kept as well.
     for name in (name for name in entries.fields if name not in used):
-        is_taken = collection_of(name) or name in events.fields
+        is_counter = name.startswith("n") and name[1:] in COLLECTIONS
+        is_taken = collection_of(name) or is_counter or name in events.fields
         events[f"input_{name}" if is_taken else name] = entries[name]
     return events

@@ -37,9 +37,10 @@ def read_rows(
     """Returns the known columns in the base units, the other columns, and where each row is."""
     table = TextTable(decode_lines(stream, source), source, matcher.vocabulary)
     headings, names = table.headings, [heading.name for heading in table.headings]
+    header_line = table.header.line and table.header.line.number
     if len(set(names)) < len(names):
         twice = next(name for k, name in enumerate(names) if name in names[:k])
-        raise InputError(f"{source}, line {table.header.line}: the column '{twice}' is there twice")
+        raise InputError(f"{source}, line {header_line}: the column '{twice}' is there twice")
     chosen = matcher.choose(headings)
     matcher.warn_of_unused_errors(headings, chosen, source)
     # The numbers that stand for a cell without a value.
@@ -63,6 +64,13 @@ def read_rows(
     with table.naming_file():
         for fault in filter(None, (column.fault for column in known.values())):
             raise fault
+        for column in others:
+            if (
+                column.fault
+                and column.heading.name in ("unit", "units")
+                and not matcher.settings.unit
+            ):
+                raise InputError(f"line {header_line}: a column of units is not read; give --unit")
         check_decimal_marks(known.values(), table.delimiter)
         values = {name: column.values() for name, column in known.items()}
     own_headings = {name: column.heading for name, column in known.items()}

@@ -17,6 +17,7 @@ import xxhash
 from trackreco.core.errors import InputError
 
 CHECKSUMS = "checksums"  # The name of the string that holds them.
+MAX_CHECKED_KEYS = 10  # The directory of a file of ours has fewer objects.
 MAX_STRING_BYTES = 200_000_000  # No string of a file is unpacked if it is larger.
 
 RootFile: TypeAlias = Any  # The top directory of a file, as uproot reads it.
@@ -45,6 +46,7 @@ class StoredChecksums:
     def __init__(self, file: RootFile, source: str) -> None:
         self._source, self._objects = source, set[str]()
         self._stops, self._unchecked = list[int](), dict[int, str]()
+        _check_directory(file, source)
         if file.classnames(recursive=False).get(f"{CHECKSUMS};1") != "TObjString":
             return
         text = read_string(file, f"{CHECKSUMS};1", source)
@@ -76,6 +78,18 @@ class StoredChecksums:
             raise InputError(
                 f"{self._source}: the file is damaged: the checksum of {part} is wrong"
             )
+
+
+def _check_directory(file: RootFile, source: str) -> None:
+    """Refuses a file whose directory calls an object otherwise than the object calls itself.
+
+    No checksum can cover the directory, because other programs rewrite it.
+    """
+    for name in file.keys(recursive=False)[:MAX_CHECKED_KEYS]:
+        key = file.key(name)
+        own = file.file.source.chunk(key.fSeekKey, key.fSeekKey + key.fKeylen).raw_data.tobytes()
+        if not key.fName or key.fName.encode("utf-8", "surrogateescape") not in own:
+            raise InputError(f"{source}: the file is damaged: its list of objects is wrong")
 
 
 def read_string(file: RootFile, name: str, source: str) -> str:

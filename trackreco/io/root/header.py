@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from pydantic import Field, ValidationError
 
 from trackreco.core.errors import InputError
+from trackreco.core.units import UNITS, find_unit
 from trackreco.core.yaml_source import MAX_DEPTH
 from trackreco.geometry.detector import Geometry
 from trackreco.io.geometry.files import restore_geometry
@@ -72,6 +73,8 @@ def parse_header(text: str, source: str) -> dict[str, Any]:
     damaged = f"{source}: its 'trackreco' header is damaged"
     try:
         stored = json.loads(text)
+        # An escape may stand for no character, and could then not be shown.
+        json.dumps(stored, ensure_ascii=False).encode(errors="surrogateescape")
     except (ValueError, RecursionError) as error:
         raise InputError(f"{damaged}: {error}") from None
     version = stored.get("format") if isinstance(stored, dict) else None
@@ -104,7 +107,12 @@ def _is_too_deep(data: object) -> bool:
 
 def _are_same(one: dict[str, Any], other: dict[str, Any]) -> bool:
     """Tells whether two stored geometries are the same, however a map's file was saved."""
-    maps = [{**(each["field_map"] or {}), "file_sha256": None} for each in (one, other)]
+    maps: list[dict[str, Any]] = [
+        dict(each["field_map"] or {}, file_sha256=None) for each in (one, other)
+    ]
+    for each in maps:  # It makes no difference whether a file names the base units.
+        units = each.get("units", {}).items()
+        each["units"] = {k: x for k, x in units if k not in UNITS or find_unit(x, k) != 1}
     return bool(one["yaml"] == other["yaml"]) and maps[0] == maps[1]
 
 

@@ -15,7 +15,7 @@ from typing import Any
 
 from trackreco.core.errors import InputError
 from trackreco.io.root.streams import writing
-from trackreco.io.root.trees import check_complete
+from trackreco.io.root.trees import TREE, RootTree, open_root
 
 INDEX = "parts.json"  # The name of the index.
 MAX_PARTS = 10**7  # An index that claims so many parts is taken to be damaged.
@@ -70,9 +70,9 @@ class PartitionedDataset:
         _write_json(self._counts_path(number), counts)
 
     def counts(self, number: int) -> list[Counter[str]] | None:
-        """Returns the stored counts of a part, or None if it is yet to be made or is cut short."""
+        """Returns the stored counts of a part, or None if it is yet to be made or is damaged."""
         with suppress(OSError, ValueError, InputError), self.path(number).open("rb") as stream:
-            check_complete(stream, stream.name)
+            RootTree(open_root(stream, stream.name), TREE, stream.name).check_whole()
             return list(map(Counter, json.loads(self._counts_path(number).read_bytes())))
         return None
 

@@ -18,6 +18,7 @@ from trackreco.io.root.header import merged_header, parse_header
 from trackreco.io.root.partitioned_dataset import files_in
 from trackreco.io.root.streams import STANDARD, name_of, reading
 from trackreco.io.root.trees import (
+    TREE,
     RootTree,
     open_root,
     report_left_out,
@@ -25,7 +26,6 @@ from trackreco.io.root.trees import (
     tree_names,
 )
 
-TREE = "events"  # The name of the tree in a file.
 HEADER = "trackreco"  # The name of the string that holds the header.
 
 # The type of each branch's numbers, or None for a branch that holds something else.
@@ -217,7 +217,9 @@ def _standard_type(branch: str) -> np.dtype[Any] | None:
 
 
 def _without_counters(events: Events) -> Events:
-    """Removes the counters of collections that no branch refers to, as in an RNTuple."""
-    return without_branches(
-        events, (name for name in events.fields if name[0] == "n" and collection_of(f"{name[1:]}_"))
-    )
+    """Removes the counters of collections that no branch refers to, as in an RNTuple.
+
+    A branch such as `ntrack` is the user's own if the file has no such collection.
+    """
+    present = filter(None, map(collection_of, events.fields))
+    return without_branches(events, (f"n{collection}" for collection in present))

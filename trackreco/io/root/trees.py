@@ -1,9 +1,11 @@
 """Opens any ROOT file with care, and reads its trees as flat and singly jagged branches."""
 
 import os
+import re
 import struct
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,6 +23,7 @@ CHUNK_BYTES = 24_000_000  # [bytes] The uncompressed size of a chunk, unless --c
 MAX_ROWS = 50_000_000  # The limit on the hits, or rows of any other kind, in one entry.
 LARGE_FILE_VERSION = 1_000_000  # From this version on, the offsets in a file's header have 64 bits.
 VERSION_OFFSET, END_OFFSET = 4, 12  # [bytes] Where that header has fVersion and fEND.
+TREE = "events"  # The name of the tree in a file of ours.
 TREE_CLASSES = "TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple"
 
 
@@ -112,11 +115,15 @@ class RootTree:
                     b.name: b.count_branch.name for b in branches if b.count_branch is not None
                 }
                 self.bytes = sum(branch.uncompressed_bytes for branch in branches)
+        self.names = [name for name in self.names if name not in self.counters.values()]
         self.left_out = {
-            name: self.tree[name].typename for name in self.names if not self._is_readable(name)
+            f"{name} again": "of the same name" for name, n in Counter(self.names).items() if n > 1
         }
-        unread = {*self.counters.values(), *self.left_out}
-        self.names = [name for name in self.names if name not in unread]
+        self._plain = {name for name in self.names if self._is_plain(name)}
+        for name in self.names:
+            if name not in self._plain and not self._is_readable(name):
+                self.left_out[name] = self.tree[name].typename
+        self.names = [name for name in dict.fromkeys(self.names) if name not in self.left_out]
 
     def place(self, entry: int) -> str:
         """Says where an entry is, for a message."""
@@ -131,6 +138,11 @@ class RootTree:
             raise InputError(f"{self.source}: its tree has no branch of numbers that can be read")
         return ak.Array(kept)
 
+    def check_whole(self) -> None:
+        """Checks the checksums of all entries, without unpacking them."""
+        with reporting_damage(self.source):
+            self._checksums.check_entries(self.tree, 0, self.entries)
+
     def keep_only(self, is_wanted: Callable[[Branch], bool]) -> None:
         """Leaves out the branches that a test rejects, which gets each of them with no entries."""
         empty = self.read(0, 0)
@@ -142,31 +154,54 @@ class RootTree:
         self.names = [name for name in self.names if name not in self.left_out]
 
     def _read(self, names: Sequence[str], start: int, stop: int) -> dict[str, Branch]:
-        """Returns a range of the entries of some branches, with their records taken apart."""
-        wanted = set(names)
-        arrays = self.tree.arrays(
-            filter_name=lambda name: name in wanted or name.partition(".")[0] in wanted,
+        """Returns a range of the entries of some branches, with their records taken apart.
+
+        A field never takes the name of another branch. It is left out if it would.
+        """
+        plain = {id(self.tree[name]) for name in names if name in self._plain}
+        together = plain and self.tree.arrays(
+            filter_branch=lambda branch: id(branch) in plain,
             entry_start=start,
             entry_stop=stop,
+            how=dict,
         )
         branches: dict[str, Branch] = {}
-        for name in arrays.fields:
-            parts = {f"{name}_{part}": arrays[name][part] for part in arrays[name].fields}
-            branches |= parts or {name: arrays[name]}
+        for name in names:
+            if name in self._plain:
+                array = together[name]  # type: ignore[index]
+            else:
+                array = self.tree[name].array(entry_start=start, entry_stop=stop)
+            # uproot adds fields with an @ to objects, and ROOT may put the shape into a name.
+            parts = {
+                f"{name.rstrip('.')}_{field.removeprefix(name).lstrip('.')}": array[field]
+                for field in array.fields
+                if "@" not in field
+            }
+            for flat, part in (parts if array.fields else {name: array}).items():
+                flat = re.sub(r"\[\w*\]", "", flat)
+                if flat != name and (flat in branches or flat in self.names):
+                    self.left_out.setdefault(f"{flat} of {name}", "of the same name")
+                else:
+                    branches[flat] = part
         return branches
 
+    def _is_plain(self, name: str) -> bool:
+        """Tells whether a branch is one of a TTree that holds numbers or a text, and no object."""
+        if not isinstance(self.tree, uproot.TTree):
+            return False
+        with suppress(Exception):  # For a type that it does not know, uproot raises all kinds.
+            kind = self.tree[name].interpretation
+            return isinstance(getattr(kind, "content", kind), uproot.AsDtype | uproot.AsStrings)
+        return False
+
     def _is_readable(self, name: str) -> bool:
-        """Tells whether uproot can read a branch. Unless it holds plain numbers, it is tried."""
+        """Tells whether uproot can read the first entry of a branch."""
         try:
-            if isinstance(self.tree, uproot.TTree):
-                kind = self.tree[name].interpretation
-                if isinstance(getattr(kind, "content", kind), uproot.AsDtype | uproot.AsStrings):
-                    return True
             self._read([name], 0, 0)
             return bool(self._read([name], 0, min(self.entries, 1)))
         except MemoryError:
             raise
-        except Exception:  # For an object that it cannot read, uproot raises all kinds.
+        except Exception:
             return False
 
     def ranges(self, entries: int | None = None) -> list[tuple[int, int]]:

@@ -9,13 +9,14 @@ import awkward as ak
 import numpy as np
 import uproot
 
-from trackreco.core.errors import InputError
+from trackreco.core.errors import InputError, warn
 from trackreco.event_model.events import Events, collection_of
 from trackreco.io.root.branch_types import is_writable, leaf_type
 from trackreco.io.root.checksums import CHECKSUMS, checksums_of
 from trackreco.io.root.header import Header
-from trackreco.io.root.reader import HEADER, TREE
+from trackreco.io.root.reader import HEADER
 from trackreco.io.root.streams import is_pipe, writing
+from trackreco.io.root.trees import TREE
 
 GROUP_PREFIX = "#"  # It starts the name of a group of jagged branches, and their counter follows.
 
@@ -114,6 +115,8 @@ def _group_by_counter(events: Events, header: Header) -> dict[str, Any]:
                 if collection_of(name)
                 else header.counters.get(name, f"n{name}")
             )
+            while counter in events.fields and not collection_of(name):  # It is the user's own.
+                counter += "_"
             groups[counter][name] = branch.layout.to_ListOffsetArray64(True)
         else:
             branches[name] = branch
@@ -128,7 +131,11 @@ def _group_by_counter(events: Events, header: Header) -> dict[str, Any]:
         record = ak.contents.RecordArray(
             [member.content for member in members.values()], list(members)
         )
-        branches.pop(counter, None)
+        own = branches.pop(counter, None)
+        if own is not None and not ak.array_equal(
+            own, np.diff(lists.offsets.data), dtype_exact=False
+        ):
+            warn(f"the branch '{counter}' is replaced by the counter of '{first}'")
         branches[GROUP_PREFIX + counter] = ak.Array(
             ak.contents.ListOffsetArray(lists.offsets, record)
         )

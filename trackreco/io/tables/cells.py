@@ -4,21 +4,43 @@ import csv
 import re
 from typing import NamedTuple
 
+from trackreco.core.units import dimension_of
+
 SPACES = " "  # As a delimiter, it stands for any run of spaces and tabs.
 MIXED = "any"  # This delimiter stands for any mixture of spaces, semicolons, bars and commas.
+QUANTITIES = "units"  # This one stands for spaces, except between a number and its unit.
 # They are tried in this order. ROOT parts cells by * in a scan, and names by : in a descriptor.
 DELIMITERS = "\t", ";", ",", "|", "*", ":", SPACES
 # What a cell without a value holds, in lower case.
 MISSING = frozenset(
-    ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n", "-", "--")
+    (
+        "",
+        "nan",
+        "-nan",
+        "na",
+        "n/a",
+        "#n/a",
+        "#nv",
+        "#n/d",
+        "<na>",
+        "null",
+        "none",
+        "\\n",
+        "-",
+        "--",
+    )
 )
+MAX_EXAMINED = 2000  # So many characters of a line suffice to tell a row from a sentence.
 MAX_SHOWN = 80  # A message quotes no more characters of a line or a cell than these.
 
-# A spreadsheet's #N/A or #DIV/0! is a cell, and starts no comment.
-_HASH = r"#(?!N/A|[A-Z/0]{3,6}[!?])"
+# A spreadsheet's #N/A, #DIV/0! or ##### is a cell, and starts no comment.
+_HASH = r"(?<!#)#(?!N/?[AVD]\b|(?:[A-Z/0]{3,6}[!?]|#{3,})(?:[,;\t]|\s*$))"
 _COMMENT_LINE = re.compile(rf'\s*"?(?:{_HASH}|%|!|//)[#%!/]*')
-_COMMENT_AFTER_CELLS = re.compile(rf"{_HASH}|\s(?:%\s|!|//)")
+_COMMENT_AFTER_CELLS = re.compile(rf"{_HASH}|\s%|\s//|(?<![A-Z0])!|(?<=\d\d)!")
 _WORD_OR_QUOTED = re.compile(r'"([^"]*)"|(\S+)')
+_DIGITS = r"[-+−]?(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[eEdD][-+]?\d+)?"
+_PLAIN_NUMBER = re.compile(rf"\s*{_DIGITS}\s*(?:[^\W\d]+\s*)?")
+_TWO_NUMBERS = re.compile(rf'(?<![^\s;,|*"]){_DIGITS}[\s;,|*"]+{_DIGITS}(?![^\s;,|*"])')
 _NUMBER = re.compile(r"\s*(?:[-+−]?[.,]?\d|[-+]?(?:nan|inf)\s*$)", re.IGNORECASE)
 
 
@@ -26,8 +48,13 @@ class Line(NamedTuple):
     """A line of a text file."""
 
     number: int  # It counts from 1.
-    text: str  # The line without its end. For a comment, it also lacks the sign that starts it.
-    is_comment: bool  # Whether the whole line is a comment.
+    text: str  # The line without its end, and without its `sign`.
+    sign: str = ""  # What starts it and makes it a comment, if it is one.
+
+    @property
+    def is_comment(self) -> bool:
+        """Returns whether the whole line is a comment."""
+        return bool(self.sign)
 
     @property
     def shown(self) -> str:
@@ -37,8 +64,8 @@ class Line(NamedTuple):
 
 def make_line(number: int, text: str) -> Line:
     """Returns the `Line` for a line of a file."""
-    sign = _COMMENT_LINE.match(text)
-    return Line(number, text[sign.end() if sign else 0 :].rstrip("\r\n"), bool(sign))
+    sign = match[0] if (match := _COMMENT_LINE.match(text)) else ""
+    return Line(number, text[len(sign) :].rstrip("\r\n"), sign)
 
 
 def split_off_comment(text: str) -> tuple[str, str]:
@@ -52,6 +79,12 @@ def split_cells(text: str, delimiter: str) -> list[str]:
     if delimiter == MIXED:
         text = text.replace('"', "").strip(" \t;,|")
         return re.split(r",?[\s;|]+" if re.search(r"[\s;|]", text) else ",", text)
+    if delimiter == QUANTITIES:
+        cells: list[str] = []
+        for word in text.split():
+            is_unit = cells and is_number(cells[-1]) and dimension_of(word)
+            cells.append(f"{cells.pop()} {word}" if is_unit else word)
+        return cells
     if '"' not in text:
         return text.split(None if delimiter == SPACES else delimiter)
     if delimiter == SPACES:
@@ -70,6 +103,16 @@ def fitted_to(cells: list[str], width: int) -> list[str] | None:
 def is_number(cell: str) -> bool:
     """Tells whether a cell is meant as a number, by its start."""
     return _NUMBER.match(cell) is not None
+
+
+def is_plain_number(cell: str) -> bool:
+    """Tells whether a cell is one number, with at most one word after it, such as its unit."""
+    return _PLAIN_NUMBER.fullmatch(cell) is not None
+
+
+def has_run_of_numbers(text: str) -> bool:
+    """Tells whether a line has two numbers in a row, as any row has and few sentences have."""
+    return _TWO_NUMBERS.search(text[:MAX_EXAMINED]) is not None
 
 
 def is_mostly_numbers(text: str) -> bool:

@@ -17,8 +17,9 @@ from trackreco.numerics.arrays import Array, FloatArray, IntArray
 from trackreco.numerics.decimal_scaling import rescale
 
 MAX_EXACT_DOUBLE = 2**53  # From here on, a double cannot hold every whole number.
-# A number with an exponent and so many digits has been rounded by a program, as 1.23457e+08 has.
-ROUNDED_DIGITS = 6
+# A number with an exponent and so many digits may have been rounded, as 1.23E+11 has. With fewer
+# it is a round number, as R writes 1e+05.
+ROUNDED_DIGITS = 3
 
 _NOT_PLAIN = re.compile(r"[^0-9eE+\-. \t]")  # Python also reads 1_000, which no table means.
 _THOUSANDS = re.compile(r"\s*[-+−]?[1-9]\d{0,2},\d{3}\s*")  # The comma of 1,234 may be either.
@@ -39,7 +40,7 @@ class CellText(NamedTuple):
 
 
 class NumberColumn:
-    """A column of numbers. They are integers if all are written so, and NaN where one is missing.
+    """A column of numbers. Counts are integers if all are written so, and a missing one is NaN.
 
     The first cell that is no number is kept as the `fault`, because the column may not be needed.
     """
@@ -99,8 +100,9 @@ class NumberColumn:
     def _parse(self, cells: Sequence[str], written: Sequence[str], lines: IntArray) -> Array:
         """Returns the numbers in cells with decimal points. `written` has them for messages."""
         if not _NOT_PLAIN.search("".join(cells)):
-            with suppress(ValueError, OverflowError):
-                return np.array(list(map(int, cells)), np.int64)
+            if self.heading.dimension in (None, (), ("energy",)):  # Integers would lose a −0.
+                with suppress(ValueError, OverflowError):
+                    return np.array(list(map(int, cells)), np.int64)
             with suppress(ValueError):
                 return np.array(list(map(float, cells)))
         values = np.empty(len(cells))

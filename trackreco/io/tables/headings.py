@@ -28,7 +28,9 @@ class Heading(NamedTuple):
     text: str  # The heading as it is written.
     name: str  # Its `plain_name`, without the unit.
     unit: str | None  # Its unit, if that is stated.
-    dimension: Dimension | None  # What it measures, or None if the reader does not know it.
+    # What it measures. That is empty for a plain number, and None if the column is not known.
+    dimension: Dimension | None
+    is_inferred: bool = False  # Whether the unit is only the end of its name, or from a remark.
 
 
 class Vocabulary(NamedTuple):
@@ -64,10 +66,12 @@ def parse_heading(text: str, vocabulary: Vocabulary) -> Heading:
             return Heading(text, stem, unit.strip("-") or None, vocabulary.dimension(stem))
     for sign in _BEFORE_UNIT.finditer(written):
         stem, unit = plain_name(written[: sign.start()]), written[sign.end() :].replace("_", "/")
+        unit, is_inferred = unit.rstrip("."), sign[0].strip("_.-") == ""  # R turns u[um] into u.um.
         if dimension and stem and (is_unit_of(unit, dimension) or _is_foreign(unit, dimension)):
-            return Heading(text, name, unit, dimension)  # The user has named it with its unit.
+            # The user has named the column with its unit.
+            return Heading(text, name, unit, dimension, is_inferred)
         if dimension is None and is_unit_of(unit, vocabulary.dimension(stem) or ()):
-            return Heading(text, stem, unit, vocabulary.dimension(stem))
+            return Heading(text, stem, unit, vocabulary.dimension(stem), is_inferred)
     if dimension is None and (match := _SLASHED_UNIT.fullmatch(written)):
         stem = plain_name(match[1])
         return Heading(text, stem, match[2], vocabulary.dimension(stem))
@@ -76,7 +80,7 @@ def parse_heading(text: str, vocabulary: Vocabulary) -> Heading:
 
 def _is_foreign(unit: str, dimension: Dimension) -> bool:
     """Tells whether a heading's last word is a unit that trackreco lacks, and no part of a name."""
-    is_also_a_name = unit.lower() in ("px", "bx", "min", "pixel", "pix", "tdc", "si")
+    is_also_a_name = unit.lower() in ("px", "bx", "min", "tdc", "si")
     return not is_also_a_name and dimension[0] in FOREIGN_UNITS.get(unit.lower(), ())
 
 

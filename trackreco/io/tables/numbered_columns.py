@@ -4,7 +4,8 @@ import re
 
 from trackreco.core.errors import InputError
 from trackreco.geometry.fields.maps import UNSTATED_UNIT
-from trackreco.io.tables.cells import Line
+from trackreco.io.tables.cells import SPACES, Line
+from trackreco.io.tables.header_lines import HeaderCandidate
 from trackreco.io.tables.headings import MAX_HEADING_LENGTH, Heading, Vocabulary, parse_headings
 
 MAX_LISTED_COLUMNS = 200
@@ -16,27 +17,26 @@ _DESCRIPTION = re.compile(r"(?:col(?:umn)?\s*)?(\d{1,3})[\s;,:.)=]+([^\W\d].*)",
 _END = re.compile(r"0(?:[\s;,]+[^\d\s;,.+-].*)?")  # OPERA's last line, such as "0 [CGS]".
 
 
-def numbered_columns(
-    top: list[Line], vocabulary: Vocabulary
-) -> tuple[list[Heading], tuple[Line, ...]] | None:
-    """Returns the headings and the lines of a list of columns that ends with the last of `top`.
+def numbered_columns(top: list[Line], vocabulary: Vocabulary) -> HeaderCandidate | None:
+    """Returns the header that a list of columns makes, if one ends with the last line of `top`.
 
-    It returns None unless there is one that has all the needed columns.
+    It returns None unless the list has all the needed columns.
     """
-    has_end = bool(_END.fullmatch(_trimmed(top[-1]))) and len(top) > 1
-    last = _DESCRIPTION.fullmatch(_trimmed(top[-1 - has_end]))
-    if not last or not 3 <= (count := int(last[1])) <= MAX_LISTED_COLUMNS:
+    has_end = len(top) > 1 and _END.fullmatch(_trimmed(top[-1])) is not None
+    stop = len(top) - 1 if has_end else len(top)
+    last = _DESCRIPTION.fullmatch(_trimmed(top[stop - 1]))
+    if not last or not 3 <= (count := int(last[1])) <= min(stop, MAX_LISTED_COLUMNS):
         return None
-    lines = top[-count - has_end :]
-    matches = [_DESCRIPTION.fullmatch(_trimmed(line)) for line in lines[:count]]
+    matches = [_DESCRIPTION.fullmatch(_trimmed(line)) for line in top[stop - count : stop]]
     if [match and int(match[1]) for match in matches] != list(range(1, count + 1)):
         return None
     headings = parse_headings([match[2] for match in matches if match], vocabulary)
-    if cause := vocabulary.shortfall(headings):
-        if has_end:
-            raise InputError(f"line {lines[0].number}: {cause}")
-        return None
-    return _with_opera_units(headings, lines[-1]) if has_end else headings, tuple(lines)
+    cause, lines = vocabulary.shortfall(headings), tuple(top[stop - count :])
+    if cause and has_end:
+        raise InputError(f"line {lines[0].number}: {cause}")
+    if has_end:
+        headings = _with_opera_units(headings, lines[-1])
+    return None if cause else HeaderCandidate(headings, SPACES, lines)
 
 
 def _trimmed(line: Line) -> str:

@@ -9,11 +9,12 @@ import numpy as np
 
 from trackreco.core.errors import InputError, warn
 from trackreco.io.tables.cells import (
-    MISSING,
     MIXED,
+    QUANTITIES,
     SPACES,
     Line,
     fitted_to,
+    has_run_of_numbers,
     is_empty,
     is_number,
     make_line,
@@ -23,11 +24,11 @@ from trackreco.io.tables.cells import (
 from trackreco.io.tables.columns import NumberColumn
 from trackreco.io.tables.header import (
     MAX_TITLE_LINES,
-    has_numbers,
     is_other_header,
     read_header,
     wrong_row_error,
 )
+from trackreco.io.tables.header_lines import as_row, has_numbers
 from trackreco.io.tables.headings import Vocabulary
 from trackreco.numerics.arrays import IntArray
 
@@ -37,7 +38,9 @@ MAX_REMEMBERED = 10_000  # So many comments are remembered, so that each is exam
 _DIGIT_OR_SIGN = frozenset("0123456789+-.")
 # The start of a footer that has a number in each column.
 _SUMMARY = re.compile(
-    r'[\s",;]*(?:grand )?(?:totals?|sum|summe|mean|average|count|std|rms|min|max)\b', re.IGNORECASE
+    r"\s*(?:grand )?(?:totals?|sum|summe|somme|gesamt|mean|average|mittelwert|moyenne|median|count"
+    r"|std|stdev|sd|rms|min|max)\b[\s:]*",
+    re.IGNORECASE,
 )
 
 
@@ -57,7 +60,8 @@ class TextTable:
         self.headings = self.remarks.headings
         # Files that were joined repeat what stands above the rows.
         self._seen = {_content(line) for line in self.header.lines}
-        self._footer: list[Line] = []
+        self._footer: list[Line] = []  # The lines of plain text since the last row.
+        self._since_row = set[tuple[str, bool]]()  # The repeated lines since then.
 
     @contextmanager
     def naming_file(self) -> Iterator[None]:
@@ -83,18 +87,17 @@ class TextTable:
             if announced not in (None, count):
                 cause = f"its header announces {announced:,} points, and it has {count:,}"
                 raise InputError(f"{cause}; is it cut short?")
-        for line in self._footer[:1]:
-            warn(f"{self.source}, line {line.number}: {line.shown} is taken to start a footer")
+        if self._footer:
+            first, count = self._footer[0], len(self._footer)
+            place = f"{self.source}, line {first.number}"
+            warn(f"{place}: {first.shown} is taken to start a footer of {count} line(s)")
         return np.concatenate(line_numbers)
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         """Yields the line number and the cells of each row."""
         width, delimiter = len(self.headings), self.delimiter
         last = max(k for k, heading in enumerate(self.headings) if heading.dimension is not None)
-        read_already = (
-            (line.number, f"# {line.text}" if line.is_comment else line.text)
-            for line in self.header.first_rows
-        )
+        read_already = ((line.number, line.sign + line.text) for line in self.header.first_rows)
         for number, text in chain(read_already, self._lines):
             cells: list[str] | None = split_cells(text.rstrip("\r\n"), delimiter)
             # Nearly every line is plainly a row, which is quick to see.
@@ -110,17 +113,30 @@ class TextTable:
             )
             if not is_plain:
                 cells = self._examine(make_line(number, text))
-            if cells and self._footer:
-                first = self._footer[0]
-                raise InputError(
-                    f"line {first.number}: {first.shown} is no row, and rows follow it"
-                )
+            if cells and (self._footer or self._since_row):
+                self._check_gap()
             if cells:
                 yield number, cells
 
+    def _check_gap(self) -> None:
+        """Checks the lines between two rows. Only where files were joined may any be plain text."""
+        is_joint = self.header.line is not None and _content(self.header.line) in self._since_row
+        if self._footer and not is_joint:
+            first = self._footer[0]
+            raise InputError(f"line {first.number}: {first.shown} is no row, and rows follow it")
+        for line in self.header.unit_lines if is_joint else ():
+            if _content(line) not in self._since_row:
+                cause = f"a file that was joined to this one lacks the units of {line.shown}"
+                raise InputError(f"line {line.number}: {cause}")
+        self._footer, self._since_row = [], set()
+
     def _examine(self, line: Line) -> list[str] | None:
         """Returns the cells of a line that is a row. It takes note of any other, or refuses it."""
-        if is_empty(line.text) or _content(line) in self._seen:
+        line = as_row(line, self.headings, self.delimiter)
+        if is_empty(line.text):
+            return None
+        if _content(line) in self._seen:
+            self._since_row.add(_content(line))
             return None
         if line.is_comment:
             self._add_remark(line)
@@ -130,8 +146,8 @@ class TextTable:
         if cells is None and comment:  # The sign is within a cell.
             cells, comment = self._cells(line.text), ""
         if comment:
-            self._add_remark(Line(line.number, comment, True))
-        if not _SUMMARY.match(content) and not self._is_text(content, cells):
+            self._add_remark(Line(line.number, comment, "#"))
+        if not self._is_text(content, cells):
             if cells is None:
                 has_header = self.header.line is not None
                 raise wrong_row_error(line, self.delimiter, len(self.headings), has_header)
@@ -149,28 +165,31 @@ class TextTable:
         Tabs and spaces may be mixed. The rows of a table that needs no header may mix any
         delimiters, because a grid point that is misread cannot go unnoticed.
         """
-        others = [MIXED] if self._vocabulary.bare_columns else [SPACES] * (self.delimiter == "\t")
+        others = [SPACES, QUANTITIES] if self.delimiter in ("\t", SPACES) else []
+        others += [MIXED] if self._vocabulary.bare_columns else []
         for delimiter in self.delimiter, *others:
             if cells := fitted_to(split_cells(text, delimiter), len(self.headings)):
                 return cells
         return None
 
     def _is_text(self, text: str, cells: list[str] | None) -> bool:
-        """Tells whether a line is text, such as "(16 rows)", and not a row or a damaged one."""
+        """Tells whether a line is no row, nor a damaged one, and so may be a footer.
+
+        That is a row of sums with a word such as "Total" in place of a number that every row has.
+        It is also a line such as "(16 rows)", which has a word and no two numbers in a row.
+        """
+        first_known = next(k for k, each in enumerate(self.headings) if each.dimension is not None)
         if cells and has_numbers(cells, self.headings):
-            return False
-        own_cells = [cell for cell in split_cells(text, self.delimiter) if cell.strip()]
-        if self.delimiter != SPACES and len(own_cells) > 1 and any(map(is_number, own_cells[:1])):
-            return False
-        tokens = [x for x in re.findall(r'[^\s;,|"()]+', text) if x.lower() not in MISSING]
-        words = sum(re.match(r"\W*[^\W\d]{2}", token) is not None for token in tokens)
-        return words > 0 and words >= sum(token.strip("+-.").isdecimal() for token in tokens)
+            return bool(_SUMMARY.fullmatch(cells[0])) and not is_number(cells[first_known])
+        if cells is None and _SUMMARY.match(text) and first_known == 0:
+            return True
+        return not has_run_of_numbers(text) and re.search(r"(?<![\w.])[^\W\d]", text) is not None
 
     def _add_remark(self, line: Line) -> None:
         """Takes note of a comment or a footer, and refuses one that is another header."""
         if _content(line) in self._seen:
             return
-        if is_other_header(line, self.headings, self._vocabulary):
+        if is_other_header(line, self.header, self._vocabulary):
             raise InputError(f"line {line.number}: this is a header, and differs from the first")
         self.remarks.add(line, is_above_rows=False)
         if line.is_comment and len(self._seen) < MAX_REMEMBERED:
