@@ -26,7 +26,7 @@ from pathlib import Path
 import trackreco
 from trackreco.core.decay_descriptor import parse_decay
 from trackreco.core.yaml_source import to_yaml
-from trackreco.io.geometry.files import built_in_geometries, restore_geometry
+from trackreco.io.geometry.files import built_in_geometries, geometry_yaml, restore_geometry
 from trackreco.io.importers.importer import import_file
 from trackreco.io.importers.settings import ImportSettings
 from trackreco.io.root.header import merged_header, parse_header
@@ -71,6 +71,12 @@ TABLES = [
         "0,0.1,2,1,1.2,0.001,0.01,0.1,0.001,0.001,1e-5,211,3,4\n",
         {"tracks": "perigee"},
     ),
+]
+PLANE_TABLES = [
+    "id,x,y,z,ux,uy,uz,vx,vy,vz,size_u,size_v,sensor\n0,0,0,100,1,0,0,0,1,0,50,60,\n"
+    "7,1.5,0,200,0.6,0.8,0,-0.8,0.6,0,50,60,b\n",
+    "# lengths in cm\nname id x y z ux uy uz vx vy vz width_low_v width_high_v length thick/um\n"
+    "front 3 0 0 10 1 0 0 0 1 0 4 6 5 300\nback 4 0 0 20 0 1 0 1 0 0 0 6 5 NA # a tip\n",
 ]
 DECAYS = "Xi- -> (Lambda -> p pi-) pi-", "X[100 MeV, 2 mm] -> e+ e-", "K*(892)0 → 321 -211"
 
@@ -145,6 +151,27 @@ def fuzz_map(choose, folder):
     with_map(folder, damaged_file(choose, choose.choice(MAPS)), keys)
 
 
+def with_planes(folder, content):
+    (folder / "planes").write_bytes(content)
+    (folder / "a.yaml").write_text(
+        "sensors: {a: {kind: pixel, resolution: 1, material: silicon, thickness: 1},\n"
+        "  b: {kind: strip, resolution: 1}}\nplanes: [{table: planes, sensor: a}]\n"
+    )
+    return trackreco.load_geometry(folder / "a.yaml")
+
+
+def fuzz_planes(choose, folder):
+    """A table that is read must come back the same from a header, and from `info --yaml`."""
+    detector = with_planes(folder, damaged_file(choose, choose.choice(PLANE_TABLES)))
+    (folder / "b.yaml").write_text(geometry_yaml(detector))
+    for again in (
+        restore_geometry(detector.stored(), ""),
+        trackreco.load_geometry(folder / "b.yaml"),
+    ):
+        if again.stored() != detector.stored():
+            raise AssertionError("the table has changed")
+
+
 def check_settings(header):
     """Reads the settings of each stage, as far as a header gives them."""
     for stage in "simulate", "fit", "decay":  # No command reads the stored settings of others.
@@ -172,7 +199,10 @@ def fuzz_decay(choose, _):
 
 @cache
 def good_header(folder, number):
-    header = merged_header([], with_map(folder, MAPS[number].encode()))
+    if number is None:
+        header = merged_header([], with_planes(folder, PLANE_TABLES[1].encode()))
+    else:
+        header = merged_header([], with_map(folder, MAPS[number].encode()))
     for stage in "simulate", "find", "fit":
         header = stages.header_after(
             header, stage, stages.layered_settings(stage, header, None, ())
@@ -181,7 +211,7 @@ def good_header(folder, number):
 
 
 def fuzz_header(choose, folder):
-    text = good_header(folder, choose.choice([0, 4]))
+    text = good_header(folder, choose.choice([0, 4, None]))
     if choose.random() < 0.8:
         text = json.dumps(damaged_data(choose, json.loads(text)))
     else:
@@ -194,6 +224,7 @@ def fuzz_header(choose, folder):
 PARSERS = {
     "table": fuzz_table,
     "map": fuzz_map,
+    "planes": fuzz_planes,
     "geometry": fuzz_geometry,
     "decay": fuzz_decay,
     "header": fuzz_header,

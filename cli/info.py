@@ -62,21 +62,20 @@ def _holds_events(name: str) -> bool:
 
 def _geometry_yaml(name: str) -> str:
     """Returns the YAML of a geometry. That of a built-in detector keeps its comments."""
-    from trackreco.core.yaml_source import to_yaml
-    from trackreco.io.geometry.files import built_in_geometries
+    from trackreco.io.geometry.files import built_in_geometries, geometry_yaml
     from trackreco.pipeline.job import geometry_from
 
     if file := built_in_geometries().get(name):
         return str(file.read_text("utf-8"))
-    return to_yaml(geometry_from(name).document.data)
+    return geometry_yaml(geometry_from(name))
 
 
 def _true_yaml(name: str) -> str:
     """Returns the YAML of the detector that a file was simulated in, with its misalignment."""
-    from trackreco.core.yaml_source import to_yaml
+    from trackreco.io.geometry.files import geometry_yaml
     from trackreco.pipeline.runner import simulated_geometry
 
-    return to_yaml(simulated_geometry(name).document.data)
+    return geometry_yaml(simulated_geometry(name))
 
 
 def _describe_file(name: str) -> Iterator[str]:

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
+from ruamel.yaml.representer import SafeRepresenter
 
 from trackreco.core.encoding import read_lines
 from trackreco.core.errors import InputError
@@ -25,6 +26,7 @@ NAME_KEYS = frozenset(
     (
         *("name", "description", "sensor", "material", "medium", "preset", "file", "hepmc"),
         *("tree", "column", "at", "fix", "group", "planes", "required", "stations", "strategies"),
+        "table",
     )
 )
 _VERSION_DIRECTIVE = re.compile(r"^%YAML\b.*", re.MULTILINE)
@@ -46,11 +48,16 @@ class YamlDocument:
         data = self.data[key] if isinstance(key, int) else self.data.get(key)
         return replace(self, data={} if data is None else data, keys=(*self.keys, key))
 
+    @property
+    def line(self) -> int | None:
+        """Returns the line on which this part starts, or else what holds it, if that is known."""
+        prefixes = (self.keys[:n] for n in range(len(self.keys), 0, -1))
+        return next((self.lines[prefix] for prefix in prefixes if prefix in self.lines), None)
+
     def error(self, cause: str, *keys: str | int) -> InputError:
         """Returns an error that names the source, the line and these keys within this part."""
         keys = (*self.keys, *keys)
-        prefixes = (keys[:n] for n in range(len(keys), 0, -1) if keys[:n] in self.lines)
-        line = next((f", line {self.lines[prefix]}" for prefix in prefixes), "")
+        line = f", line {number}" if (number := replace(self, keys=keys).line) else ""
         path = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in keys)
         return InputError(f"{self.source}{line}: {path[1:] + ': ' if path else ''}{cause}")
 
@@ -102,9 +109,23 @@ def parse_yaml(text: str, source: str, key: str = "") -> YamlDocument:
     return YamlDocument(None if root is None else builder.build(root, ()), source, builder.lines)
 
 
+class TextBlock(str):
+    """A text of several lines, which `to_yaml` writes line by line."""
+
+
+class _Representer(SafeRepresenter):
+    """Says how `to_yaml` writes each type."""
+
+
+_Representer.add_representer(
+    TextBlock, lambda writer, text: writer.represent_scalar("tag:yaml.org,2002:str", text, "|")
+)
+
+
 def to_yaml(data: Any) -> str:
     """Returns plain data as YAML, with the keys in the order that they have."""
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.Representer = _Representer
     yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
     yaml.dump(data, text)
     return text.getvalue()

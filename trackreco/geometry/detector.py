@@ -46,7 +46,16 @@ from trackreco.geometry.materials import find_material, read_materials
 from trackreco.geometry.sensors.drift import DriftTable
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.surfaces.plane_entries import read_planes
+from trackreco.geometry.surfaces.plane_tables import PLANE_TABLE
 from trackreco.geometry.surfaces.planes import Plane, plane_corners
+from trackreco.geometry.surfaces.tables import (
+    FetchTable,
+    SurfaceTable,
+    TableLayout,
+    read_tables,
+    table_entries,
+    table_key,
+)
 from trackreco.geometry.volumes import Volume, read_volumes, set_medium_depths
 from trackreco.numerics.algebra import curvilinear_axes
 from trackreco.numerics.arrays import FloatArray, IntArray
@@ -56,6 +65,7 @@ T = TypeVar("T")
 WORLD_RADIUS_PER_DIAGONAL = 0.6  # The world is a little larger than the box around the planes.
 OPEN_WORLD_RADIUS = 5000.0  # [mm] The least radius of a world in which no sensor marks the end.
 MIN_BEAM_COSINE = 0.1  # The least cosine between the beam and the axis of a stack.
+TABLE_LAYOUTS = {"planes": PLANE_TABLE}  # The sections whose entries may name a table.
 
 
 class Detector(NamedTuple):
@@ -107,6 +117,11 @@ class _GeometrySections(StrictModel):
         return self
 
 
+def _no_table(source: YamlDocument, _layout: TableLayout) -> SurfaceTable:
+    """Refuses a table, for a geometry that is made without a way to read one."""
+    raise source.error("a table cannot be read here; use load_geometry", "table")
+
+
 class Geometry:
     """A detector: its planes, its materials and its magnetic field. `load_geometry` makes one.
 
@@ -114,8 +129,13 @@ class Geometry:
     material outside those. `target` and `beam` are None unless the file gives them.
     """
 
-    def __init__(self, document: YamlDocument, fetch_map: Callable[[str], FieldMap]) -> None:
-        """Reads and checks a document. `fetch_map` returns the field map of a file name."""
+    def __init__(
+        self,
+        document: YamlDocument,
+        fetch_map: Callable[[str], FieldMap],
+        fetch_table: FetchTable = _no_table,
+    ) -> None:
+        """Reads and checks a document, and fetches the field map and the tables that it names."""
         sections = _GeometrySections.read(document)
         for key in document.data:
             if key.lower() not in ("presets", "defaults"):  # A cut may be as large as one likes.
@@ -126,8 +146,9 @@ class Geometry:
         self.name, self.description = sections.name, sections.description
         self.target, self.beam, self.medium_name = sections.target, sections.beam, sections.medium
         self.medium = find_material(materials, sections.medium, document.part("medium"))
+        self.tables = read_tables(document, TABLE_LAYOUTS, fetch_table)
         planes, self.planes_by_name, self.drift_tables = read_planes(
-            document.part("planes"), document.part("sensors"), materials
+            document.part("planes"), document.part("sensors"), materials, self.tables
         )
         if not planes["coordinates"].any() and sections.field is None:
             raise document.error("there must be a plane with a sensor, or a field", "planes")
@@ -270,7 +291,11 @@ class Geometry:
             key: part for key, part in self.document.data.items() if key.lower() != "corrections"
         }
         data["corrections"] = corrections_section(self._nominal_planes, corrections)
-        return Geometry(replace(self.document, data=data), lambda _: cast(FieldMap, self.field_map))
+        return Geometry(
+            replace(self.document, data=data),
+            lambda _: cast(FieldMap, self.field_map),
+            lambda entry, _: self.tables[table_key(entry)],
+        )
 
     @cached_property
     def detector(self) -> Detector:
@@ -297,7 +322,25 @@ class Geometry:
     def stored(self) -> dict[str, Any]:
         """Returns the geometry as JSON, for the header of a ROOT file."""
         field_map = self.field_map.stored() if self.field_map else None
-        return {"yaml": self.document.data, "field_map": field_map}
+        if not self.tables:
+            return {"yaml": self.document.data, "field_map": field_map}
+        # A table is stored by itself, so it does not matter how it was given.
+        data = self.data_with_tables(lambda _: "")
+        tables = {key: table.stored for key, table in self.tables.items()}
+        return {"yaml": data, "field_map": field_map, "tables": tables}
+
+    def data_with_tables(self, value_of: Callable[[SurfaceTable], str]) -> dict[str, Any]:
+        """Returns the data of the geometry file, with a new value for each key `table`."""
+        data = dict(self.document.data)
+        for section in map(self.document.part, TABLE_LAYOUTS):
+            if entries := list(table_entries(section)):
+                data[section.keys[0]] = changed = list(section.data)
+            for entry in entries:
+                dropped = "table", "length_unit"  # A table that has been read is in mm.
+                kept = {key: x for key, x in entry.data.items() if key.lower() not in dropped}
+                table = self.tables[table_key(entry)]
+                changed[int(entry.keys[-1])] = kept | {"table": value_of(table)}
+        return data
 
 
 def outward_w_signs(geometry: Geometry) -> FloatArray:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from trackreco.core.errors import InputError
+from trackreco.core.errors import MAX_LISTED_CHOICES, InputError
 from trackreco.finding.iterations.ckf import make_ckf_iterations
 from trackreco.finding.stage import method_for, method_in_words
 from trackreco.fitting.fitters.vector import station_table
@@ -52,7 +52,10 @@ def describe_geometry(geometry: Geometry) -> dict[str, str]:
         layers = Counter(np.diff(geometry.derived(find_chambers).offsets).tolist())
         facts["chambers"] = ", ".join(f"{n:,} of {size} layer(s)" for size, n in layers.items())
     if geometry.planes_by_name:
-        facts["names"] = ", ".join(geometry.planes_by_name)
+        names = list(geometry.planes_by_name)
+        facts["names"] = ", ".join(names[:MAX_LISTED_CHOICES])
+        if len(names) > MAX_LISTED_CHOICES:
+            facts["names"] += f", and {len(names) - MAX_LISTED_CHOICES:,} more"
     if stack := geometry.stack:
         x_over_x0 = geometry.planes["thickness"] * geometry.planes["material"]["inverse_x0"]
         total = sum(x_over_x0[members].max() for members in stack.station_planes)

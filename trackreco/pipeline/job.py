@@ -53,10 +53,12 @@ class Job:
         """Refuses outputs that would take the place of these inputs, or of each other."""
         check_outputs([*filter(None, [self.output]), *self.reports], [*filter(None, inputs)])
 
-    def protect_field_map(self, geometry: Geometry | None) -> None:
-        """Refuses outputs that would take the place of the geometry's field map."""
+    def protect_geometry_files(self, geometry: Geometry | None) -> None:
+        """Refuses outputs that would take the place of the geometry's field map or its tables."""
         if geometry and geometry.field_map:
             self.protect(str(geometry.field_map.path))
+        if geometry:
+            self.protect(*(str(table.path) for table in geometry.tables.values() if table.path))
 
     @contextmanager
     def open_inputs(self, to_write: bool = False) -> Iterator[EventReader]:
@@ -70,7 +72,7 @@ class Job:
             self.inputs, geometry_from(self.geometry) if self.geometry else None, to_write
         ) as reader:
             self.protect(*reader.paths)
-            self.protect_field_map(reader.header.geometry)
+            self.protect_geometry_files(reader.header.geometry)
             if self.stage != "merge":
                 geometry_in(reader.header, name_of(reader.paths[0]))
             yield reader

@@ -127,7 +127,7 @@ def read_one_event(
     If the job has only a geometry and no number is given, the event is None.
     """
     if job.geometry and not job.inputs and number is None:
-        job.protect_field_map(geometry := geometry_from(job.geometry))
+        job.protect_geometry_files(geometry := geometry_from(job.geometry))
         return geometry, None
     with job.open_inputs() as reader:
         return geometry_in(reader.header, ""), reader.event(number, run)
@@ -149,6 +149,6 @@ def _prepare_first_stage(job: Job) -> tuple[Header, Any]:
     if job.geometry is None:
         raise InputError("name a detector with -g")
     header = Header(geometry_from(job.geometry))
-    job.protect_field_map(header.geometry)
+    job.protect_geometry_files(header.geometry)
     settings = stages.checked_settings(job.stage, header, job.config, job.given)
     return stages.header_after(header, job.stage, settings), settings

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from trackreco.core.errors import unknown_name_message
+from trackreco.core.errors import unknown_name_message, warn
 from trackreco.core.indices import U, V
 from trackreco.core.schema import (
     Length,
@@ -31,20 +31,28 @@ from trackreco.geometry.replication import (
 from trackreco.geometry.sensors.drift import DriftTable
 from trackreco.geometry.sensors.kinds import SensorEntry, SensorKind, SlabEntry
 from trackreco.geometry.surfaces.placement import PlacedEntry
+from trackreco.geometry.surfaces.plane_tables import place_rows
 from trackreco.geometry.surfaces.planes import (
     CORNER_SIGNS,
     INNER_RADIUS,
     MAX_CORNERS,
+    NO_ID,
     OUTER_RADIUS,
     Plane,
     blank_planes,
     set_outline,
 )
 from trackreco.geometry.surfaces.polygons import is_convex
+from trackreco.geometry.surfaces.tables import (
+    MAX_PLANES,
+    FirstId,
+    SurfaceTable,
+    TableEntry,
+    Tables,
+    table_key,
+)
 from trackreco.numerics.arrays import FloatArray, IntArray
 from trackreco.numerics.records import RecordArray, as_records, records
-
-MAX_PLANES = 200_000  # The most planes that a geometry may have, with all their copies.
 
 
 class PlanesSection(NamedTuple):
@@ -58,7 +66,7 @@ class PlanesSection(NamedTuple):
 class PlaneEntry(PlacedEntry, SlabEntry):
     """One entry of the `planes:` section. It describes a plane, and perhaps many copies of it."""
 
-    id: Annotated[int, Field(ge=0, lt=2**63 - MAX_PLANES, strict=True)] | None = None
+    id: FirstId | None = None
     """The number by which hits name the plane. Its copies count up from this."""
     name: str | None = None
     """A name for settings to refer to, which several planes may share."""
@@ -123,7 +131,10 @@ class PlaneEntry(PlacedEntry, SlabEntry):
 
 
 def read_planes(
-    section: YamlDocument, sensors_section: YamlDocument, materials: Mapping[str, Material]
+    section: YamlDocument,
+    sensors_section: YamlDocument,
+    materials: Mapping[str, Material],
+    tables: Tables,
 ) -> PlanesSection:
     """Returns the planes of a `planes:` section, in its order and with all their copies."""
     sensors = {name: SensorEntry.read(sensors_section.part(name)) for name in sensors_section.data}
@@ -134,30 +145,98 @@ def read_planes(
     groups, by_name, used_ids, total = [blank_planes(0)], dict[str, list[int]](), set[int](), 0
     for index in range(len(section.data)):
         source = section.part(index)
-        entry = PlaneEntry.read(source)
-        if total + entry.max_copies > MAX_PLANES:
+        table = tables.get(table_key(source))
+        entry = TableEntry.read(source) if table else PlaneEntry.read(source)
+        count = entry.max_copies if isinstance(entry, PlaneEntry) else len(table or ())
+        if total + count > MAX_PLANES:
             raise source.error(f"this makes more than the limit of {MAX_PLANES:,} planes")
         if entry.sensor is not None and entry.sensor not in sensors:
             raise source.error(unknown_name_message("sensor", entry.sensor, sensors), "sensor")
-        prototype = _make_prototype(entry, sensors.get(entry.sensor or ""), materials, source)
-        group = _replicate(entry, prototype)
-        if entry.sensor in drift_tables:
-            group["drift_table"] = list(drift_tables).index(entry.sensor)
+        if isinstance(entry, PlaneEntry):
+            prototype = _make_prototype(entry, sensors.get(entry.sensor or ""), materials, source)
+            group = _replicate(entry, prototype)
+            rows_of = {(entry.sensor, entry.name): list(range(len(group)))}
+        else:
+            assert table
+            group = _planes_of_table(entry, table, sensors, materials, source)
+            rows_of = _rows_by_key(
+                table.text("sensor", entry.sensor), table.text("name", entry.name)
+            )
         if entry.id is not None:
             group["id"] = entry.id + np.arange(len(group))
-            if clash := used_ids.intersection(ids := group["id"].tolist()):
-                raise source.error(f"the id {min(clash)} belongs to an earlier plane", "id")
-            used_ids.update(ids)
-        for name in dict.fromkeys(filter(None, (entry.sensor, entry.name))):
-            by_name.setdefault(name, []).extend(range(total, total + len(group)))
+        if clash := used_ids.intersection(ids := group["id"].tolist()) - {NO_ID}:
+            place = table.row(ids.index(min(clash))) if table and entry.id is None else source
+            raise place.error(f"the id {min(clash)} belongs to an earlier plane", "id")
+        used_ids.update(ids)
+        for (sensor_name, own_name), rows in rows_of.items():
+            if sensor_name in drift_tables:
+                group["drift_table"][rows] = list(drift_tables).index(sensor_name)
+            for name in dict.fromkeys(filter(None, (sensor_name, own_name))):
+                by_name.setdefault(name, []).extend(total + row for row in rows)
         groups.append(group)
         total += len(group)
-    tables = [records(DriftTable, 0), *drift_tables.values()]
+    relations = [records(DriftTable, 0), *drift_tables.values()]
     return PlanesSection(
         as_records(Plane, np.concatenate(groups, dtype=groups[0].dtype)),
-        {name: np.array(indices) for name, indices in by_name.items()},
-        as_records(DriftTable, np.concatenate(tables, dtype=tables[0].dtype)),
+        {name: np.array(sorted(indices)) for name, indices in by_name.items()},
+        as_records(DriftTable, np.concatenate(relations, dtype=relations[0].dtype)),
     )
+
+
+def _rows_by_key(*columns: list[Any]) -> dict[tuple[Any, ...], list[int]]:
+    """Returns the rows that have each combination of the values of some columns."""
+    rows_of: dict[tuple[Any, ...], list[int]] = {}
+    for row, key in enumerate(zip(*columns)):
+        rows_of.setdefault(key, []).append(row)
+    return rows_of
+
+
+def _planes_of_table(
+    entry: TableEntry,
+    table: SurfaceTable,
+    sensors: Mapping[str, SensorEntry],
+    materials: Mapping[str, Material],
+    source: YamlDocument,
+) -> RecordArray[Plane]:
+    """Returns a plane for each row of a table. Rows of one sensor and material share a prototype.
+
+    A row's own values take precedence over the entry's, and those over its sensor's.
+    """
+    if table.ids is not None and entry.id is not None:
+        raise source.error("the table has its own ids", "id")
+    find_material(materials, entry.material or "vacuum", source.part("material"))
+    planes, thickness = blank_planes(len(table)), table.column("thickness")
+    table.refuse(thickness < 0, "must not be negative", "thickness")
+    keys = table.text("sensor", entry.sensor), table.text("material", entry.material)
+    for (name, material, is_own), rows in _rows_by_key(*keys, (thickness >= 0).tolist()).items():
+        if name is not None and name not in sensors:
+            raise table.row(rows[0]).error(unknown_name_message("sensor", name, sensors), "sensor")
+        sensor = sensors.get(name or "")
+        if is_own and not (material or (sensor and sensor.material)):
+            is_own = False
+            if table.lines is not None:  # Whoever made a ROOT file has been told already.
+                warn(f"{table.source}: a thickness is not used where a plane has no material")
+        # If any row is too thin for its sensor, the thinnest is.
+        thinnest = rows[thickness[rows].argmin()]
+        shared = PlaneEntry.model_construct(
+            centre=(0, 0, 0),
+            size=(1, 1),
+            material=material,
+            thickness=thickness[thinnest] if is_own else entry.thickness,
+        )
+        planes[rows] = _make_prototype(shared, sensor, materials, table.row(thinnest))
+        if is_own:
+            planes["thickness"][rows] = thickness[rows]
+    place_rows(table, planes)
+    is_sensor = planes["kind"] != SensorKind.PASSIVE
+    is_described = np.array(list(map(any, zip(*keys, table.text("name", entry.name)))))
+    table.refuse(~is_described, "give a sensor or, for a passive plane, a material or a name")
+    if table.ids is not None:
+        planes["id"] = table.ids
+        table.refuse(is_sensor & (table.ids == NO_ID), "a plane with a sensor needs an id", "id")
+    elif entry.id is None and is_sensor.any():
+        raise source.error("the table has no column 'id', so give the id of its first row", "id")
+    return planes
 
 
 def _make_prototype(

@@ -15,11 +15,12 @@ def is_convex(points: FloatArray) -> bool:
 
 
 def polygon_edges(points: FloatArray) -> FloatArray:
-    """Returns a row (a, b, c) for each side of a convex polygon with these corners.
+    """Returns a row (a, b, c) for each side of convex polygons with corners of shape (..., n, 2).
 
     A point (x, y) lies outside that side by the distance a·x + b·y − c.
     """
-    sides = np.roll(points, -1, axis=0) - points
-    normals = sides[:, ::-1] * (1, -1) / np.hypot(*sides.T)[:, None]
-    normals *= np.sign(normals[0] @ (points[0] - points.mean(axis=0)))  # It turns them outward.
-    return np.array(np.c_[normals, (normals * points).sum(axis=1)])
+    sides = np.roll(points, -1, axis=-2) - points
+    normals = sides[..., ::-1] * (1, -1) / np.hypot(sides[..., :1], sides[..., 1:])
+    outward = (points - points.mean(axis=-2, keepdims=True))[..., :1, :]
+    normals *= np.sign((normals[..., :1, :] * outward).sum(axis=-1, keepdims=True))
+    return np.concatenate([normals, (normals * points).sum(axis=-1, keepdims=True)], axis=-1)

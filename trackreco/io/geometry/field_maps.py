@@ -134,7 +134,7 @@ def read_field_map(path: Path) -> FieldMap:
     )
 
 
-def require_regular_file(path: Path) -> None:
+def require_regular_file(path: Path, what: str = "map") -> None:
     """Refuses a path that is a folder, a device or a pipe, or a file that seems empty."""
     try:
         is_usable = path.is_file() and path.stat().st_size > 0  # Those under /proc seem empty.
@@ -142,7 +142,7 @@ def require_regular_file(path: Path) -> None:
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from None
     if not is_usable:
-        raise InputError(f"{path}: a map must be a regular file, and not empty")
+        raise InputError(f"{path}: a {what} must be a regular file, and not empty")
 
 
 def file_checksum(path: Path) -> str:

@@ -2,34 +2,55 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from importlib import resources
 from importlib.resources.abc import Traversable
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from trackreco.core.errors import InputError, unknown_name_message, warn
-from trackreco.core.yaml_source import YamlDocument, parse_yaml, read_yaml, to_yaml
+from trackreco.core.yaml_source import (
+    MAX_CHARACTERS,
+    TextBlock,
+    YamlDocument,
+    parse_yaml,
+    read_yaml,
+    to_yaml,
+)
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.fields.coverage import coverage_warning
 from trackreco.geometry.fields.map_entry import MapFieldEntry
 from trackreco.geometry.fields.maps import FieldMap
 from trackreco.geometry.surfaces.planes import plane_corners
+from trackreco.geometry.surfaces.tables import FetchTable, SurfaceTable, TableLayout, table_key
 from trackreco.io.geometry.field_maps import read_field_map, write_field_map
 from trackreco.io.geometry.stored_maps import restore_map
-from trackreco.io.root.streams import STANDARD, is_pipe, writing
+from trackreco.io.geometry.stored_tables import StoredTable, restore_table
+from trackreco.io.geometry.surface_tables import read_table, table_text
+from trackreco.io.root.streams import STANDARD, check_outputs, is_pipe, writing
 
 
 def restore_geometry(stored: dict[str, Any], source: str) -> Geometry:
     """Returns the geometry that is stored in the header of the file named `source`."""
+
+    def fetch_table(entry: YamlDocument, layout: TableLayout) -> SurfaceTable:
+        """Returns the table that the header has for an entry."""
+        if (table := stored.get("tables", {}).get(key := table_key(entry))) is None:
+            raise entry.error("the header is damaged: it lacks the table")
+        return restore_table(StoredTable(**table), layout, f"the table of {key} in {source}")
+
     document = YamlDocument(stored["yaml"], f"the geometry in {source}")
-    geometry = _make_geometry(document, lambda _: restore_map(stored["field_map"]))
+    geometry = _make_geometry(document, lambda _: restore_map(stored["field_map"]), fetch_table)
     geometry.is_from_header = True
     return geometry
 
 
-def _make_geometry(document: YamlDocument, fetch_map: Callable[[str], FieldMap]) -> Geometry:
+def _make_geometry(
+    document: YamlDocument, fetch_map: Callable[[str], FieldMap], fetch_table: FetchTable
+) -> Geometry:
     """Returns the geometry of a document, and warns if its field map misses the detector."""
-    geometry = Geometry(document, fetch_map)
+    geometry = Geometry(document, fetch_map, fetch_table)
     sensors = geometry.planes[geometry.planes["coordinates"] > 0]
     if geometry.field_map and len(sensors):
         section = document.part("field")
@@ -56,16 +77,46 @@ def load_geometry(name: str | os.PathLike[str]) -> Geometry:
         raise InputError(
             f"{name}: no such file, and {unknown_name_message('built-in detector', name, built_in)}"
         )
-    return _make_geometry(document, lambda file: read_field_map(path.parent / file))
+    return _make_geometry(
+        document, lambda file: read_field_map(path.parent / file), partial(read_table, path.parent)
+    )
+
+
+def geometry_yaml(geometry: Geometry) -> str:
+    """Returns a geometry as YAML that holds its tables too."""
+    return _checked_yaml(geometry.data_with_tables(lambda table: TextBlock(table_text(table))))
+
+
+def _checked_yaml(data: dict[str, Any]) -> str:
+    """Returns the YAML of a geometry, and warns if that cannot be read again."""
+    if len(text := to_yaml(data)) > MAX_CHARACTERS:
+        warn(
+            f"this YAML is longer than the limit of {MAX_CHARACTERS:,} characters; "
+            "to use it, move its tables into files"
+        )
+    return text
 
 
 def write_geometry(geometry: Geometry, path: str) -> None:
     """Writes a geometry as YAML.
 
-    Its field map is written beside it, since the map's own file may be gone or somewhere else.
+    Its field map and its tables are written beside it, since their own files may be gone or
+    somewhere else. In a pipe, the tables are within the YAML.
     """
-    data = dict(geometry.document.data)
+    numbers = count(1)
+
+    def write_table(table: SurfaceTable) -> str:
+        """Writes a table, and returns the value by which the YAML has it."""
+        if path == STANDARD or is_pipe(path):
+            return TextBlock(table_text(table))
+        table_path = Path(path).with_suffix(f".table{next(numbers)}.csv")
+        check_outputs([str(table_path)], [str(x.path) for x in geometry.tables.values() if x.path])
+        with writing(str(table_path)) as file:
+            file.write(table_text(table).encode())
+        return table_path.name
+
     with writing(path) as stream:
+        data = geometry.data_with_tables(write_table)
         if field_map := geometry.field_map:
             if path == STANDARD or is_pipe(path):
                 raise InputError("a geometry with a field map needs a file; name one with -o")
@@ -76,4 +127,4 @@ def write_geometry(geometry: Geometry, path: str) -> None:
             data[key] = {
                 k: map_path.name if k.lower() == "file" else x for k, x in data[key].items()
             }
-        stream.write(to_yaml(data).encode())
+        stream.write(_checked_yaml(data).encode())

@@ -53,6 +53,15 @@ def restore_map(stored: dict[str, Any] | None) -> FieldMap:
     return _embedded_map(entry) if entry.data else _map_in_file(entry)
 
 
+def unpack(text: str, max_bytes: int) -> bytes | None:
+    """Returns the bytes that zlib and base64 made into a text, or None if they fail or are more."""
+    try:
+        data = zlib.decompressobj().decompress(base64.b64decode(text), max_bytes + 1)
+    except (ValueError, zlib.error):
+        return None
+    return data if len(data) <= max_bytes else None
+
+
 def _embedded_map(entry: StoredMap) -> FieldMap:
     """Unpacks a map, but never more bytes than its shape calls for, and checks it."""
     damaged = InputError("the header is damaged: its field map is not the one that was stored")
@@ -60,10 +69,7 @@ def _embedded_map(entry: StoredMap) -> FieldMap:
     if not entry.shape or points > MAX_EMBEDDED_POINTS:
         raise damaged
     size = 8 * (sum(entry.shape) + 3 * points)
-    try:
-        data = zlib.decompressobj().decompress(base64.b64decode(entry.data or ""), size + 1)
-    except (ValueError, zlib.error):
-        raise damaged from None
+    data = unpack(entry.data or "", size) or b""
     if len(data) != size or not np.isfinite(numbers := np.frombuffer(data, "<f8")).all():
         raise damaged
     *knots, values = np.split(numbers.astype(float), np.cumsum(entry.shape))

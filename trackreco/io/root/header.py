@@ -12,6 +12,7 @@ from trackreco.core.yaml_source import MAX_DEPTH
 from trackreco.geometry.detector import Geometry
 from trackreco.io.geometry.files import restore_geometry
 from trackreco.io.geometry.stored_maps import StoredMap, StoredModel
+from trackreco.io.geometry.stored_tables import StoredTable
 
 FORMAT_VERSION = 2  # The newest format that can be read.
 
@@ -40,7 +41,8 @@ class Header:
         geometry = self.geometry.stored() if self.geometry else None
         # A file has the oldest format that can hold it, so that earlier releases can read it.
         field_map = self.geometry and self.geometry.field_map
-        version = 2 if field_map and field_map.is_cylindrical else 1
+        has_tables = self.geometry and self.geometry.tables
+        version = 2 if has_tables or (field_map and field_map.is_cylindrical) else 1
         return json.dumps({"format": version, "geometry": geometry, "stages": self.stages})
 
 
@@ -57,6 +59,7 @@ class _StoredGeometry(StoredModel):
 
     yaml: dict[str, Any]
     field_map: StoredMap | None
+    tables: dict[str, StoredTable] = Field(default_factory=dict)
 
 
 class _StoredHeader(StoredModel):
@@ -105,7 +108,10 @@ def _is_too_deep(data: object) -> bool:
 def _are_same(one: dict[str, Any], other: dict[str, Any]) -> bool:
     """Tells whether two stored geometries are the same, however a map's file was saved."""
     maps = [{**(each["field_map"] or {}), "file_sha256": None} for each in (one, other)]
-    return bool(one["yaml"] == other["yaml"]) and maps[0] == maps[1]
+    tables = [
+        {key: x["sha256"] for key, x in each.get("tables", {}).items()} for each in (one, other)
+    ]
+    return bool(one["yaml"] == other["yaml"]) and maps[0] == maps[1] and tables[0] == tables[1]
 
 
 def merged_header(parts: list[tuple[str, dict[str, Any]]], geometry: Geometry | None) -> Header:

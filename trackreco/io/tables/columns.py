@@ -1,4 +1,4 @@
-"""Turns the cells of one column into numbers, block by block."""
+"""Turns the cells of one column into numbers or names, block by block."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -68,6 +68,11 @@ class NumberColumn:
     def has_own_units(self) -> bool:
         """Returns whether any cell has a unit, as in `20 um`."""
         return bool(self._own_factors)
+
+    @property
+    def has_bare_numbers(self) -> bool:
+        """Returns whether any cell has a number without a unit."""
+        return bool(np.count_nonzero(~np.isnan(self.values())) > len(self._own_factors))
 
     def values(self) -> Array:
         """Returns the numbers as they are written."""
@@ -178,6 +183,17 @@ class IdentifierColumn(NumberColumn):
             self._first_large = self._first_large or cell
             self._are_all_doubles &= int(float(number)) == number
         return number
+
+
+class TextColumn:
+    """A column of names. They stay as they are written, and are "" where one is missing."""
+
+    def __init__(self) -> None:
+        self.cells: list[str] = []
+
+    def extend(self, cells: Sequence[str], _lines: IntArray) -> None:
+        """Takes more cells."""
+        self.cells += ["" if cell.lower() in MISSING else cell for cell in map(str.strip, cells)]
 
 
 def check_decimal_marks(columns: Iterable[NumberColumn], delimiter: str) -> None:

@@ -20,7 +20,7 @@ from trackreco.io.tables.cells import (
     split_cells,
     split_off_comment,
 )
-from trackreco.io.tables.columns import NumberColumn
+from trackreco.io.tables.columns import NumberColumn, TextColumn
 from trackreco.io.tables.header import (
     MAX_TITLE_LINES,
     has_numbers,
@@ -47,10 +47,12 @@ class TextTable:
     Its `headings` describe the columns, and its `remarks` know what other lines say about units.
     """
 
-    def __init__(self, lines: Iterator[str], source: str, vocabulary: Vocabulary) -> None:
+    def __init__(
+        self, lines: Iterator[str], source: str, vocabulary: Vocabulary, first_line: int = 1
+    ) -> None:
         """Reads the header from the lines of a file, which messages call `source`."""
         self.source, self._vocabulary = source, vocabulary
-        self._lines = enumerate(lines, 1)
+        self._lines = enumerate(lines, first_line)
         with self.naming_file():
             self.header = read_header(self._lines, vocabulary)
         self.remarks, self.delimiter = self.header.remarks, self.header.delimiter
@@ -58,6 +60,8 @@ class TextTable:
         # Files that were joined repeat what stands above the rows.
         self._seen = {_content(line) for line in self.header.lines}
         self._footer: list[Line] = []
+        # The first column that holds no names. A name may be any word, even that of a summary.
+        self._first = next(k for k, x in enumerate(self.headings) if x.name not in vocabulary.texts)
 
     @contextmanager
     def naming_file(self) -> Iterator[None]:
@@ -70,7 +74,7 @@ class TextTable:
             sign = "," if re.match(r"line \d", str(error)) else ":"
             raise InputError(f"{self.source}{sign} {error}") from None
 
-    def read(self, columns: Mapping[int, NumberColumn]) -> IntArray:
+    def read(self, columns: Mapping[int, NumberColumn | TextColumn]) -> IntArray:
         """Fills each column with the cells at its position. Returns the line of each row."""
         line_numbers, rows = [np.zeros(0, np.int64)], self._rows()
         with self.naming_file():
@@ -101,7 +105,7 @@ class TextTable:
             is_plain = (
                 cells
                 and len(cells) == width
-                and cells[0].lstrip()[:1] in _DIGIT_OR_SIGN
+                and cells[self._first].lstrip()[:1] in _DIGIT_OR_SIGN
                 and cells[last].rstrip()[-1:].isdecimal()
                 and "#" not in text
                 and "%" not in text
@@ -131,7 +135,8 @@ class TextTable:
             cells, comment = self._cells(line.text), ""
         if comment:
             self._add_remark(Line(line.number, comment, True))
-        if not _SUMMARY.match(content) and not self._is_text(content, cells):
+        is_summary = _SUMMARY.match(content) and not (self._first and cells)
+        if not is_summary and not self._is_text(content, cells):
             if cells is None:
                 has_header = self.header.line is not None
                 raise wrong_row_error(line, self.delimiter, len(self.headings), has_header)
