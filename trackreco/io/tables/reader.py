@@ -21,7 +21,7 @@ from trackreco.io.tables.cells import (
     split_cells,
     split_off_comment,
 )
-from trackreco.io.tables.columns import NumberColumn
+from trackreco.io.tables.columns import NumberColumn, TextColumn
 from trackreco.io.tables.header import (
     MAX_TITLE_LINES,
     is_other_header,
@@ -50,10 +50,12 @@ class TextTable:
     Its `headings` describe the columns, and its `remarks` know what other lines say about units.
     """
 
-    def __init__(self, lines: Iterator[str], source: str, vocabulary: Vocabulary) -> None:
+    def __init__(
+        self, lines: Iterator[str], source: str, vocabulary: Vocabulary, first_line: int = 1
+    ) -> None:
         """Reads the header from the lines of a file, which messages call `source`."""
         self.source, self._vocabulary = source, vocabulary
-        self._lines = enumerate(lines, 1)
+        self._lines = enumerate(lines, first_line)
         with self.naming_file():
             self.header = read_header(self._lines, vocabulary)
         self.remarks, self.delimiter = self.header.remarks, self.header.delimiter
@@ -62,6 +64,7 @@ class TextTable:
         self._seen = {_content(line) for line in self.header.lines}
         self._footer: list[Line] = []  # The lines of plain text since the last row.
         self._since_row = set[tuple[str, bool]]()  # The repeated lines since then.
+        self._known = [k for k, each in enumerate(self.headings) if each.dimension is not None]
 
     @contextmanager
     def naming_file(self) -> Iterator[None]:
@@ -74,7 +77,7 @@ class TextTable:
             sign = "," if re.match(r"line \d", str(error)) else ":"
             raise InputError(f"{self.source}{sign} {error}") from None
 
-    def read(self, columns: Mapping[int, NumberColumn]) -> IntArray:
+    def read(self, columns: Mapping[int, NumberColumn | TextColumn]) -> IntArray:
         """Fills each column with the cells at its position. Returns the line of each row."""
         line_numbers, rows = [np.zeros(0, np.int64)], self._rows()
         with self.naming_file():
@@ -96,7 +99,7 @@ class TextTable:
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         """Yields the line number and the cells of each row."""
         width, delimiter = len(self.headings), self.delimiter
-        last = max(k for k, heading in enumerate(self.headings) if heading.dimension is not None)
+        first, last = self._known[0], self._known[-1]
         read_already = ((line.number, line.sign + line.text) for line in self.header.first_rows)
         for number, text in chain(read_already, self._lines):
             cells: list[str] | None = split_cells(text.rstrip("\r\n"), delimiter)
@@ -104,7 +107,7 @@ class TextTable:
             is_plain = (
                 cells
                 and len(cells) == width
-                and cells[0].lstrip()[:1] in _DIGIT_OR_SIGN
+                and cells[first].lstrip()[:1] in _DIGIT_OR_SIGN
                 and cells[last].rstrip()[-1:].isdecimal()
                 and "#" not in text
                 and "%" not in text
@@ -178,10 +181,9 @@ class TextTable:
         That is a row of sums with a word such as "Total" in place of a number that every row has.
         It is also a line such as "(16 rows)", which has a word and no two numbers in a row.
         """
-        first_known = next(k for k, each in enumerate(self.headings) if each.dimension is not None)
         if cells and has_numbers(cells, self.headings):
-            return bool(_SUMMARY.fullmatch(cells[0])) and not is_number(cells[first_known])
-        if cells is None and _SUMMARY.match(text) and first_known == 0:
+            return bool(_SUMMARY.fullmatch(cells[0])) and not is_number(cells[self._known[0]])
+        if cells is None and _SUMMARY.match(text) and self._known[0] == 0:
             return True
         return not has_run_of_numbers(text) and re.search(r"(?<![\w.])[^\W\d]", text) is not None
 
