@@ -83,6 +83,13 @@ def barrel(radii=(40, 80, 130, 200, 300), sensor="pix", first=0, length=3, more=
     )
 
 
+def cylinders(radii=(30, 70, 120, 200, 320, 450), sensor="pix", first=0, length=4, more=""):
+    return "".join(
+        f"- {{id: {first + k}, sensor: {sensor}, radius: {r}, length: {length * r}, {more}}}\n"
+        for k, r in enumerate(radii)
+    )
+
+
 def hits_of_tracks(events):
     """Each event's tracks, as sets of their hits' indices."""
     return [

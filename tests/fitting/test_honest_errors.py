@@ -10,8 +10,10 @@ from helpers import (
     CURVED,
     DIPOLE,
     SOLENOID,
+    TARGET,
     barrel,
     column,
+    cylinders,
     geometry,
     planes,
     sigmas_apart,
@@ -68,6 +70,23 @@ CASES = {
         geometry(f"{SOLENOID}medium: air\nplanes:\n{barrel()}"),
         GENERAL,
         {"momentum": (0.4, 8)},
+    ),
+    "measuring cylinders around a beam pipe": (
+        geometry(
+            f"{SOLENOID}{TARGET}medium: air\ncylinders:\n{cylinders()}"
+            "- {radius: 19, length: 6000, material: beryllium, thickness: 0.8}"
+        ),
+        GENERAL,
+        {"momentum": (0.4, 8)},
+    ),
+    "tilted, eccentric cylinders of pixels and strips": (
+        geometry(
+            "field: {kind: uniform, b: [1.5, 0.3, 0]}\nbeam: [1, 0, 0]\ncylinders:\n"
+            + cylinders((25, 90, 300), more="centre: [0, 2, 1], u: [0, 1, 0], v: [0.1, 0, 1]")
+            + cylinders((150, 220), "strip", 10, 6, "u: [0, 0, 1], v: [0, 1, 0]")
+        ),
+        GENERAL,
+        {"momentum": (0.5, 8)},
     ),
 }
 

@@ -69,7 +69,7 @@ def correction_derivatives(
         parameters
     )
     if parameters.shape[-1] == STATE_DIMENSION:
-        return derivatives
+        return _by_cylinders_own(derivatives, states, planes)
 
     # A plane that is lifted by δw is met after a further path of w_sign √(1 + du² + dv²) δw.
     u, v, du, dv = np.moveaxis(parameters[..., :QOP], -1, 0)
@@ -99,4 +99,25 @@ def correction_derivatives(
     # (v − extra_length/2)/speed and 1/2. The prediction moves opposite to that, hence the signs.
     derivatives[..., V, SIGNAL_SPEED] = -(v - extra_length / 2) / speed * is_double_ended
     derivatives[..., V, STRIP_LENGTH] = -0.5 * is_double_ended
+    return _by_cylinders_own(derivatives, states, planes)
+
+
+def _by_cylinders_own(
+    derivatives: FloatArray, states: RecordArray[TrackState], planes: RecordArray[Plane]
+) -> FloatArray:
+    """Turns derivatives by the moves of a tangent plane into those by the moves of its cylinder.
+
+    Both turn by the same rotation ω. The tangent plane is shifted as the cylinder is, and by ω × r
+    for its offset r from the cylinder's centre.
+    """
+    is_curved = states["surface"]["radius"] > 0
+    surfaces = states["surface"][is_curved]
+    own_axes = planes["axes"][surfaces["plane"]]
+    offsets = surfaces["centre"] - planes["centre"][surfaces["plane"]]
+    turn = surfaces["axes"] @ own_axes.swapaxes(1, 2)
+    lever = surfaces["axes"] @ np.cross(own_axes, offsets[:, None]).swapaxes(1, 2)
+    rigid = slice(len(RIGID_BODY_PARAMETERS))
+    derivatives[is_curved, :, rigid] = derivatives[is_curved, :, rigid] @ np.block(
+        [[turn, lever], [np.zeros_like(turn), turn]]
+    )
     return derivatives

@@ -17,7 +17,7 @@ from trackreco.numerics.formula import formula
 from trackreco.numerics.jagged import NONE
 from trackreco.numerics.jit import kernel
 from trackreco.numerics.records import RecordArray
-from trackreco.propagation.parameters import BoundParameters, bound_to_free
+from trackreco.propagation.parameters import BoundParameters, bound_to_free, surface_at
 
 # The columns of `track` that an engine writes, and all those that describe a fitted state.
 ENGINE_COLUMNS = (*PARAMETER_NAMES, "dir", *covariance_columns(PARAMETER_NAMES), "chi2")
@@ -153,6 +153,7 @@ def complete_results(
             continue
         # ENGINE_COLUMNS begin with the track parameters, and then "dir", which is the w_sign.
         u, v, du, dv, qop, w_sign = numbers[: STATE_DIMENSION + 1, track]
-        plane, bound = planes[results.plane[track]], BoundParameters((u, v, du, dv, qop), w_sign)
-        for row, value in enumerate(position_and_momentum(plane, bound, charge)):
+        surface = surface_at(planes, results.plane[track], u)
+        bound = BoundParameters((u, v, du, dv, qop), w_sign)
+        for row, value in enumerate(position_and_momentum(surface, bound, charge)):
             numbers[FIRST_GLOBAL_COLUMN + row, track] = value

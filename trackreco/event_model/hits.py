@@ -10,6 +10,7 @@ from trackreco.event_model.events import Collection
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors import double_ended_strips
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.surfaces.cylinders import points_on
 from trackreco.geometry.surfaces.planes import NO_DRIFT_TABLE, Plane
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 from trackreco.numerics.jit import routine
@@ -195,5 +196,4 @@ def _check_wires(
 
 def global_positions(hits: Hits, planes: RecordArray[Plane]) -> FloatArray:
     """Returns a row of x, y and z for each hit. That of a strip is the middle of the strip."""
-    centre, axes = planes["centre"][hits.plane], planes["axes"][hits.plane]
-    return np.array(centre + hits.u[:, None] * axes[:, U] + hits.v[:, None] * axes[:, V])
+    return points_on(planes, hits.plane, hits.u, hits.v)

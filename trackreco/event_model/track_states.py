@@ -56,6 +56,8 @@ class StateSurface(Record):
     centre: Vector3  # [mm] The origin of u and v, in the global frame.
     axes: Matrix3  # Its rows are the unit vectors u, v and w.
     plane: int  # An index into the detector's planes, or negative if it is none of them.
+    radius: float  # [mm] That of the cylinder which it touches, or 0 if it touches none.
+    touching_u: float  # [mm] The u at which it does so.
 
 
 class StateHit(Record):

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from trackreco.core.errors import InputError, Status
-from trackreco.core.indices import PARAMETER_NAMES, QOP, STATE_DIMENSION
+from trackreco.core.indices import PARAMETER_NAMES, QOP, STATE_DIMENSION, U
 from trackreco.core.particles import Species, particle_by_pdg
 from trackreco.event_model.events import MOMENTUM, POSITION, Collection, Events, covariance_columns
 from trackreco.event_model.hits import Hits, plane_indices
@@ -26,13 +26,14 @@ from trackreco.numerics.records import (
     as_records,
     stored,
 )
+from trackreco.propagation.cylinder_coordinates import covariances_on_tangent_planes
 from trackreco.propagation.parameters import (
     NO_PLANE,
     BoundParameters,
     FreeParameters,
     Surface,
     bound_to_free,
-    surface_of,
+    surface_at,
     surface_through,
 )
 
@@ -138,6 +139,12 @@ def read_fitted_tracks(tracks: Collection, geometry: Geometry) -> RecordArray[Fi
     species = species.reshape(-1, len(Species._fields))
     fitted = as_records(FittedTrack, np.empty(len(tracks), FittedTrack))
     _fill_tracks(numbers, planes, is_good, species, np.searchsorted(codes, pdg), fitted)
+    if geometry.measures_on_cylinders:
+        radii = np.where(is_good & ~is_curvilinear, geometry.planes["radius"][planes], 0)
+        rows = np.flatnonzero(radii)
+        fitted["covariance"][rows] = covariances_on_tangent_planes(
+            fitted["parameters"][rows], fitted["covariance"][rows], radii[rows]
+        )
     return fitted
 
 
@@ -186,7 +193,7 @@ def start_surface(planes: RecordArray[Plane], track: FittedTrack) -> Surface:
     """Returns the surface on which a track's parameters are given."""
     if track.plane == NO_PLANE:
         return surface_through(load(track.centre), normalise(track.normal), NO_PLANE)
-    return surface_of(planes, track.plane)
+    return surface_at(planes, track.plane, track.parameters[U])
 
 
 @routine

@@ -18,6 +18,7 @@ from trackreco.event_model.hits import plane_indices
 from trackreco.event_model.track_table import TrackHitTable
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.surfaces.cylinders import frames_at, points_on
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 from trackreco.numerics.jagged import NONE, parents_from_offsets
 
@@ -90,12 +91,12 @@ class Truth:
         it is the particle's first way outward from the target.
         """
         rows, planes, stack = self.crossings, self.geometry.planes, self.geometry.stack
-        normals, time = planes["axes"][self.plane_of_crossing, W], rows.numbers("t")
+        centres, axes = frames_at(planes, self.plane_of_crossing, rows.numbers("u"))
+        normals, time = axes[:, W], rows.numbers("t")
         if stack:
             outward = normals @ stack.axes[W]
         else:
-            from_source = planes["centre"][self.plane_of_crossing] - self.geometry.source
-            outward = (normals * from_source).sum(axis=1)
+            outward = (normals * (centres - self.geometry.source)).sum(axis=1)
         is_inward = outward * rows.numbers("dir") < -ROUNDING
         is_origin = planes["kind"][self.plane_of_crossing] == SensorKind.ORIGIN
 
@@ -116,9 +117,9 @@ class Truth:
     def _is_after_half_turn(self) -> BoolArray:
         """Returns whether each crossing lies behind the particle as it was at the one before."""
         rows, planes = self.crossings, self.geometry.planes
-        axes, ones = planes["axes"][self.plane_of_crossing], np.ones(len(rows))
-        points = planes["centre"][self.plane_of_crossing]
-        points = points + np.einsum("ni,nij->nj", rows.matrix(("u", "v")), axes[:, :W])
+        u, v, ones = rows.numbers("u"), rows.numbers("v"), np.ones(len(rows))
+        _, axes = frames_at(planes, self.plane_of_crossing, u)
+        points = points_on(planes, self.plane_of_crossing, u, v)
         directions = np.c_[rows.matrix(("du", "dv")), ones] * rows.numbers("dir")[:, None]
         order, is_behind = (
             np.lexsort((rows.numbers("t"), self.particle_of_crossing)),

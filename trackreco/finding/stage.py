@@ -100,6 +100,8 @@ def method_for(geometry: Geometry, settings: FindSettings) -> str:
     """
     if settings.method == "truth":
         return "truth"
+    if geometry.measures_on_cylinders:
+        raise InputError(f"no finder takes the measuring cylinders of '{geometry.name}'")
     reasons = []
     suitable_first = sorted(
         FINDING_METHODS.items(), key=lambda item: not item[1].suits(geometry, settings)

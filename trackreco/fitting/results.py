@@ -29,6 +29,7 @@ from trackreco.numerics.arrays import FloatArray, Matrix, Real, Vector
 from trackreco.numerics.formula import formula, load
 from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import RecordArray
+from trackreco.propagation.cylinder_coordinates import to_cylinder_coordinates
 from trackreco.propagation.parameters import BoundParameters
 
 # These three are empirical.
@@ -197,15 +198,22 @@ def write_status(
 
 
 @routine
+def as_written(state: TrackState, estimate: Estimate) -> Estimate:
+    """Returns an estimate at a state as files have it: on a cylinder, in its own coordinates."""
+    if state.surface.radius == 0:
+        return estimate
+    return to_cylinder_coordinates(estimate, state.surface.radius, state.surface.touching_u)
+
+
+@routine
 def write_parameters(
     track: int, state: TrackState, covariance: Matrix, chi2: float, results: FitResults
 ) -> None:
     """Writes a track's plane and its ENGINE_COLUMNS, from the smoothed parameters of one state."""
-    bound, results.plane[track] = (
-        BoundParameters(load(state.smoothed.parameters), state.reference.w_sign),
-        state.surface.plane,
-    )
-    for row, value in enumerate(engine_column_values(bound, covariance, chi2)):
+    estimate = as_written(state, Estimate(load(state.smoothed.parameters), covariance))
+    bound = BoundParameters(estimate.state, state.reference.w_sign)
+    results.plane[track] = state.surface.plane
+    for row, value in enumerate(engine_column_values(bound, estimate.covariance, chi2)):
         results.numbers[row, track] = value
 
 

@@ -104,6 +104,7 @@ class _GeometrySections(StrictModel):
     materials: dict[str, Any] | None = None
     sensors: dict[str, Any] | None = None
     planes: list[Any] | None = None
+    cylinders: list[Any] | None = None
     volumes: list[Any] | None = None
     corrections: list[Any] | None = None
     presets: dict[str, Any] | None = None
@@ -148,7 +149,7 @@ class Geometry:
         self.medium = find_material(materials, sections.medium, document.part("medium"))
         self.tables = read_tables(document, TABLE_LAYOUTS, fetch_table)
         planes, self.planes_by_name, self.drift_tables = read_planes(
-            document.part("planes"), document.part("sensors"), materials, self.tables
+            document, materials, self.tables
         )
         if not planes["coordinates"].any() and sections.field is None:
             raise document.error("there must be a plane with a sensor, or a field", "planes")
@@ -187,9 +188,26 @@ class Geometry:
 
     @cached_property
     def stack(self) -> Stack | None:
-        """Returns the stack of stations that the planes form, or None if they form none."""
+        """Returns the stack of stations that the planes form, or None if they form none.
+
+        Tracks may cross a cylinder anywhere between the stations, so with one there is no stack.
+        """
+        return None if self.has_cylinders else self._stack_of(self.planes)
+
+    def _stack_of(self, planes: RecordArray[Plane]) -> Stack | None:
+        """Returns the stack that some flat planes form, if they form one."""
         target = np.array(self.target.centre, float) if self.target else None
-        return find_stack(self.planes, target, np.array(self.beam, float) if self.beam else None)
+        return find_stack(planes, target, np.array(self.beam, float) if self.beam else None)
+
+    @cached_property
+    def has_cylinders(self) -> bool:
+        """Returns whether any surface is a cylinder."""
+        return bool(self.planes["radius"].any())
+
+    @cached_property
+    def measures_on_cylinders(self) -> bool:
+        """Returns whether any cylinder has a sensor."""
+        return bool(self.planes["coordinates"][self.planes["radius"] > 0].any())
 
     @cached_property
     def arrival_direction(self) -> FloatArray | None:
@@ -198,6 +216,8 @@ class Geometry:
         It is None for any other detector, and if particles start in a target or an origin sensor.
         """
         if self.target or self.has(SensorKind.ORIGIN) or not self.planes["coordinates"].any():
+            return None
+        if self.measures_on_cylinders:
             return None
         beam = np.array(self.beam, float) if self.beam else None
         if not (stack := self.stack):
@@ -210,7 +230,10 @@ class Geometry:
     @cached_property
     def beam_axis(self) -> FloatArray:
         """Returns the unit vector along the `beam`, or else a stack or a telescope, or else z."""
-        inferred = self.stack.axes[Z] if self.stack else self.arrival_direction
+        stack = self.stack
+        if self.has_cylinders and not self.measures_on_cylinders:  # A beam pipe changes no beam.
+            stack = self._stack_of(self.planes[self.planes["radius"] == 0])
+        inferred = stack.axes[Z] if stack else self.arrival_direction
         axis = np.array(self.beam or ((0, 0, 1) if inferred is None else inferred), float)
         return np.array(axis / np.linalg.norm(axis))
 
@@ -224,10 +247,11 @@ class Geometry:
         if self.arrival_direction is None:
             return np.array(self.target.centre if self.target else (0, 0, 0), float)
         if (stack := self.stack) is None:
-            depths = self.planes["centre"] @ self.arrival_direction
+            centres = self.planes["centre"][self.planes["radius"] == 0]
+            depths = centres @ self.arrival_direction
             if depths.min() > DEPTH_ROUNDING:
                 return np.zeros(3)
-            first, last = self.planes["centre"][[depths.argmin(), depths.argmax()]]
+            first, last = centres[[depths.argmin(), depths.argmax()]]
             return np.array(first - (last - first) / 2)
         if stack.to_local(np.zeros(3))[Z] < stack.z[0] - DEPTH_ROUNDING:
             return np.zeros(3)
@@ -351,4 +375,5 @@ def outward_w_signs(geometry: Geometry) -> FloatArray:
     """
     outward = geometry.stack.axes[Z] if geometry.stack else geometry.arrival_direction
     outward = geometry.planes["centre"] - geometry.source if outward is None else outward
-    return np.array(np.sign((geometry.planes["axes"][:, W] * outward).sum(axis=1).round(6)))
+    signs = np.sign((geometry.planes["axes"][:, W] * outward).sum(axis=1).round(6))
+    return np.where(geometry.planes["radius"] > 0, 1.0, signs)  # A cylinder's normal is outward.

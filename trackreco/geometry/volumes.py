@@ -120,10 +120,19 @@ def set_medium_depths(planes: RecordArray[Plane], face_count: int) -> None:
     """
     is_face = np.arange(len(planes))[::-1] < face_count
     is_wall = (planes["thickness"] * planes["material"]["xi"] > 0) | is_face
-    walls, immersed = (
-        planes[is_wall],
-        np.flatnonzero(~is_wall & (planes["kind"] != SensorKind.ORIGIN)),
-    )
+    is_flat, radii = planes["radius"] == 0, planes["radius"]
+    walls = planes[is_wall & is_flat]
+    immersed = np.flatnonzero(~is_wall & is_flat & (planes["kind"] != SensorKind.ORIGIN))
+    for k in np.flatnonzero(~is_wall & ~is_flat):  # Cylinders count by their radii alone.
+        inner, outer = (
+            radii[is_wall & ~is_flat & side] for side in (radii < radii[k], radii > radii[k])
+        )
+        ends = radii[~is_wall & ~is_flat]
+        low, high = (
+            inner.max() if len(inner) else ends.min(),
+            outer.min() if len(outer) else ends.max(),
+        )
+        planes["medium_depth"][k] = high - low
     for chunk in np.array_split(immersed, 1 + len(immersed) * len(planes) // PAIRS_AT_ONCE):
         centres, normals = planes["centre"][chunk], planes["axes"][chunk, W]
         # The line along each plane's normal, in the frame of each wall.
@@ -157,6 +166,8 @@ def whole_medium_path(
     for index in start_plane, end_plane:
         if index >= 0 and planes[index].medium_depth > 0:
             cosine = abs(dot(load(planes[index].axes)[W], direction))
+            if planes[index].radius > 0:  # That is its axis, and the track runs about radially.
+                cosine = np.sqrt(max(1 - cosine**2, 0.0))
             path = max(path, planes[index].medium_depth / max(cosine, MIN_INCIDENCE_COSINE))
     return path
 

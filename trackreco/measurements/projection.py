@@ -32,7 +32,9 @@ from trackreco.numerics.formula import formula, load, store
 from trackreco.numerics.jit import routine
 from trackreco.numerics.records import RecordArray
 from trackreco.propagation.material.interactions import kinematics, qop_per_energy_loss
-from trackreco.propagation.parameters import NO_PLANE, surface_of
+from trackreco.propagation.parameters import NO_PLANE, surface_at
+
+MAX_COMPETING_ANGLE = 0.1  # [rad] Hits that are further apart on a cylinder are of two crossings.
 
 
 class _Projection(NamedTuple):
@@ -90,7 +92,8 @@ def read_hit(detector: Detector, hits: Hits, hit: int, track_hit: int, state: Tr
     `same_crossing`, and `group_competing_hits` sets `group_size`.
     """
     plane = detector.planes[hits.plane[hit]]
-    store(state.surface, surface_of(detector.planes, hits.plane[hit]))
+    store(state.surface, surface_at(detector.planes, hits.plane[hit], hits.u[hit]))
+    state.surface.radius, state.surface.touching_u = plane.radius, hits.u[hit]
     state.hit.kind, state.hit.coordinates, state.hit.half_length = (
         plane.kind,
         plane.coordinates,
@@ -112,6 +115,29 @@ def read_hit(detector: Detector, hits: Hits, hit: int, track_hit: int, state: Tr
         state.hit.intrinsic_variance = state.measurement.variance[U]
         store(state.assignment.probabilities, (0.5, 0.5))
     store(state.measurement.weights, measurement_weights(state))
+
+
+@routine
+def join_crossing(previous: TrackState, state: TrackState) -> bool:
+    """Returns whether a state's hit belongs to the same crossing as that of the previous state.
+
+    That is so on one flat plane. A track may cross a cylinder twice running, so there the hits must
+    also be near each other. The later one is then put on the tangent plane of the earlier.
+    """
+    radius = state.surface.radius
+    if state.surface.plane != previous.surface.plane or radius == 0:
+        return bool(state.surface.plane == previous.surface.plane)
+    arc = state.hit.position[U] - previous.surface.touching_u
+    arc -= 2 * np.pi * radius * np.rint(arc / (2 * np.pi * radius))
+    along_axis = state.hit.position[V] - previous.hit.position[V]
+    if abs(arc) > MAX_COMPETING_ANGLE * radius or abs(along_axis) > radius:
+        return False
+    store(state.surface.centre, load(previous.surface.centre))
+    store(state.surface.axes, load(previous.surface.axes))
+    state.surface.touching_u = previous.surface.touching_u
+    state.hit.position[U] = previous.surface.touching_u + radius * np.sin(arc / radius)
+    state.measurement.values[U] = state.hit.position[U]
+    return True
 
 
 @formula

@@ -14,7 +14,9 @@ from trackreco.geometry.fields.kinds import FieldKind
 from trackreco.geometry.layers.chambers import find_chambers
 from trackreco.geometry.layers.sectors import find_pad_rows
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.surfaces.cylinders import middle_points
 from trackreco.io.root.header import Header
+from trackreco.numerics.arrays import IntArray
 from trackreco.pipeline import stages
 from trackreco.simulation.presets import presets_of
 
@@ -34,12 +36,15 @@ def describe_geometry(geometry: Geometry) -> dict[str, str]:
             stages.settings_class_of(stage).read(part)
     # The faces of the volumes are the last planes, and are not the user's own.
     faces = np.sum(geometry.volumes["stop"] - geometry.volumes["first"])
-    kinds = Counter(
-        SensorKind(k).name.lower() for k in geometry.planes["kind"][: len(geometry.planes) - faces]
-    )
+    own = geometry.planes[: len(geometry.planes) - faces]
     facts = {
         "geometry": ": ".join(filter(None, (geometry.name, geometry.description))),
-        "planes": ", ".join(f"{count:,} {kind}" for kind, count in kinds.items()) or "none",
+        "planes": _count_kinds(own["kind"][own["radius"] == 0]),
+        **(
+            {"cylinders": _count_kinds(own["kind"][own["radius"] > 0])}
+            if geometry.has_cylinders
+            else {}
+        ),
         "field": _describe_field(geometry),
         "medium": geometry.medium_name,
         "target": _format_vector(geometry.target.centre) if geometry.target else "none",
@@ -78,6 +83,12 @@ def describe_geometry(geometry: Geometry) -> dict[str, str]:
     return facts | {"presets": ", ".join(presets_of(geometry))}
 
 
+def _count_kinds(kinds: IntArray) -> str:
+    """Says how many surfaces there are with each kind of sensor."""
+    counts = Counter(SensorKind(kind).name.lower() for kind in kinds)
+    return ", ".join(f"{count:,} {kind}" for kind, count in counts.items()) or "none"
+
+
 def _describe_finder(geometry: Geometry) -> dict[str, str]:
     """Returns the lines about the finder that the geometry gets, and its seeds or sectors."""
     settings = stages.layered_settings("find", Header(geometry), None, ())
@@ -100,7 +111,7 @@ def _describe_field(geometry: Geometry) -> str:
         return "none"
     if geometry.magnet.is_uniform:
         return f"uniform, {_format_vector(header.b_field)} T"
-    points = geometry.planes["centre"] if len(geometry.planes) else geometry.source[None]
+    points = middle_points(geometry.planes) if len(geometry.planes) else geometry.source[None]
     strength = np.linalg.norm(geometry.field(points), axis=1)
     field_kind = FieldKind(geometry.magnet.header["kind"][0])
     kind = field_kind.name.lower().replace("_", " ")

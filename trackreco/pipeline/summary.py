@@ -102,6 +102,7 @@ def _hit_warnings(events: Events, geometry: Geometry) -> Iterator[tuple[str, Boo
     rows = Collection(events, "hit")
     hits, planes = read_hits(rows, geometry), geometry.planes
     limit = 1.01 * planes["half_size"] + EDGE_SIGMAS * planes["sigma"] + planes["pitch"][:, None]
+    limit[planes["radius"] > 0, U] *= 2  # An arc may also count from 0 to a whole turn.
     outside = (np.abs(hits.u) > limit[hits.plane, U]) | (np.abs(hits.v) > limit[hits.plane, V])
     yield "hits outside their sensor (check units and origin)", outside
     yield "hits that are there twice (they can double a track)", _repeated(hits, rows.event)

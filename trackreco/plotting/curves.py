@@ -15,6 +15,7 @@ from trackreco.event_model.hits import Hits, global_positions
 from trackreco.event_model.track_table import read_track_hits
 from trackreco.fitting.refit import has_hits
 from trackreco.geometry.detector import Geometry
+from trackreco.geometry.surfaces.cylinders import frames_at
 from trackreco.kalman.constrained_updates import unit_vectors
 from trackreco.numerics.arrays import FloatArray, IntArray
 
@@ -49,7 +50,7 @@ def track_curves(
         last_hits = np.array([track_hits[k][-1] for k in good], np.int64)
         chords = [np.linalg.norm(np.diff(points[track_hits[k]], axis=0), axis=1) for k in good]
         curves = curves_of(FORWARD_OVERSHOOT * np.array([each.sum() for each in chords]))
-        forward = _cut_at_hits(geometry, curves, hits.plane[last_hits], points[last_hits])
+        forward = _cut_at_hits(geometry, curves, hits.select(last_hits), points[last_hits])
     else:
         forward = list(curves_of(np.full(len(good), LENGTH_WITHOUT_HITS)))
     vertices = _production_points(event, len(tracks))[good]
@@ -88,11 +89,11 @@ def _cut_at_minimum(curves: FloatArray, distances: FloatArray) -> list[FloatArra
 
 
 def _cut_at_hits(
-    geometry: Geometry, curves: FloatArray, hit_planes: IntArray, hit_points: FloatArray
+    geometry: Geometry, curves: FloatArray, hits: Hits, hit_points: FloatArray
 ) -> list[FloatArray]:
     """Returns each curve up to where it crosses the plane of a hit, near to that hit."""
-    planes = geometry.planes[hit_planes]
-    offset = np.einsum("nij,nkj->nki", planes["axes"], curves - hit_points[:, None])
+    planes, (_, axes) = geometry.planes[hits.plane], frames_at(geometry.planes, hits.plane, hits.u)
+    offset = np.einsum("nij,nkj->nki", axes, curves - hit_points[:, None])
     in_plane = np.hypot(offset[..., U], offset[..., V] * (planes["coordinates"][:, None] == 2))
     return _cut_at_minimum(curves, np.abs(offset[..., W]) + IN_PLANE_WEIGHT * in_plane)
 
@@ -120,5 +121,6 @@ def hit_marks(geometry: Geometry, hits: Hits) -> tuple[FloatArray, FloatArray]:
         bounds = (c - a * u) / b
     low = np.maximum(np.where(b < -1e-9, bounds, -np.inf).max(axis=1), -planes["half_size"][:, V])
     high = np.minimum(np.where(b > 1e-9, bounds, np.inf).min(axis=1), planes["half_size"][:, V])
-    to_ends = np.c_[low, np.maximum(low, high)][..., None] * planes["axes"][:, None, V]
+    _, axes = frames_at(geometry.planes, hits.plane[is_line], hits.u[is_line])
+    to_ends = np.c_[low, np.maximum(low, high)][..., None] * axes[:, None, V]
     return points[~is_line], points[is_line, None] + to_ends

@@ -20,6 +20,7 @@ from trackreco.event_model.events import POSITION, Collection, Events
 from trackreco.event_model.hits import read_hits
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.surfaces.cylinders import points_on
 from trackreco.geometry.surfaces.planes import Plane, plane_corners
 from trackreco.numerics.arrays import FloatArray
 from trackreco.numerics.records import RecordArray
@@ -30,6 +31,7 @@ BROWN, RED, PURPLE = "#b08968", "#c9184a", "#7b2cbf"
 FIELD_COLOURS = LinearSegmentedColormap.from_list("field", ["white", "#fcefbd"])
 # The label and the colour of a track, by the sign of its charge. That is 0 if it is not known.
 TRACK_STYLES = {1: ("positive track", ORANGE), -1: ("negative track", BLUE), 0: ("track", BLUE)}
+CIRCLE_POINTS = 73  # A circle is drawn through so many points.
 FIELD_PIXELS = 160  # Along each side of the picture of the field.
 FIELD_DEPTHS = 25  # Seen along the beam, the field is sampled at so many depths.
 MIN_ASPECT_RATIO = 0.35  # A view that is flatter than this is stretched.
@@ -146,7 +148,22 @@ def _outlines(planes: RecordArray[Plane]) -> list[FloatArray]:
         pairs = np.stack([edges, np.roll(edges, -1, axis=0)], axis=1)
         local = np.linalg.solve(pairs[..., :-1], pairs[..., -1:])[..., 0]
         lines[k] = plane.centre + np.vstack([local, local[:1]]) @ plane.axes[:W]
-    return lines
+    flat = [line for line, radius in zip(lines, planes["radius"]) if radius == 0]
+    return flat + [
+        line for k in np.flatnonzero(planes["radius"]) for line in _wire_frame(planes, int(k))
+    ]
+
+
+def _wire_frame(planes: RecordArray[Plane], index: int) -> list[FloatArray]:
+    """Returns the circles at the ends of a cylinder, and four lines along it."""
+    half_arc, half_length = planes["half_size"][index]
+    circle, ends = (
+        np.linspace(-half_arc, half_arc, CIRCLE_POINTS),
+        np.array([-half_length, half_length]),
+    )
+    local = [(circle, np.full_like(circle, end)) for end in ends]
+    local += [(np.full(2, u), ends) for u in half_arc * np.array([-0.5, 0, 0.5, 1])]
+    return [points_on(planes, np.full(len(u), index), u, v) for u, v in local]
 
 
 def _field_image(geometry: Geometry, limits: FloatArray, view: list[int]) -> FloatArray:

@@ -2,25 +2,27 @@
 
 Over one step the track is taken as a parabola, which lies within a triangle. The search walks the
 detector's bounding volume hierarchy, skips each box that the triangle cannot touch, and intersects
-the parabola with the planes that remain.
+the parabola with the planes and cylinders that remain.
 """
 
 import numpy as np
 
-from trackreco.core.indices import W
+from trackreco.core.indices import V, W
 from trackreco.geometry.bvh import NOT_A_LEAF, BoundingBox
 from trackreco.geometry.detector import Detector
-from trackreco.geometry.surfaces.planes import LocalFrame, contains, to_local
+from trackreco.geometry.surfaces.cylinders import next_crossing
+from trackreco.geometry.surfaces.planes import LocalFrame, Plane, contains, to_local
 from trackreco.numerics.algebra import add_scaled, maximum, minimum, sign, where
 from trackreco.numerics.arrays import IntArray, Matrix, Real, Vector
 from trackreco.numerics.formula import formula
-from trackreco.numerics.jit import routine
+from trackreco.numerics.jit import routine, subroutine
 from trackreco.numerics.records import RecordArray
 from trackreco.numerics.simd import pop_lane, positive_lanes
 from trackreco.propagation.parameters import NO_PLANE, FreeParameters
 
 # [mm] Planes that coincide are met in the order of their index, as if they were this far apart.
 TIE_BREAK_SPACING = 1e-9
+MAX_CYLINDER_CROSSINGS = 4  # A parabola crosses a cylinder at most so often.
 NAVIGATION_MARGIN = 1e-3  # [mm] Searches reach this much farther, so rounding hides no plane.
 
 
@@ -71,20 +73,52 @@ def _may_overlap(box: BoundingBox, triangle: Matrix) -> Real:
     return where(along_x & along_y & along_z & along_normal, 1.0, 0.0)
 
 
+@formula
+def point_on_parabola(free: FreeParameters, curvature: Vector, path: Real) -> Vector:
+    """Returns the point x + (t + k s/2) s, at the signed path s along a track's parabola."""
+    return free.position + (free.direction + curvature * (path / 2)) * path
+
+
+@subroutine
+def _path_to_cylinder(
+    cylinder: Plane, free: FreeParameters, curvature: Vector, length: float, starts_on_it: bool
+) -> float:
+    """Returns the signed path at which a parabola of a signed length first crosses a cylinder.
+
+    It is infinite if the parabola does not do so within the cylinder's bounds.
+    """
+    sense, distance = np.copysign(1.0, length), 0.0
+    direction = add_scaled((0.0, 0.0, 0.0), free.direction, sense)
+    for _ in range(MAX_CYLINDER_CROSSINGS):
+        distance = next_crossing(
+            cylinder, free.position, direction, curvature, distance, abs(length), starts_on_it
+        )
+        if distance == np.inf:
+            break
+        along_axis = to_local(cylinder, point_on_parabola(free, curvature, sense * distance))[W]
+        if abs(along_axis) <= cylinder.half_size[V]:
+            return float(sense * distance)
+        starts_on_it = True
+    return np.inf
+
+
 @routine
-def first_plane_crossed(
+def first_crossing(
     detector: Detector,
     free: FreeParameters,
     curvature: Vector,
     length: float,
     start_plane: int,
     goal_plane: int,
-) -> int:
-    """Returns the index of the first plane that a parabola crosses within its bounds, or NO_PLANE.
+) -> tuple[int, float]:
+    """Returns the first plane that a parabola crosses within its bounds, and the signed path to it.
+
+    The plane is NO_PLANE if there is none.
 
     The parabola starts at `free`, and has this curvature vector and this signed length.
     `start_plane` is the plane on which it starts, and `goal_plane` the one that it is to reach;
-    each is negative if there is none. Neither is reported, nor is a plane beyond the goal.
+    each is negative if there is none. Neither is reported, nor is a plane beyond a flat goal. A
+    cylinder on which it starts is reported where it is crossed again.
 
     Planes may coincide. So plane i counts as lying (i − `start_plane`) × TIE_BREAK_SPACING farther
     along the momentum than it does. Of those that coincide with the start, the ones with a higher
@@ -92,9 +126,9 @@ def first_plane_crossed(
     """
     planes, boxes = detector.planes, detector.bvh
     propagation_direction = np.copysign(1.0, length)
-    first_plane, search_distance = NO_PLANE, abs(length)
+    first_plane, first_path, search_distance = NO_PLANE, np.inf, abs(length)
     tie_break_origin = max(start_plane, 0)  # Without a start plane, indices count from 0.
-    if goal_plane >= 0 and goal_plane != start_plane:
+    if goal_plane >= 0 and goal_plane != start_plane and planes[goal_plane].radius == 0:
         to_goal = intersection_paths(planes[goal_plane], free, curvature)[0]
         if to_goal * propagation_direction > -NAVIGATION_MARGIN:
             tie_break = TIE_BREAK_SPACING * (goal_plane - tie_break_origin)
@@ -108,9 +142,17 @@ def first_plane_crossed(
             i = box.subtree_stop
             continue
         i += 1
-        if box.plane == NOT_A_LEAF or box.plane == goal_plane or box.plane == start_plane:
+        if box.plane == NOT_A_LEAF or box.plane == goal_plane:
             continue
-        plane = planes[box.plane]
+        plane, is_start = planes[box.plane], box.plane == start_plane
+        if plane.radius > 0:
+            reach = max(search_distance, 0.0) * propagation_direction
+            path = _path_to_cylinder(plane, free, curvature, reach, is_start)
+            if abs(path) < search_distance:
+                first_plane, first_path, search_distance = box.plane, path, abs(path)
+                triangle = bounding_triangle(free, curvature, path)
+        if plane.radius > 0 or is_start:
+            continue
         for path in intersection_paths(plane, free, curvature):
             tie_break = TIE_BREAK_SPACING * (box.plane - tie_break_origin)
             distance = (path + tie_break) * propagation_direction
@@ -122,9 +164,9 @@ def first_plane_crossed(
                 u, v, _ = to_local(plane, point)
                 if contains(plane, u, v):
                     # Only a nearer plane matters from here on, so the triangle shrinks.
-                    first_plane, search_distance = box.plane, distance
+                    first_plane, first_path, search_distance = box.plane, path, distance
                     triangle = bounding_triangle(free, curvature, path)
-    return first_plane
+    return first_plane, first_path
 
 
 @routine

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from trackreco.core.indices import W
 from trackreco.core.units import CURVATURE_CONSTANT
+from trackreco.geometry.surfaces.cylinders import arc_at, tangent_plane
 from trackreco.geometry.surfaces.planes import LocalFrame, Plane, to_global, to_local
 from trackreco.numerics.algebra import cross, curvilinear_axes, normalise, sign, vector
 from trackreco.numerics.arrays import Matrix, Real, Vector, int64
@@ -158,9 +159,30 @@ def _centre_and_axes(plane: Plane) -> tuple[Vector, Matrix]:
 
 @routine
 def surface_of(planes: RecordArray[Plane], index: int) -> Surface:
-    """Returns the surface of the detector's plane with this index."""
+    """Returns the surface of the detector's plane with this index, which must be flat."""
     centre, axes = _centre_and_axes(planes[index])
     return Surface(centre, axes, int64(index))
+
+
+@routine
+def surface_at(planes: RecordArray[Plane], index: int, u: float) -> Surface:
+    """Returns the surface of a flat plane, or the one that touches a cylinder at this u."""
+    if planes[index].radius == 0:
+        return surface_of(planes, index)
+    centre, axes = tangent_plane(planes[index], u)
+    return Surface(centre, axes, int64(index))
+
+
+@routine
+def surface_near(planes: RecordArray[Plane], index: int, point: Vector) -> Surface:
+    """Returns the surface of a flat plane, or the one that touches a cylinder next to a point."""
+    return surface_at(planes, index, arc_at(planes[index], point) if planes[index].radius else 0.0)
+
+
+@routine
+def is_cylinder(planes: RecordArray[Plane], index: int) -> bool:
+    """Returns whether a `Surface.plane` is that of a cylinder."""
+    return bool(index >= 0 and planes[index].radius > 0)
 
 
 @routine

@@ -39,7 +39,7 @@ from trackreco.propagation.material.surface_material import (
 )
 from trackreco.propagation.navigation import (
     NAVIGATION_MARGIN,
-    first_plane_crossed,
+    first_crossing,
     intersection_paths,
 )
 from trackreco.propagation.parameters import (
@@ -55,7 +55,7 @@ from trackreco.propagation.parameters import (
     curvature_vector,
     free_to_bound,
     free_to_bound_jacobian,
-    surface_of,
+    surface_near,
     surface_through,
 )
 from trackreco.propagation.propagator_loop import medium_ahead, propagate_free
@@ -222,9 +222,7 @@ def is_single_step(
     curvature, reach = single_step_reach(free, goal, b_field, propagation_direction, max_turn)
     if np.isnan(reach):
         return False
-    return (
-        first_plane_crossed(detector, free, curvature, reach, start.plane, goal.plane) == NO_PLANE
-    )
+    return first_crossing(detector, free, curvature, reach, start.plane, goal.plane)[0] == NO_PLANE
 
 
 @routine
@@ -261,7 +259,7 @@ def _transport_by_runge_kutta(
             goal.centre, closest_approach_normal(goal, free.direction), CLOSEST_APPROACH
         )
     elif result.plane != goal.plane:  # Another plane was in the way.
-        end = surface_of(detector.planes, result.plane)
+        end = surface_near(detector.planes, result.plane, free.position)
     store(
         transport,
         _slab_then_free_transport(bound.parameters, slab, accumulated, end, free, result.b_field),

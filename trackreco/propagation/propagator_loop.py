@@ -34,7 +34,7 @@ from trackreco.propagation.covariance_transport import (
     transport_through_medium,
 )
 from trackreco.propagation.material import interactions
-from trackreco.propagation.navigation import first_plane_crossed, intersection_paths
+from trackreco.propagation.navigation import first_crossing, intersection_paths, point_on_parabola
 from trackreco.propagation.parameters import (
     CLOSEST_APPROACH,
     NO_PLANE,
@@ -42,8 +42,9 @@ from trackreco.propagation.parameters import (
     FreeParameters,
     Surface,
     curvature_vector,
+    is_cylinder,
     parabolic_step,
-    surface_of,
+    surface_near,
 )
 from trackreco.propagation.stepper import STEP_TOLERANCE, adaptive_step
 
@@ -193,7 +194,9 @@ def propagate_free(
     path = time = turn = 0.0
     accurate_length = world.radius / 2  # The longest step that the error control suggests.
     final_goal = goal  # A plane that is found in the way replaces `goal`.
-    starts_on_goal = start_plane >= 0 and start_plane == goal.plane
+    # On a cylinder, the goal is the plane that touches it at one place, and so not the start.
+    goal_is_cylinder = is_cylinder(detector.planes, goal.plane)
+    starts_on_goal = start_plane >= 0 and start_plane == goal.plane and not goal_is_cylinder
     to_goal = _path_to_goal(
         goal, free, field.b_field, propagation_direction, starts_on_goal, MAX_GOAL_BEHIND
     )
@@ -219,14 +222,15 @@ def propagate_free(
         # Look for a plane in the way, unless one is known, or the step goes back to the goal.
         if goal.plane == final_goal.plane and taken > -PATH_ROUNDING:
             # The search covers this step and a final one after it, but must end at the goal.
-            # `first_plane_crossed` sees to that by itself if the goal is a plane of the detector.
-            to_other_goal = to_goal if goal.plane < 0 else np.inf
+            # `first_crossing` sees to that by itself if the goal is a flat plane of the detector.
+            to_other_goal = to_goal if goal.plane < 0 or goal_is_cylinder else np.inf
             reach = min(taken + max_final_step, path_left, to_other_goal) * propagation_direction
-            obstacle = first_plane_crossed(
+            obstacle, to_obstacle = first_crossing(
                 detector, step_start, step.curvature, reach, start_plane, goal.plane
             )
             if obstacle != NO_PLANE:
-                goal, starts_on_goal = surface_of(detector.planes, obstacle), False
+                point = point_on_parabola(step_start, step.curvature, to_obstacle)
+                goal, starts_on_goal = surface_near(detector.planes, obstacle, point), False
                 to_goal = _path_to_goal(
                     goal, free, field.b_field, propagation_direction, starts_on_goal, PATH_ROUNDING
                 )

@@ -14,6 +14,7 @@ from trackreco.numerics.formula import append, formula, load
 from trackreco.numerics.jagged import NONE
 from trackreco.numerics.jit import routine
 from trackreco.numerics.records import Record, RecordArray, Vector3
+from trackreco.propagation.parameters import surface_at
 from trackreco.simulation.external_events import GeneratedParticle
 from trackreco.simulation.preset_tables import (
     RECOIL,
@@ -95,11 +96,10 @@ def _gun_momentum(
     """Draws a gun's momentum, towards a random point on a sensor or at a random polar angle."""
     momentum = log_uniform(rng, source.momentum_range[0], source.momentum_range[1])
     if source.aims_at_sensors:
-        plane = planes[int(tables.aimed_planes[random_index(rng, len(tables.aimed_planes))])]
-        u, v = random_point_on(rng, plane)
-        return add_scaled(
-            (0.0, 0.0, 0.0), normalise(difference(to_global(plane, u, v), start)), momentum
-        )
+        plane = int(tables.aimed_planes[random_index(rng, len(tables.aimed_planes))])
+        u, v = random_point_on(rng, planes[plane])
+        aim = to_global(surface_at(planes, plane, u), u, v)
+        return add_scaled((0.0, 0.0, 0.0), normalise(difference(aim, start)), momentum)
     angle = source.angle_range[0] + (source.angle_range[1] - source.angle_range[0]) * uniform(rng)
     in_beam_axes = at_random_azimuth(rng, momentum * np.sin(angle), momentum * np.cos(angle))
     return dot(in_beam_axes, tables.conditions[0].beam_axes)

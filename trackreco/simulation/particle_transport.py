@@ -28,6 +28,7 @@ from trackreco.propagation.parameters import (
     NO_SURFACE,
     FreeParameters,
     free_to_bound,
+    surface_near,
     surface_through,
 )
 from trackreco.propagation.propagator_loop import (
@@ -168,7 +169,7 @@ def follow_charged(
             break
 
         plane = detector.planes[plane_index]
-        bound = free_to_bound(plane, free)
+        bound = free_to_bound(surface_near(detector.planes, plane_index, free.position), free)
         slab, amp = material_slab(plane, species, bound.parameters, ALONG_MOMENTUM), np.nan
         if np.isnan(first_sensor_qop) and plane.kind != SensorKind.PASSIVE:
             first_sensor_qop = free.qop
@@ -290,7 +291,8 @@ def follow_photon(
             converts = result.status == Status.GOOD  # Then it converts in the medium.
             break
         plane = detector.planes[plane_index]
-        _, _, du, dv, _ = free_to_bound(plane, free).parameters
+        surface = surface_near(detector.planes, plane_index, free.position)
+        _, _, du, dv, _ = free_to_bound(surface, free).parameters
         x_over_x0_left -= (
             result.path * inverse_x0 + path_in_plane(plane, du, dv) * plane.material.inverse_x0
         )

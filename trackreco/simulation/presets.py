@@ -29,6 +29,7 @@ from trackreco.core.schema import (
 )
 from trackreco.core.units import CURVATURE_CONSTANT
 from trackreco.geometry.detector import Geometry
+from trackreco.geometry.surfaces.cylinders import middle_points
 from trackreco.simulation.misalignment import Misalignment
 
 MAX_PARTICLES = 1_000_000  # The limit for one source in one collision.
@@ -255,7 +256,7 @@ def _lowest_momentum(geometry: Geometry) -> float:
 
     A particle of this momentum turns by about half a radian on its way through the detector.
     """
-    centres = geometry.planes["centre"]
+    centres = middle_points(geometry.planes)
     reach = np.linalg.norm(centres - geometry.source, axis=1).max()
     strength = np.linalg.norm(geometry.field(centres), axis=1).mean()
     return (

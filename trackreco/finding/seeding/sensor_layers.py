@@ -20,7 +20,7 @@ from trackreco.numerics.formula import append, load
 from trackreco.numerics.jagged import NONE, offsets_from_parents
 from trackreco.numerics.jit import kernel
 from trackreco.numerics.records import Record, RecordArray, Vector3, collect_records, records
-from trackreco.propagation.navigation import first_plane_crossed, intersection_paths
+from trackreco.propagation.navigation import first_crossing
 from trackreco.propagation.parameters import NO_PLANE, FreeParameters
 
 GROUPS_PER_LAYER = 2  # Its axial side, which pixels count as, and its stereo side.
@@ -136,10 +136,9 @@ def _trace_probes(
         plane, path = int64(NO_PLANE), 0.0
         for _ in range(MAX_PROBE_CROSSINGS):
             # The search starts on the last plane that was crossed, and has no goal.
-            plane = first_plane_crossed(detector, free, no_curvature, length, plane, NO_PLANE)
+            plane, step = first_crossing(detector, free, no_curvature, length, plane, NO_PLANE)
             if plane == NO_PLANE:
                 break
-            step = intersection_paths(detector.planes[plane], free, no_curvature)[0]  # The nearer.
             free = FreeParameters(
                 add_scaled(free.position, free.direction, step), free.direction, qop
             )

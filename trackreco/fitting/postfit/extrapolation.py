@@ -28,10 +28,10 @@ from trackreco.fitting.postfit.virtual_states import (
     insert_states_at_goals,
     target_metric,
 )
+from trackreco.fitting.results import as_written
 from trackreco.fitting.trajectory.driver import GeneralEngine
-from trackreco.geometry.detector import Geometry
+from trackreco.geometry.detector import Detector, Geometry
 from trackreco.geometry.fields.evaluation import field_at
-from trackreco.geometry.fields.kinds import Magnet
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.surfaces.planes import LocalFrame, to_global
 from trackreco.kalman.gain_matrix import Estimate
@@ -49,6 +49,7 @@ from trackreco.propagation.parameters import (
     bound_to_free,
     bound_to_free_jacobian,
     free_to_bound_jacobian,
+    surface_at,
 )
 
 TARGET = "target"  # The name of that place in the setting `at`, unless a plane has the name.
@@ -119,7 +120,7 @@ def _state_column_values(
 
 @kernel
 def _write_smoothed_states(
-    magnet: Magnet,
+    detector: Detector,
     batch: FitBatch,
     state_indices: IntArray,
     unbiased: bool,
@@ -144,16 +145,16 @@ def _write_smoothed_states(
         estimate = Estimate(load(state.smoothed.parameters), load(state.smoothed.covariance))
         if state.surface.plane == NO_PLANE:
             b_field = field_at(
-                magnet, to_global(state.surface, estimate.state[U], estimate.state[V])
+                detector.magnet, to_global(state.surface, estimate.state[U], estimate.state[V])
             ).b_field
             surface, estimate = _as_curvilinear(state, estimate, b_field)
             values = _state_column_values(surface, estimate, CURVILINEAR_W_SIGN, abs_charge)
         else:
             stop = crossing_end(states, index)
             estimate = unbiased_parameters(states[index:stop]) if unbiased else estimate
-            values = _state_column_values(
-                state.surface, estimate, state.reference.w_sign, abs_charge
-            )
+            estimate = as_written(state, estimate)
+            surface = surface_at(detector.planes, state.surface.plane, estimate.state[U])
+            values = _state_column_values(surface, estimate, state.reference.w_sign, abs_charge)
         table.status[fit.track] = Status.GOOD.value
         table.plane[fit.track] = state.surface.plane
         for row, value in enumerate(values):
@@ -203,6 +204,6 @@ def extrapolate(
         engine.linearise(extended)
         extended.fits["iteration"]["propagation_status"][misses_plane] = Status.UNREACHABLE
         _write_smoothed_states(
-            geometry.magnet, extended, state_indices, unbiased, abs_charge, table
+            geometry.detector, extended, state_indices, unbiased, abs_charge, table
         )
         fits, goals = fits[misses_plane], goals[misses_plane]

@@ -13,8 +13,9 @@ from trackreco.fitting.trajectory.driver import GeneralEngine
 from trackreco.fitting.trajectory.reference import free_reference
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.geometry.surfaces.planes import Plane, distance_outside_bounds, to_local
-from trackreco.numerics.algebra import difference, maximum, norm
+from trackreco.geometry.surfaces.cylinders import arc_at, frames_at, next_crossing
+from trackreco.geometry.surfaces.planes import Plane, distance_outside_bounds, to_global, to_local
+from trackreco.numerics.algebra import add_scaled, difference, maximum, norm
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray, Real
 from trackreco.numerics.formula import formula
 from trackreco.numerics.jagged import offsets_from_counts, parents_from_offsets
@@ -27,6 +28,10 @@ from trackreco.propagation.propagator import TransportResult
 OWN_PLANE_PENALTY = -1.0  # [mm] For a plane on which the track has a state already.
 UNSIGHTED_PENALTY = 1e9  # [mm] For a plane that no tangent of the track meets.
 PATH_PENALTY = 1e-6  # For each mm of path, so that the nearest of equally good planes is chosen.
+FAR = 1e6  # [mm] No cylinder is further away than this.
+CYLINDER_ITERATIONS = (
+    4  # So often is the plane that touches a cylinder moved to where a track arrives.
+)
 MIN_SPOT_SIZE = 1.0  # [mm] Below this size, the shape of a target does not count.
 
 
@@ -45,7 +50,7 @@ def spot_metric(errors: FloatArray) -> FloatArray:
 
 
 @formula
-def _intersect_tangent(plane: Plane, state: TrackState) -> tuple[Real, Real]:
+def _intersect_flat(plane: Plane, state: TrackState) -> tuple[Real, Real]:
     """Returns the signed path along a state's tangent to a plane, and how far outside it that ends.
 
     The path is positive along the momentum, and the distance is 0 within the plane's bounds.
@@ -57,10 +62,61 @@ def _intersect_tangent(plane: Plane, state: TrackState) -> tuple[Real, Real]:
     return path, maximum(distance_outside_bounds(plane, u, v), 0.0)
 
 
-@formula
-def _signed_distance(plane: Plane, state: TrackState) -> Real:
+@routine
+def _path_along_tangent(cylinder: Plane, state: TrackState, sense: float) -> float:
+    """Returns the signed path to where a state's tangent first crosses a cylinder, or infinity.
+
+    `sense` is +1 to look along the momentum, and −1 to look against it.
+    """
+    free, no_curvature = free_reference(state), (0.0, 0.0, 0.0)
+    direction = add_scaled(no_curvature, free.direction, sense)
+    return sense * next_crossing(cylinder, free.position, direction, no_curvature, 0.0, FAR, False)
+
+
+@routine
+def _intersect_tangent(plane: Plane, state: TrackState, sense: float) -> tuple[float, float]:
+    """Returns what `_intersect_flat` does. On a cylinder it is the first crossing in this sense."""
+    if plane.radius == 0:
+        return _intersect_flat(plane, state)
+    free, path = free_reference(state), _path_along_tangent(plane, state, sense)
+    along_axis = to_local(plane, add_scaled(free.position, free.direction, path))[W]
+    return path, max(abs(along_axis) - plane.half_size[V], 0.0)
+
+
+@routine
+def _signed_distance(plane: Plane, state: TrackState) -> float:
     """Returns how far the reference at a state is from a plane, along that plane's normal."""
-    return to_local(plane, free_reference(state).position)[W]
+    u, v, w = to_local(plane, free_reference(state).position)
+    return float(np.hypot(u, v) - plane.radius if plane.radius > 0 else w)
+
+
+@kernel
+def _find_arcs(
+    planes: RecordArray[Plane],
+    states: RecordArray[TrackState],
+    senses: FloatArray,
+    arcs: FloatArray,
+) -> None:
+    """Writes the u at which each state's tangent meets the cylinder that is its `surface.plane`.
+
+    If a tangent misses it, that is the u nearest to the state.
+    """
+    for i, state in enumerate(states):
+        cylinder, free = planes[state.surface.plane], free_reference(state)
+        path = _path_along_tangent(cylinder, state, senses[i])
+        path = path if np.isfinite(path) else 0.0
+        arcs[i] = arc_at(cylinder, add_scaled(free.position, free.direction, path))
+
+
+@kernel
+def _find_arcs_reached(
+    planes: RecordArray[Plane], states: RecordArray[TrackState], arcs: FloatArray
+) -> None:
+    """Writes the u on each state's cylinder that is nearest to where its transport has ended."""
+    for i, state in enumerate(states):
+        reached = state.reference.transport.parameters
+        point = to_global(state.surface, reached[U], reached[V])
+        arcs[i] = arc_at(planes[state.surface.plane], point)
 
 
 @routine
@@ -77,7 +133,8 @@ def _best_insertion(
     index = len(states)
     least_penalty = UNSIGHTED_PENALTY + norm(difference(plane.centre, states[-1].surface.centre))
     for k in range(len(states) + 1):
-        path, distance_outside = _intersect_tangent(plane, states[max(k - 1, 0)])
+        sense = propagation_direction if k > 0 else -propagation_direction
+        path, distance_outside = _intersect_tangent(plane, states[max(k - 1, 0)], sense)
         if 0 < k < len(states):
             crosses = (
                 _signed_distance(plane, states[k - 1]) * _signed_distance(plane, states[k]) < 0
@@ -172,10 +229,22 @@ def _propagate_to_goals(
     fits["first"], fits["stop"] = 2 * np.arange(len(fits)), 2 * np.arange(len(fits)) + 2
     fits["status"], ends["surface"]["plane"] = RUNNING, goals
     is_plane = goals != CLOSEST_APPROACH
-    ends["surface"]["axes"], ends["surface"]["centre"] = metric, point
-    ends["surface"]["axes"][is_plane] = planes["axes"][goals[is_plane]]
-    ends["surface"]["centre"][is_plane] = planes["centre"][goals[is_plane]]
-    engine.linearise(batch)
+    surfaces, arcs = ends["surface"], np.zeros(len(fits))
+    surfaces["radius"] = np.where(is_plane, planes["radius"][goals * is_plane], 0)
+    curved = np.flatnonzero(surfaces["radius"])
+    found = np.zeros(len(curved))
+    if len(curved):
+        _find_arcs(planes, ends[curved], fits["propagation_direction"][curved], found)
+    for is_last in reversed(np.arange(CYLINDER_ITERATIONS if len(curved) else 1) == 0):
+        arcs[curved] = found
+        surfaces["axes"], surfaces["centre"], surfaces["touching_u"] = metric, point, arcs
+        surfaces["plane"] = goals
+        surfaces["centre"][is_plane], surfaces["axes"][is_plane] = frames_at(
+            planes, goals[is_plane], arcs[is_plane]
+        )
+        engine.linearise(batch)
+        if not is_last:
+            _find_arcs_reached(planes, ends[curved], found)
     transports = as_records(TransportResult, ends["reference"]["transport"])
     ends["surface"]["plane"] = np.where(is_plane, goals, NO_PLANE)
     ends["reference"]["w_sign"] = transports["w_sign"]

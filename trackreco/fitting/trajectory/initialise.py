@@ -9,7 +9,12 @@ from trackreco.event_model.track_states import FitBatch, TrackFit, TrackState
 from trackreco.fitting.initial.seeding import seed_reference
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.measurements.projection import group_competing_hits, read_hit, read_origin
+from trackreco.measurements.projection import (
+    group_competing_hits,
+    join_crossing,
+    read_hit,
+    read_origin,
+)
 from trackreco.numerics.arrays import FloatArray, IntArray, Vector
 from trackreco.numerics.formula import load, store
 from trackreco.numerics.jit import kernel, routine
@@ -46,9 +51,7 @@ def _read_hits(
     for k in range(origin_states, len(states)):
         state, track_hit = states[k], stop - len(states) + k
         read_hit(detector, tracks.hits, tracks.hit_rows[track_hit], track_hit, state)
-        state.hit.same_crossing = (
-            k > origin_states and state.surface.plane == states[k - 1].surface.plane
-        )
+        state.hit.same_crossing = k > origin_states and join_crossing(states[k - 1], state)
         coordinates += state.hit.coordinates
         fit.has_wires |= state.hit.kind == SensorKind.WIRE
         if len(true_sides) > 0 and state.hit.kind == SensorKind.WIRE:

@@ -1,4 +1,4 @@
-"""Reads the `planes:` and `sensors:` sections of a geometry file into an array of planes."""
+"""Reads the `planes:`, `cylinders:` and `sensors:` sections of a geometry file into one array."""
 
 import math
 from collections.abc import Mapping
@@ -30,6 +30,11 @@ from trackreco.geometry.replication import (
 )
 from trackreco.geometry.sensors.drift import DriftTable
 from trackreco.geometry.sensors.kinds import SensorEntry, SensorKind, SlabEntry
+from trackreco.geometry.surfaces.cylinder_entries import (
+    CylinderEntry,
+    bend_prototype,
+    refuse_coincident,
+)
 from trackreco.geometry.surfaces.placement import PlacedEntry
 from trackreco.geometry.surfaces.plane_tables import place_rows
 from trackreco.geometry.surfaces.planes import (
@@ -131,22 +136,26 @@ class PlaneEntry(PlacedEntry, SlabEntry):
 
 
 def read_planes(
-    section: YamlDocument,
-    sensors_section: YamlDocument,
+    document: YamlDocument,
     materials: Mapping[str, Material],
     tables: Tables,
 ) -> PlanesSection:
-    """Returns the planes of a `planes:` section, in its order and with all their copies."""
+    """Returns a geometry's planes and then its cylinders, in their order and with all copies."""
+    sensors_section, cylinders = document.part("sensors"), blank_planes(0)
     sensors = {name: SensorEntry.read(sensors_section.part(name)) for name in sensors_section.data}
     for name, sensor in sensors.items():  # A wrong material is reported where it is written.
         material_key = sensors_section.part(name).part("material")
         find_material(materials, sensor.material or "vacuum", material_key)
     drift_tables = {name: sensor.drift.table() for name, sensor in sensors.items() if sensor.drift}
     groups, by_name, used_ids, total = [blank_planes(0)], dict[str, list[int]](), set[int](), 0
-    for index in range(len(section.data)):
+    sections = document.part("planes"), document.part("cylinders")
+    for section, index in ((each, k) for each in sections for k in range(len(each.data))):
         source = section.part(index)
         table = tables.get(table_key(source))
-        entry = TableEntry.read(source) if table else PlaneEntry.read(source)
+        cylinder = CylinderEntry.read(source) if section is sections[1] else None
+        entry = (
+            _unrolled(cylinder) if cylinder else (TableEntry if table else PlaneEntry).read(source)
+        )
         count = entry.max_copies if isinstance(entry, PlaneEntry) else len(table or ())
         if total + count > MAX_PLANES:
             raise source.error(f"this makes more than the limit of {MAX_PLANES:,} planes")
@@ -154,7 +163,12 @@ def read_planes(
             raise source.error(unknown_name_message("sensor", entry.sensor, sensors), "sensor")
         if isinstance(entry, PlaneEntry):
             prototype = _make_prototype(entry, sensors.get(entry.sensor or ""), materials, source)
+            if cylinder:
+                bend_prototype(prototype, cylinder, sensors, source)
             group = _replicate(entry, prototype)
+            if cylinder:
+                refuse_coincident(group, cylinders, source)
+                cylinders = as_records(Plane, np.concatenate([cylinders, group]))
             rows_of = {(entry.sensor, entry.name): list(range(len(group)))}
         else:
             assert table
@@ -181,6 +195,12 @@ def read_planes(
         {name: np.array(sorted(indices)) for name, indices in by_name.items()},
         as_records(DriftTable, np.concatenate(relations, dtype=relations[0].dtype)),
     )
+
+
+def _unrolled(cylinder: CylinderEntry) -> PlaneEntry:
+    """Returns the entry of the plane that a cylinder is bent from."""
+    shared = {key: x for key, x in cylinder if key in PlaneEntry.model_fields}
+    return PlaneEntry.model_construct(size=cylinder.unrolled_size, **shared)
 
 
 def _rows_by_key(*columns: list[Any]) -> dict[tuple[Any, ...], list[int]]:

@@ -1,7 +1,8 @@
 """Planes as kernels take them: their frame, their bounds, their material and their sensor.
 
 A plane has the axes u and v, and the normal w = u × v. Its bounds are what a rectangle, a ring and
-a convex polygon have in common. `plane_entries.py` makes planes from a geometry file.
+a convex polygon have in common. `plane_entries.py` makes planes from a geometry file. A cylinder is
+a plane that is bent round its frame's w axis, as `cylinders.py` explains.
 """
 
 from functools import reduce
@@ -53,6 +54,7 @@ class Plane(Record):
 
     centre: Vector3  # [mm] The origin of its frame.
     axes: Matrix3  # Its rows are the unit vectors u, v and w.
+    radius: float  # [mm] That of a cylinder, or 0 if it is flat.
     half_size: Vector2  # [mm] The half widths along u and v of the rectangle that bounds it.
     ring_centre: Vector2  # [mm] The (u, v) of the ring's centre, which is not zero for a tile.
     ring_radii: Vector2  # [mm] Only what lies between these radii exists. −∞ and ∞ set no limit.
@@ -99,8 +101,16 @@ def set_outline(plane: RecordArray[Plane], points: FloatArray) -> None:
 
 
 def plane_corners(planes: RecordArray[Plane]) -> FloatArray:
-    """Returns the global corners of the rectangle around each plane, with shape (planes, 4, 3)."""
+    """Returns the global corners of the rectangle around each plane, with shape (planes, 4, 3).
+
+    If any is a cylinder, there are eight for each: those of the box around it, or its four twice.
+    """
     offsets = (CORNER_SIGNS * planes["half_size"][:, None]) @ planes["axes"][:, :W]
+    if (is_cylinder := planes["radius"] > 0).any():
+        offsets, cylinders = np.tile(offsets, (1, 2, 1)), planes[is_cylinder]
+        half_sizes = np.c_[cylinders["radius"], cylinders["radius"], cylinders["half_size"][:, V]]
+        signs = np.c_[np.tile(CORNER_SIGNS, (2, 1)), np.repeat([-1, 1], len(CORNER_SIGNS))]
+        offsets[is_cylinder] = (signs * half_sizes[:, None]) @ cylinders["axes"]
     return np.array(planes["centre"][:, None] + offsets)
 
 

@@ -154,6 +154,6 @@ def _length_factors(
         for name in (x for x in factors if factors[x] != 1 and x != "thickness" and not stated):
             unit = columns[name].heading.unit
             raise InputError(f"'{name}' is in {unit}, and '{bare[0]}' has no unit; {advice}")
-        if doubt := table.remarks.doubt("length", from_quantities=True):
-            warn(f"{table.source}, {doubt}, which is taken; to be sure, {advice}")
+        if doubt := table.remarks.doubt("length", is_weak=True):
+            warn(f"{table.source}, {doubt}; it is read in the latter, but to be sure, {advice}")
     return dict.fromkeys(columns, unit_factor(given or stated or "mm", "length")) | factors

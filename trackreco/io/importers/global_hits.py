@@ -6,6 +6,7 @@ from trackreco.core.indices import U, W
 from trackreco.event_model.events import POSITION, Collection
 from trackreco.event_model.hits import plane_indices
 from trackreco.geometry.detector import Geometry
+from trackreco.geometry.surfaces.cylinders import unrolled
 from trackreco.geometry.surfaces.planes import Plane
 from trackreco.numerics.arrays import Array, FloatArray, IntArray
 from trackreco.numerics.records import RecordArray
@@ -26,7 +27,8 @@ def local_columns(rows: Collection, geometry: Geometry) -> dict[str, Array]:
     index = (
         plane_indices(rows, geometry) if "plane" in rows else _nearest_sensors(points, planes, rows)
     )
-    u, v, w = np.einsum("nij,nj->in", planes["axes"][index], points - planes["centre"][index])
+    local = np.einsum("nij,nj->ni", planes["axes"][index], points - planes["centre"][index])
+    u, v, w = unrolled(local, planes["radius"][index]).T
     if (off := np.abs(w) > _max_normal_distance(planes)[index]).any():
         row = int(off.argmax())
         cause = f"it is {abs(w[row]):.4g} mm off the plane {planes['id'][index[row]]}"
@@ -56,7 +58,7 @@ def _nearest_sensors(points: FloatArray, planes: RecordArray[Plane], rows: Colle
         local = (points[start : start + step] @ sensor_planes["axes"].reshape(-1, 3).T).reshape(
             -1, len(sensor_planes), 3
         )
-        local = np.abs(local - local_centres)
+        local = np.abs(unrolled(local - local_centres, sensor_planes["radius"]))
         distance = local[..., W] + (local[..., :W] - sensor_planes["half_size"]).clip(0).sum(axis=2)
         distance[(local > limits).any(axis=2)] = np.inf
         if (lost := distance.min(axis=1) == np.inf).any():

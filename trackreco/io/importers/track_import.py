@@ -9,6 +9,7 @@ import numpy as np
 from trackreco.core.errors import InputError
 from trackreco.core.indices import DU, DV, PARAMETER_NAMES, QOP, STATE_DIMENSION, U, V
 from trackreco.core.particles import particle_by_name, particle_by_pdg
+from trackreco.core.schema import MAX_MAGNITUDE
 from trackreco.event_model.events import (
     MOMENTUM,
     POSITION,
@@ -37,7 +38,7 @@ def track_columns(
     """Checks the imported tracks, and returns their columns as `fit` would write them."""
     names = settings.layout.measures
     for name in names:
-        rows.check(np.isfinite(rows.numbers(name)), name, "is not a finite number")
+        rows.check(np.abs(rows.numbers(name)) < MAX_MAGNITUDE, name, "is not a finite number")
     values, (pdg, particle_charge) = rows.matrix(names), _hypotheses(rows, settings)
     if settings.tracks == "perigee":
         rows.check(values[:, PERIGEE_QOP] != 0, "qop", "gives no momentum")
@@ -137,9 +138,8 @@ def _given_covariance(rows: Collection, names: tuple[str, ...]) -> FloatArray:
     for term, (i, j) in terms.items():
         column = term if term in rows or i != j else f"sigma_{names[i]}"
         if column in rows:
-            rows.check(
-                np.isfinite(values := rows.numbers(column)), column, "is not a finite number"
-            )
+            values = rows.numbers(column)
+            rows.check(np.abs(values) < MAX_MAGNITUDE, column, "is not a finite number")
             covariance[:, i, j] = covariance[:, j, i] = values if column == term else values**2
         elif len(rows) and (i == j or is_correlated):
             raise rows.error(

@@ -42,8 +42,8 @@ class Header:
         geometry = self.geometry.stored() if self.geometry else None
         # A file has the oldest format that can hold it, so that earlier releases can read it.
         field_map = self.geometry and self.geometry.field_map
-        has_tables = self.geometry and self.geometry.tables
-        version = 2 if has_tables or (field_map and field_map.is_cylindrical) else 1
+        has_new_surfaces = self.geometry and (self.geometry.tables or self.geometry.has_cylinders)
+        version = 2 if has_new_surfaces or (field_map and field_map.is_cylindrical) else 1
         return json.dumps({"format": version, "geometry": geometry, "stages": self.stages})
 
 

@@ -83,7 +83,7 @@ def linearise_in_lanes(
     """Linearises at a point those tracks that one step takes there, and writes it into `infos`.
 
     The detector must be a uniform field in a vacuum. `infos` has a row for each track. A track is
-    skipped if it is bad, starts on no plane, has been tried already, or is taken by a vertex.
+    skipped if it is bad, starts on no flat plane, has been tried already, or is taken by a vertex.
     Only a success changes its row, so `ensure_linearised` still tries all others.
     """
     batch, b_field = scratch(_LinearisationBatch), load(detector.magnet.header[0].b_field)
@@ -92,7 +92,8 @@ def linearise_in_lanes(
         for lane in range(FLOAT64_LANES):
             batch.track_index[lane] = batch.start_index[lane] = batch.goal_index[lane] = NONE
             i = first + lane
-            if i < len(tracks) and tracks[i].is_good and tracks[i].plane != NO_PLANE:
+            is_usable = i < len(tracks) and tracks[i].is_good and tracks[i].plane != NO_PLANE
+            if is_usable and detector.planes[tracks[i].plane].radius == 0:
                 batch.track_index[lane], batch.start_index[lane] = i, tracks[i].plane
                 if not (infos[i].is_tried or infos[i].is_taken):
                     wanted_lanes |= 1 << lane

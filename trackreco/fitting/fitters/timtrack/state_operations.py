@@ -216,6 +216,10 @@ class States:
             _indices_of_ids(self.geometry, self.plane),
             targets,
         )
+        if planes["radius"][states["surface"]["plane"]].any():
+            raise InputError(
+                "states are transported between flat planes; 'fit --at' takes cylinders"
+            )
         states["surface"]["centre"] = planes["centre"][states["surface"]["plane"]]
         states["surface"]["axes"] = planes["axes"][states["surface"]["plane"]]
         start["reference"]["parameters"], start["reference"]["w_sign"] = (
