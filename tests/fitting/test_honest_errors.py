@@ -112,6 +112,7 @@ def test_errors_are_honest(name):
 @pytest.mark.parametrize(
     ("name", "count", "settings"),
     [
+        ("barrel", 21_000, {}),
         ("hades", 23_000, {"particle": "pi"}),
         ("trek", 64_000, {"at": []}),
         ("hps", 40_000, {"at": []}),

@@ -7,6 +7,7 @@ may exceed the room in the table, and the rows beyond its end are then not writt
 import numpy as np
 
 from trackreco.core.indices import U, V, W
+from trackreco.core.units import SPEED_OF_LIGHT
 from trackreco.geometry.surfaces.planes import Plane, contains, to_global
 from trackreco.numerics.algebra import add_scaled, difference, dot, normalise
 from trackreco.numerics.arrays import IntArray, Vector, int64
@@ -101,8 +102,8 @@ def _gun_momentum(
         aim = to_global(surface_at(planes, plane, u), u, v)
         return add_scaled((0.0, 0.0, 0.0), normalise(difference(aim, start)), momentum)
     angle = source.angle_range[0] + (source.angle_range[1] - source.angle_range[0]) * uniform(rng)
-    in_beam_axes = at_random_azimuth(rng, momentum * np.sin(angle), momentum * np.cos(angle))
-    return dot(in_beam_axes, tables.conditions[0].beam_axes)
+    in_source_axes = at_random_azimuth(rng, momentum * np.sin(angle), momentum * np.cos(angle))
+    return dot(in_source_axes, source.axes)
 
 
 @formula
@@ -135,7 +136,7 @@ def _random_start(
         t = source.time_range[0] + (source.time_range[1] - source.time_range[0]) * uniform(rng)
     if source.area[U] or source.area[V]:
         u, v = (uniform(rng) - 0.5) * source.area[U], (uniform(rng) - 0.5) * source.area[V]
-        start = add_scaled(start, dot((u, v, 0.0), conditions.beam_axes), 1.0)
+        start = add_scaled(start, dot((u, v, 0.0), source.axes), 1.0)
     return start, t
 
 
@@ -162,7 +163,7 @@ def generate_collision(
                 continue
         for _ in range(source.fixed_count + poisson(rng, source.poisson_mean * centrality)):
             type_index = source.first_type + random_index(rng, source.type_count)
-            start, t = _random_start(rng, conditions, source, vertex)
+            (start, t), t_before = _random_start(rng, conditions, source, vertex), 0.0
             if source.spectrum == THERMAL:
                 in_beam_axes = _thermal_momentum(rng, source, tables.types[type_index].mass)
                 momentum = dot(in_beam_axes, conditions.beam_axes)
@@ -175,10 +176,12 @@ def generate_collision(
                 momentum = 0.0, 0.0, 0.0
             else:  # GUN
                 momentum = _gun_momentum(rng, tables, planes, source, start)
+                start = add_scaled(start, normalise(momentum), -source.distance)
+                t_before = source.distance / SPEED_OF_LIGHT
             # Background from another time takes nothing from this collision's beam particle, so
             # its momentum is added with the factor 0.
             total_momentum = add_scaled(total_momentum, momentum, 1.0 if t == 0 else 0.0)
-            primary = SimulatedParticle(type_index, int64(NONE), start, t, momentum)
+            primary = SimulatedParticle(type_index, int64(NONE), start, t - t_before, momentum)
             count = append(particles, count, primary)
     return count
 

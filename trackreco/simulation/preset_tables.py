@@ -13,7 +13,7 @@ from trackreco.core.decay_descriptor import parse_decay
 from trackreco.core.particles import Particle, is_in_table, particle_by_pdg
 from trackreco.geometry.detector import Geometry, TargetEntry
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.numerics.algebra import curvilinear_axes
+from trackreco.numerics.algebra import curvilinear_axes, normalise
 from trackreco.numerics.arrays import IntArray, Vector
 from trackreco.numerics.jagged import NONE
 from trackreco.numerics.records import (
@@ -93,14 +93,16 @@ class SourceParameters(Record):
     spectrum: int  # GUN, THERMAL, RECOIL or STOPPED.
     momentum_range: Vector2  # [GeV] That of a gun, which is flat in the logarithm.
     aims_at_sensors: Flag  # Whether a gun does so, in place of using `angle_range`.
-    angle_range: Vector2  # [rad] The polar angle of a gun, from the beam.
+    angle_range: Vector2  # [rad] The polar angle of a gun, from the source's axis.
     temperature: float  # [GeV] The inverse slope of a thermal spectrum of the transverse mass.
     mean_rapidity: float  # The mean of a thermal source's Gaussian rapidity along the beam.
     rapidity_width: float  # The σ of that rapidity.
     beam_momentum: float  # [GeV] A recoil takes what the earlier particles have left of this.
     is_background: Flag  # Whether each particle comes from a collision of its own.
     time_range: Vector2  # [ns] When those collisions happen.
-    area: Vector2  # [mm] The size of a rectangle across the beam, over which the starts are spread.
+    axes: Matrix3  # Its rows are two directions across the source's axis, and that axis.
+    area: Vector2  # [mm] The size of a rectangle across the axis, over which the starts are spread.
+    distance: float  # [mm] A gun's particles start this far back along their direction.
 
 
 class SimulationConditions(Record):
@@ -167,7 +169,7 @@ def _make_tables(
     cumulative = np.cumsum([0.0] + [source.share or 0 for source in preset.sources])
     for i, source in enumerate(preset.sources):
         selection_range = cumulative[i : i + 2] / cumulative[-1] if source.share else (0, 1)
-        sources[i] = tuple(_source_parameters(source, len(keys), selection_range))
+        sources[i] = tuple(_source_parameters(geometry, source, len(keys), selection_range))
         keys += [
             (pdg, _decay_modes(pdg, source.branching_fractions or {})) for pdg in source.pdg_codes
         ]
@@ -227,7 +229,7 @@ def _aimed_planes(geometry: Geometry, origin_planes: IntArray) -> IntArray:
 
 
 def _source_parameters(
-    source: ParticleSource, first_type: int, selection_range: Vector
+    geometry: Geometry, source: ParticleSource, first_type: int, selection_range: Vector
 ) -> SourceParameters:
     """Returns a source as a row of the table. What does not apply to it is zero."""
     if thermal := source.thermal:
@@ -252,7 +254,9 @@ def _source_parameters(
         beam_momentum=source.recoil or 0,
         is_background=source.time is not None,
         time_range=source.time or (0, 0),
+        axes=curvilinear_axes(normalise(source.direction) if source.direction else geometry.beam_axis),
         area=source.area,
+        distance=source.distance,
     )
 
 

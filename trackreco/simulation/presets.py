@@ -25,6 +25,7 @@ from trackreco.core.schema import (
     Positive,
     StrictModel,
     Time,
+    Triple,
     key_error,
 )
 from trackreco.core.units import CURVATURE_CONSTANT
@@ -91,6 +92,10 @@ class ParticleSource(StrictModel):
     """Gives a range of times. Each particle is then background, from a collision of its own."""
     area: OneOrTwo[NotNegative[Length]] = (0, 0)
     """Gives the size of a rectangle across the beam on which they start, as cosmic rays do."""
+    direction: Triple[float] | None = None
+    """Takes the place of the beam for `angle` and `area`, as downward does for cosmic rays."""
+    distance: NotNegative[Length] = 0.0
+    """Starts each particle this far back along its own line, and earlier by that over c."""
     mass: OneOrTwo[Positive[Energy]] | None = None
     """Replaces the mass of a particle that decays. A range is flat in the logarithm."""
     ctau: NotNegative[Length] | None = None
@@ -116,6 +121,10 @@ class ParticleSource(StrictModel):
                 "momentum",
                 "give one of 'thermal', 'stopped', 'recoil', or 'momentum' and perhaps 'angle'",
             )
+        if (self.direction or self.distance) and not self.angle:
+            raise key_error("angle", "'direction' and 'distance' need a 'momentum' and an 'angle'")
+        if self.direction and not any(self.direction):
+            raise key_error("direction", "a direction cannot have zero length")
         if self.recoil and self.count != 1:
             raise key_error("count", "must be 1 for a recoil")
         if (self.mass is None) != (self.ctau is None) or (self.mass and not self.decay):
