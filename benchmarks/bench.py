@@ -17,7 +17,11 @@ PARTS = SPEED | {
     "alignment": ["aligning.py"],
     "times": ["clocks.py"],
     "methods": ["methods.py"],
+    "absorbers": ["absorbers.py"],
     "extrapolators": ["extrapolators.py"],
+    "order": ["ordering.py"],
+    "chambers": ["chambers.py"],
+    "loading": ["loading.py"],
     "fuzz": ["fuzz.py"],
 }
 

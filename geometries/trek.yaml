@@ -35,9 +35,9 @@ planes:
      u: [0, 0, 1], v: [0, -1, 0], size: [300, 25.187], repeat: *gaps}
   - {id: 200, sensor: c2, centre: [630, 0, -200], u: [0, 0, 1], v: [0, -1, 0], size: [480, 160],
      repeat: *gaps}
-  # The magnet's iron, around a window of 200 by 540 for each gap
-  - &iron {material: iron, thickness: 250, centre: [650, 0, 265], u: [0, 0, 1], v: [0, -1, 0],
-     size: [390, 200], repeat: *gaps}
+  # The magnet's iron, around a window of 200 by 540 for each gap. It only has to stop particles.
+  - &iron {material: iron, thickness: 250, thin: true, centre: [650, 0, 265], u: [0, 0, 1],
+     v: [0, -1, 0], size: [390, 200], repeat: *gaps}
   - {<<: *iron, centre: [650, 0, -685], size: [430, 200]}
   - {<<: *iron, centre: [631.4, 169.2, -220], v: [0.25882, -0.96593, 0], size: [1360, 144]}
   - {id: 300, sensor: c3, centre: [1300, 0, 480], size: [640, 360], repeat: *gaps}

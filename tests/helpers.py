@@ -38,6 +38,10 @@ sensors:
   bare_clock: {kind: pixel, resolution: 1 um, time_resolution: 1 ps}
   thick: {kind: pixel, resolution: 20 um, amp_resolution: 10 keV, material: silicon, thickness: 1}
   ends: {kind: double_ended, pitch: 20, time_resolution: 100 ps, signal_speed: 200}
+  straw: {kind: wire, radius: 5, resolution: 120 um}
+  walled: {kind: wire, radius: 5, resolution: 120 um, material: kapton, thickness: 100 um}
+  fan: {kind: strip, resolution: 30 um, fan: {radius: 300}, material: silicon, thickness: 300 um}
+  stereo_fan: {kind: strip, resolution: 30 um, fan: {radius: 300, focus: [30, 0]}, material: silicon, thickness: 300 um}
   wire: {kind: wire, pitch: 10, resolution: 100 um}
   timed: {kind: wire, pitch: 10, depth: 8, resolution: 100 um,
           drift: {distances: [0, 2, 7], angles: [0, 40 deg], times: [[0, 40, 190], [0, 44, 230]], signal_speed: 200}}
@@ -47,6 +51,11 @@ DIPOLE = "field: {kind: uniform, b: [0, 1, 0]}\n"
 TARGET = "target: {centre: [0, 0, 0], sigma: [0.3, 0.3, 1]}\n"
 SOLENOID = "field: {kind: uniform, b: [0, 0, 2]}\n"
 BEAM = "presets: {gun: {sources: {particles: pi+, count: 1, momentum: 1, angle: 0}}}\n"
+FAN_DISCS = f"""{SOLENOID}{TARGET}planes:
+- {{id: 0, sensor: fan, centre: [0, 0, 600], size: 1200, ring: [80, 600], repeat: {{count: 6, shift: [0, 0, 200]}}}}
+- {{id: 10, sensor: stereo_fan, centre: [0, 0, 610], size: 1200, ring: [80, 600], repeat: {{count: 6, shift: [0, 0, 200], rotate: 60 deg}}}}
+presets: {{gun: {{sources: {{particles: pi, count: 1, momentum: [1, 10], angle: [9 deg, 20 deg]}}}}}}
+"""
 CURVED = (
     "field: {kind: dipole, width: 700, profile: [[-300, 0], [200, 0.8], [600, 1.1], [1500, 0]]}\n"
 )
@@ -88,6 +97,21 @@ def cylinders(radii=(30, 70, 120, 200, 320, 450), sensor="pix", first=0, length=
         f"- {{id: {first + k}, sensor: {sensor}, radius: {r}, length: {length * r}, {more}}}\n"
         for k, r in enumerate(radii)
     )
+
+
+def straw_layers(sensor="straw"):
+    """Four stations of a forward tracker, each of four double layers at 0, 0 and ±0.1 rad."""
+    layers = [
+        (z + 25 * k, x) for z in (400, 700, 1000, 1300) for k, x in enumerate((0, 40, -40, 0))
+    ]
+    repeat = "[{count: 2, shift: [5, 0, 9]}, {count: 100, shift: [10, 0, 0]}]"
+    entries = (
+        f"- {{id: {1000 * k}, sensor: {sensor}, from: [{-500 - x}, -400, {z}], "
+        f"to: [{-500 + x}, 400, {z}], repeat: {repeat}}}\n"
+        for k, (z, x) in enumerate(layers)
+    )
+    gun = "{particles: pi, count: 1, momentum: [1, 10], angle: [0, 10 deg]}"
+    return f"{''.join(entries)}presets: {{gun: {{sources: {gun}}}}}\n"
 
 
 def hits_of_tracks(events):

@@ -5,6 +5,7 @@ The limits are the figures of docs/performance.md, to the digits that it gives.
 
 import numpy as np
 import pytest
+from chambers import barrel_comparison, chamber_figures
 
 import trackreco
 
@@ -32,6 +33,21 @@ def test_the_fit_agrees_with_that_of_acts(acts, engine):
     rms, error_ratios = acts_comparison(reference_data("acts-telescope"), acts, engine)
     assert rms.max() < 0.0245
     assert np.abs(error_ratios - 1).max() < 0.0035
+
+
+@pytest.mark.filterwarnings("ignore:.*left out the column")
+def test_the_tracks_of_a_cylindrical_drift_chamber_fit(tmp_path):
+    figures = chamber_figures(reference_data("bes3"), tmp_path)
+    assert figures.fitted == figures.tracks == 29
+    assert 0.9 < figures.chi2_over_ndf < 1.05
+    assert figures.curvature_ratio == pytest.approx(1, abs=0.015)
+    assert figures.right_sides > 0.99
+
+
+def test_the_fit_in_a_barrel_of_tables_and_cylinders_agrees_with_that_of_acts(tmp_path):
+    tracks, fitted, core_widths = barrel_comparison(reference_data("acts-barrel"), tmp_path)
+    assert fitted == tracks == 2000
+    assert core_widths.max() < 0.08
 
 
 def test_real_hits_of_an_unaligned_telescope():

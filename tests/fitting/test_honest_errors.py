@@ -9,6 +9,7 @@ from trackreco.evaluation.pull_checks import check_pulls
 from helpers import (
     CURVED,
     DIPOLE,
+    FAN_DISCS,
     SOLENOID,
     TARGET,
     barrel,
@@ -17,6 +18,7 @@ from helpers import (
     geometry,
     planes,
     sigmas_apart,
+    straw_layers,
     telescope,
     true_tracks,
 )
@@ -79,6 +81,12 @@ CASES = {
         GENERAL,
         {"momentum": (0.4, 8)},
     ),
+    "discs with strips that fan out": (geometry(FAN_DISCS), GENERAL, {}),
+    "a forward tracker of straws with walls": (
+        geometry(f"{CURVED}{TARGET}wires:\n{straw_layers('walled')}"),
+        GENERAL,
+        {},
+    ),
     "tilted, eccentric cylinders of pixels and strips": (
         geometry(
             "field: {kind: uniform, b: [1.5, 0.3, 0]}\nbeam: [1, 0, 0]\ncylinders:\n"
@@ -113,6 +121,7 @@ def test_errors_are_honest(name):
     ("name", "count", "settings"),
     [
         ("barrel", 21_000, {}),
+        ("straws", 21_000, {}),
         ("hades", 23_000, {"particle": "pi"}),
         ("trek", 64_000, {"at": []}),
         ("hps", 40_000, {"at": []}),

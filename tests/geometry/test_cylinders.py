@@ -117,7 +117,7 @@ def test_the_jacobian_through_cylinders_agrees_with_finite_differences(direction
 
 
 def test_a_pipe_scatters_as_often_as_it_is_crossed():
-    walls = "- {material: beryllium, thickness: 0.8, centre: [0, 0, -19], size: 9, repeat: {count: 2, shift: [0, 0, 38]}}\n"
+    walls = "- {material: beryllium, thickness: 0.8, thin: true, centre: [0, 0, -19], size: 9, repeat: {count: 2, shift: [0, 0, 38]}}\n"
     sensors = f"planes:\n{planes(2, 'bare', z=-100, gap=200)}"
     pipe = "cylinders:\n" + PIPE.replace("name: pipe", "u: [0, 1, 0], v: [0, 0, 1]")
     noises = []
@@ -148,19 +148,19 @@ def test_a_cylinder_gives_the_fit_of_the_planes_that_touch_it():
             event[f"hit_{name}"][event.trackhit_hit].to_numpy() for name in ("plane", "u", "v")
         )
         flat = "".join(
-            f"- {{id: {k}, sensor: pix, centre: {c.tolist()}, u: {a[0].tolist()}, v: {a[1].tolist()}, size: 1e-3}}\n"
-            for k, c, a in zip(ids, *frames_at(TRACKER.planes, ids, u))
+            f"- {{id: {k}, sensor: pix, centre: {(c + a[0] * arc).tolist()}, u: {a[0].tolist()}, v: {a[1].tolist()}, size: [5, 5000]}}\n"
+            for k, arc, c, a in zip(ids, u, *frames_at(TRACKER.planes, ids, u))
         )
         detectors = TRACKER, geometry(f"{SOLENOID}planes:\n{flat}")
         curved, plain = (
-            trackreco.fit(one_track(ids, u, v), each, engine="general") for each in detectors
+            trackreco.fit(one_track(ids, arcs, v), each, engine="general")
+            for each, arcs in zip(detectors, (u, 0 * u))
         )
         for name in (*POSITION, *MOMENTUM, "cov_qop_qop"):
             assert curved[f"track_{name}"][0, 0] == pytest.approx(
                 plain[f"track_{name}"][0, 0], 1e-4, 1e-5
             ), name
-        # The two worlds differ in size, and so do the steps, which shows at 10 nm.
-        assert curved.track_chi2[0, 0] == pytest.approx(plain.track_chi2[0, 0], abs=0.02)
+        assert curved.track_chi2[0, 0] == pytest.approx(plain.track_chi2[0, 0], abs=1e-6)
         # What vertices take is the covariance on the fixed plane, and files have another.
         (ours,), (theirs,) = (
             read_fitted_tracks(Collection(fit, "track"), each)["covariance"]

@@ -17,7 +17,7 @@ import uproot
 import trackreco
 from trackreco.io.root.digest import EventDigest
 
-from helpers import COMMAND, run
+from helpers import COMMAND, DIPOLE, SENSORS, run
 
 pytestmark = pytest.mark.validation
 
@@ -106,6 +106,17 @@ def test_a_cluster_gives_what_one_process_gives(cluster, hits):
     assert not (hits / "out.root.parts").exists()
     evaluate = "trackreco evaluate out.root out.root --chunk-size 40 --json -"
     assert run(f"{evaluate} --scheduler {cluster}", hits).stdout == run(evaluate, hits).stdout
+
+
+def test_a_table_of_planes_reaches_the_workers(cluster, tmp_path):
+    rows = "".join(f"{k} 0 0 {100 * k + 100} 1 0 0 0 1 0 600 600\n" for k in range(6))
+    (tmp_path / "t.csv").write_text(f"id x y z ux uy uz vx vy vz size_u size_v\n{rows}")
+    (tmp_path / "a.yaml").write_text(f"{DIPOLE}planes: [{{table: t.csv, sensor: pix}}]{SENSORS}")
+    simulate = "trackreco simulate -g a.yaml -n 6 --seed 1 --chunk-size 3"
+    run(f"{simulate} --scheduler {cluster} -o made/ && rm t.csv", tmp_path)
+    run(f"trackreco run made --stages find --scheduler {cluster} -o there.root", tmp_path)
+    run("trackreco find made -o here.root", tmp_path)
+    assert digest(tmp_path / "there.root") == digest(tmp_path / "here.root")
 
 
 def test_a_worker_may_be_killed_midway(cluster, hits):

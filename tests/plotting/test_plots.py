@@ -94,9 +94,10 @@ def test_drawn_tracks_run_from_their_vertex_through_their_hits(collisions):
     assert np.median([np.linalg.norm(curve[0]) for curve in curves]) < 2
 
 
-@pytest.mark.parametrize("name", ["alice", "barrel", "hades", "hps", "trasgo", "trek"])
+@pytest.mark.parametrize("name", ["alice", "barrel", "hades", "hps", "straws", "trasgo", "trek"])
 def test_every_detector_is_drawn_with_its_hits(name):
-    events = trackreco.read(ROOT / f"sample_data/{name}.root")[:1]
+    sample = ROOT / f"sample_data/{name}.root"
+    events = trackreco.read(sample)[:1] if sample.exists() else trackreco.simulate(name, 1)
     draw_display(stream := io.BytesIO(), "png", events.attrs["trackreco"].geometry, events)
     assert stream.getvalue().startswith(b"\x89PNG")
 

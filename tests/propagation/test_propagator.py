@@ -32,7 +32,7 @@ def empty(head):
 
 
 def slab(material, thickness, head=""):
-    passive = f"- {{material: {material}, thickness: {thickness}, centre: [0, 0, 50], size: 900}}"
+    passive = f"- {{material: {material}, thickness: {thickness}, centre: [0, 0, 50], size: 900, thin: true}}"
     return geometry(
         f"{head}planes:\n- {{id: 0, sensor: bare, centre: [0, 0, 900], size: 900}}\n{passive}"
     )

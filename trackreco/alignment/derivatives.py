@@ -108,9 +108,9 @@ def _by_cylinders_own(
     """Turns derivatives by the moves of a tangent plane into those by the moves of its cylinder.
 
     Both turn by the same rotation ω. The tangent plane is shifted as the cylinder is, and by ω × r
-    for its offset r from the cylinder's centre.
+    for its offset r from the cylinder's centre. The same holds for a facing plane and its line.
     """
-    is_curved = states["surface"]["radius"] > 0
+    is_curved = (states["surface"]["radius"] > 0) | (states["hit"]["is_line"] != 0)
     surfaces = states["surface"][is_curved]
     own_axes = planes["axes"][surfaces["plane"]]
     offsets = surfaces["centre"] - planes["centre"][surfaces["plane"]]

@@ -27,12 +27,13 @@ class Status(IntEnum):
 
     GOOD = 0  # The fit converged. Its χ² may still be bad.
     TOO_FEW_HITS = 1  # The track has fewer coordinates than parameters.
-    UNDETERMINED = 2  # The hits leave a parameter free, as when all strips are parallel.
+    UNDETERMINED = 2  # The hits leave a parameter free, as when all its strips are parallel.
     NOT_CONVERGED = 3  # The iterations of the fit did not settle.
     UNREACHABLE = 4  # The track heads away from its next hit, or from another goal.
-    LOOPING = 5  # It makes a whole turn without meeting a plane.
+    LOOPING = 5  # It circles without meeting a plane.
     STOPPED = 6  # It would stop in material before its next hit.
     TOO_MANY_OUTLIERS = 7  # The annealing filter rejects too many of its hits.
+    AMBIGUOUS_TURNS = 8  # Its hits do not settle how often it turns between two planes.
 
 
 @contextmanager

@@ -4,6 +4,7 @@ Each is declared as a pydantic model, with the types below. Its input is whateve
 written, so the validators take values of any type.
 """
 
+import functools
 import math
 from functools import partial
 from typing import Annotated, Any, Self, TypeVar
@@ -87,17 +88,23 @@ class StrictModel(pydantic.BaseModel):
         """Returns the data with lower-case keys, after checking that each is known and unique."""
         if not isinstance(data, dict):
             return data
-        keys: dict[str, Any] = {}
+        keys, known = dict[str, Any](), cls._known_keys()
         for key, value in data.items():
-            if _lower_case(key) not in cls.model_fields:
+            if _lower_case(key) not in known:
                 # YAML reads {x: 1,5} as the keys x and 5.
                 if value is None and str(key)[:1].isdecimal():
                     raise key_error(key, "a comma within { } starts a key; write a decimal point")
-                raise key_error(key, unknown_name_message("key", key, cls.model_fields))
+                raise key_error(key, unknown_name_message("key", key, known))
             if _lower_case(key) in keys:
                 raise key_error(key, "given twice")
             keys[_lower_case(key)] = value
         return keys
+
+    @classmethod
+    @functools.cache
+    def _known_keys(cls) -> tuple[str, ...]:
+        """Returns its keys. One that is a word of Python, such as `from`, is a field's alias."""
+        return tuple(field.alias or name for name, field in cls.model_fields.items())
 
     @classmethod
     def read(cls, document: YamlDocument) -> Self:

@@ -38,7 +38,8 @@ class YamlDocument:
 
     data: Any  # Dictionaries, lists, texts, numbers, truth values and None.
     source: str  # What messages call it, such as the name of its file.
-    lines: Mapping[Keys, int] = field(default_factory=dict)  # The line of each value in the whole.
+    # The line of each value in the whole, unless it is the line of what holds that value.
+    lines: Mapping[Keys, int] = field(default_factory=dict)
     keys: Keys = ()  # Where this part stands in the whole.
 
     def part(self, key: str | int) -> "YamlDocument":
@@ -64,12 +65,17 @@ class YamlDocument:
 
 def read_yaml(path: Path) -> YamlDocument:
     """Reads and parses a YAML file."""
+    return parse_yaml(read_yaml_text(path), str(path))
+
+
+def read_yaml_text(path: Path) -> str:
+    """Returns the text of a YAML file, and refuses one that is too long."""
     text, size = [], 0
     for line in read_lines(path):
         text.append(line)
         if (size := size + len(line)) > MAX_CHARACTERS:
             raise InputError(f"{path}: longer than the limit of {MAX_CHARACTERS:,} characters")
-    return parse_yaml("".join(text), str(path))
+    return "".join(text)
 
 
 def _replace_tabs(text: str) -> str:
@@ -106,7 +112,9 @@ def parse_yaml(text: str, source: str, key: str = "") -> YamlDocument:
     except RecursionError:
         raise InputError(f"{source}: nested deeper than the limit of {MAX_DEPTH} levels") from None
     builder = _PlainDataBuilder(source, key)
-    return YamlDocument(None if root is None else builder.build(root, ()), source, builder.lines)
+    data, lines = None if root is None else builder.build(root, ()), builder.lines
+    own_lines = {keys: n for keys, n in lines.items() if len(keys) < 2 or lines.get(keys[:-1]) != n}
+    return YamlDocument(data, source, own_lines)
 
 
 class TextBlock(str):

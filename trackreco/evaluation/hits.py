@@ -46,6 +46,7 @@ def _tally_sides(
     if len(rows):
         u, du = matching.crossings.matrix(("u", "du"))[crossing[rows]].T
         true_distance = (u - matching.hits.numbers("u")[hit[rows]]) / np.hypot(1, du)
+        true_distance = np.where(planes["is_line"][plane[rows]], u, true_distance)
         is_clear = np.abs(true_distance) > MIN_SIGMAS_FROM_WIRE * planes["sigma"][plane[rows], U]
         left, right = track_hits.matrix(("weight_left", "weight_right"))[rows].T
         true_side_weight = np.where(true_distance > 0, right, left)

@@ -12,6 +12,7 @@ from trackreco.core.indices import PARAMETER_NAMES
 from trackreco.evaluation.matching import TrackMatching
 from trackreco.event_model.events import Collection, Events
 from trackreco.event_model.hits import plane_indices
+from trackreco.event_model.one_projection import as_fitted, measured_parameters
 from trackreco.geometry.detector import Geometry
 from trackreco.numerics.arrays import FloatArray
 
@@ -53,9 +54,11 @@ def check_pulls(events: Events, geometry: Geometry) -> PullCheck:
     matching, tracks = TrackMatching(events, geometry), Collection(events, "track")
     is_good = tracks.integers("status") == Status.GOOD
     crossings = matching.crossings_at(plane_indices(tracks, geometry))[is_good]
-    names = PARAMETER_NAMES[: geometry.measurable_parameters]
+    names = measured_parameters(geometry)
+    true = as_fitted(matching.crossings.matrix(PARAMETER_NAMES)[crossings], geometry)
+    true = true[:, [PARAMETER_NAMES.index(name) for name in names]]
     errors = np.sqrt(tracks.matrix(f"cov_{name}_{name}" for name in names)[is_good])
-    pulls = (tracks.matrix(names)[is_good] - matching.crossings.matrix(names)[crossings]) / errors
+    pulls = (tracks.matrix(names)[is_good] - true) / errors
     if "beta" in tracks:
         true_timing = np.transpose(matching.timing_at(crossings))
         residuals = tracks.matrix(("t", "beta"))[is_good] - true_timing

@@ -11,6 +11,7 @@ from trackreco.evaluation.matching import TrackMatching
 from trackreco.evaluation.settings import EvaluateSettings
 from trackreco.event_model.events import MOMENTUM, Collection
 from trackreco.event_model.hits import plane_indices
+from trackreco.event_model.one_projection import as_fitted
 from trackreco.geometry.detector import Geometry
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 
@@ -117,9 +118,14 @@ def tally_parameter_residuals(
     geometry: Geometry,
 ) -> None:
     """Fills the residuals and pulls of the chosen tracks or states from their `true` parameters."""
-    for name, true_values in zip(PARAMETER_NAMES[: geometry.measurable_parameters], true.T):
+    names, true = PARAMETER_NAMES[: geometry.measurable_parameters], as_fitted(true, geometry)
+    for name, true_values in zip(names, true.T):
         fitted = rows.numbers(name)[is_chosen]
         errors = np.sqrt(rows.numbers(f"cov_{name}_{name}")[is_chosen])
+        if (is_unmeasured := np.isinf(errors)).any():
+            if is_unmeasured.all():
+                continue
+            fitted = np.where(is_unmeasured, np.nan, fitted)
         tally.fill_residuals(*key, name, residuals=fitted - true_values, errors=errors)
         if name == "qop":
             tally.fill(*key, "resolution", "dp_over_p", values=np.abs(true_values / fitted) - 1)

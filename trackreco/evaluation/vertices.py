@@ -44,7 +44,8 @@ def tally_vertices(
     residuals = vertices.matrix(POSITION)[rows] - particles.matrix(POSITION)[collisions]
     errors = np.sqrt(vertices.matrix(f"cov_{name}_{name}" for name in POSITION)[rows])
     for k, name in enumerate(POSITION):
-        tally.fill_residuals("vertex", name, residuals=residuals[:, k], errors=errors[:, k])
+        if not (len(errors) and np.isinf(errors[:, k]).all()):  # Else it is not measured.
+            tally.fill_residuals("vertex", name, residuals=residuals[:, k], errors=errors[:, k])
 
     if matching and links.columns:
         is_findable_primary = matching.findable(settings) & (particles.integers("parent") < 0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.core.errors import Status
-from trackreco.core.indices import PARAMETER_NAMES, STATE_DIMENSION
+from trackreco.core.indices import PARAMETER_NAMES, QOP, STATE_DIMENSION
 from trackreco.core.particles import Species
 from trackreco.event_model.events import MOMENTUM, POSITION, covariance_columns
 from trackreco.event_model.hits import Hits
@@ -17,7 +17,14 @@ from trackreco.numerics.formula import formula
 from trackreco.numerics.jagged import NONE
 from trackreco.numerics.jit import kernel
 from trackreco.numerics.records import RecordArray
-from trackreco.propagation.parameters import BoundParameters, bound_to_free, surface_at
+from trackreco.propagation.line_coordinates import line_to_free
+from trackreco.propagation.parameters import (
+    BoundParameters,
+    bound_to_free,
+    free_to_bound,
+    surface_at,
+    surface_near,
+)
 
 # The columns of `track` that an engine writes, and all those that describe a fitted state.
 ENGINE_COLUMNS = (*PARAMETER_NAMES, "dir", *covariance_columns(PARAMETER_NAMES), "chi2")
@@ -32,8 +39,8 @@ ASSIGNMENT_COLUMNS = ("weight", "weight_left", "weight_right", "drift")
 MAX_ERRORS = 1e3, 1e3, 10.0, 10.0, 100.0
 MAX_RELATIVE_QOP_ERROR = 0.1  # With a larger one, the amount of scattering is uncertain too.
 MIN_QOP = 1e-12  # [e/GeV] It keeps the momentum of a straight track finite.
-ALWAYS_FITTED = 4  # The number of track parameters that every fit determines: all but q/p.
 DECLINED = -1  # The status of a track that no engine has fitted yet.
+DEFERRED = -2  # That of one whose hits zigzag, so that another order is to be tried first.
 
 
 class TracksToFit(NamedTuple):
@@ -60,6 +67,7 @@ class FitResults(NamedTuple):
     ndf: IntArray  # Its degrees of freedom.
     plane: IntArray  # The index of the plane on which its state is given, or −1.
     numbers: FloatArray  # A row for each of STATE_COLUMNS, and a column for each track.
+    largest_turn: FloatArray  # [rad] That of its `TrackFit`. The vector engine leaves it at 0.
     residuals: FloatArray  # A row for each of RESIDUAL_COLUMNS, and a column for each track hit.
     # A row for each of ASSIGNMENT_COLUMNS, and a column for each track hit.
     assignments: FloatArray
@@ -89,6 +97,7 @@ def empty_results(
         np.zeros(count, np.int32),
         first_planes,
         np.empty((len(STATE_COLUMNS), count)),
+        np.zeros(count),
         np.full((len(RESIDUAL_COLUMNS), track_hits if residuals else 0), np.nan),
         np.full((len(ASSIGNMENT_COLUMNS), track_hits if assignments else 0), np.nan),
         np.zeros(count if assignments else 0),
@@ -99,7 +108,13 @@ def empty_results(
 @formula
 def fit_mask_of(hypothesis: ParticleHypothesis) -> Vector:
     """Returns 1 for each track parameter that is fitted, and 0 for a q/p that is stated."""
-    return vector(np.ones(ALWAYS_FITTED), where(abs(hypothesis.stated_qop) > 0, 0.0, 1.0))
+    return vector(np.ones(QOP), where(abs(hypothesis.stated_qop) > 0, 0.0, 1.0))
+
+
+@formula
+def fitted_parameter_count(fit_mask: Vector) -> Real:
+    """Returns how many track parameters are fitted."""
+    return fit_mask @ fit_mask
 
 
 @formula
@@ -155,5 +170,9 @@ def complete_results(
         u, v, du, dv, qop, w_sign = numbers[: STATE_DIMENSION + 1, track]
         surface = surface_at(planes, results.plane[track], u)
         bound = BoundParameters((u, v, du, dv, qop), w_sign)
+        if planes[surface.plane].is_line:
+            free = line_to_free(surface, bound)
+            surface = surface_near(planes, surface.plane, free.position, free.direction)
+            bound = free_to_bound(surface, free)
         for row, value in enumerate(position_and_momentum(surface, bound, charge)):
             numbers[FIRST_GLOBAL_COLUMN + row, track] = value

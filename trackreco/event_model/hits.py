@@ -9,6 +9,7 @@ from trackreco.core.indices import U, V
 from trackreco.event_model.events import Collection
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors import double_ended_strips
+from trackreco.geometry.sensors.fan_strips import points_on_strips
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.surfaces.cylinders import points_on
 from trackreco.geometry.surfaces.planes import NO_DRIFT_TABLE, Plane
@@ -25,7 +26,7 @@ class Hits(NamedTuple):
     """The hits of some events, as flat columns. A column that is absent is empty."""
 
     plane: IntArray  # An index into the geometry's planes.
-    u: FloatArray  # [mm] The position on the plane. For a wire, it is that of the wire.
+    u: FloatArray  # [mm] The position on the plane. For a wire, that of the wire, and 0 for a line.
     v: FloatArray  # [mm] It is 0 for a sensor that measures u alone.
     sigma_u: FloatArray  # [mm] The error of u. If it is absent, the sensor's resolution holds.
     sigma_v: FloatArray  # [mm] The error of v, likewise.
@@ -118,13 +119,17 @@ def read_hits(rows: Collection, geometry: Geometry, alignment_error: float = 0.0
         values = converted[name] if name in converted else rows.numbers(name)
         if name.endswith("v") and lacks_v.any():
             values = np.where(lacks_v, 0.0 if name == "v" else 1.0, values)
+        if name == "u" and geometry.has_lines:
+            values = np.where(planes["is_line"][plane], 0.0, values)
         rows.check(np.isfinite(values), name, "is not a finite number")
         if name.startswith("sigma"):
             rows.check(values > 0, name, "must be greater than 0")
         return values
 
     needs_v = "v" in rows or (len(rows) > 0 and not lacks_v.all())
-    u, v = checked("u"), checked("v") if needs_v else np.zeros(len(rows))
+    needs_u = "u" in rows or not (geometry.has_lines and planes["is_line"][plane].all())
+    u = checked("u") if needs_u else np.zeros(len(rows))
+    v = checked("v") if needs_v else np.zeros(len(rows))
     sigma_u = checked("sigma_u") if "sigma_u" in rows else np.zeros(0)
     sigma_v = checked("sigma_v") if "sigma_v" in rows else np.zeros(0)
     t = optional("t")
@@ -196,4 +201,8 @@ def _check_wires(
 
 def global_positions(hits: Hits, planes: RecordArray[Plane]) -> FloatArray:
     """Returns a row of x, y and z for each hit. That of a strip is the middle of the strip."""
-    return points_on(planes, hits.plane, hits.u, hits.v)
+    u, v = hits.u, hits.v
+    if (on_fan := planes["fan_radius"][hits.plane] > 0).any():
+        u, v = u.copy(), v.copy()
+        u[on_fan], v[on_fan] = points_on_strips(planes[hits.plane[on_fan]], u[on_fan], v[on_fan])
+    return points_on(planes, hits.plane, u, v)

@@ -42,6 +42,8 @@ from trackreco.numerics.records import (
 from trackreco.propagation.propagator import TransportResult
 
 RUNNING = -1  # The status of a fit until it has ended with a `Status`.
+# The `largest_turn` of a fit whose competing hits lie far apart. No track turns so much.
+SPLIT_CROSSING = 1000.0
 NO_TRACK_HIT = -1  # The `track_hit` of a state that has no row in `trackhit`.
 # The solver that last solved a fit. The last two leave the smoothed covariance in its states.
 DIFFUSE_SOLVER, GLOBAL_SOLVER, COVARIANCE_FORM_SOLVER, TIMTRACK_SOLVER = range(4)
@@ -58,6 +60,7 @@ class StateSurface(Record):
     plane: int  # An index into the detector's planes, or negative if it is none of them.
     radius: float  # [mm] That of the cylinder which it touches, or 0 if it touches none.
     touching_u: float  # [mm] The u at which it does so.
+    own_w: Vector3  # If it faces the track from a line, the w of that line itself.
 
 
 class StateHit(Record):
@@ -69,13 +72,16 @@ class StateHit(Record):
     """
 
     kind: int  # The `SensorKind` of its sensor.
+    is_line: Flag  # Whether it is on a wire that is given by its ends.
     coordinates: int  # How many it measures: 1 for u alone, and 2 for u and v.
     track_hit: int  # Its index among the hits of all tracks, or NO_TRACK_HIT.
     same_crossing: Flag  # Whether it belongs to the same crossing as the previous state.
     group_size: int  # For the first hit of a group, the number of hits in it. For the others, 0.
     position: Vector2  # [mm] The measured u and v. For a wire, u is that of the wire.
-    half_length: float  # [mm] How far its strip or wire extends along v, to either side of v = 0.
-    intrinsic_variance: float  # [mm²] Of a wire's drift distance, without the error of its time.
+    strip_axis: Vector2  # The unit vector along its strip or wire, in u and v.
+    fan_radius: float  # [mm] If that strip is of a fan, the distance of `position` from the focus.
+    half_length: float  # [mm] How far its strip or wire extends to either side of `position`.
+    intrinsic_variance: float  # [mm²] Of a wire's drift distance without its time, or a fan's u.
     drift: float  # [mm] A wire's calibrated drift distance, or NaN if it must come from `t`.
     t: float  # [ns] The time that a wire measured.
     energy: float  # [GeV] The kinetic energy that a calorimeter measured.
@@ -203,6 +209,7 @@ class FitIteration(Record):
     is_coarse: Flag  # Whether the reference is still too far off for the hits to be assigned.
     assignments_left: int  # In how many more iterations the hits may be assigned.
     ranges_out: Flag  # Whether the mean energy loss has stopped the reference before its last hit.
+    min_momentum: float  # [GeV] If it ranges out, material sees no lower momentum.
     # How often scattering has been raised because q/p is poorly measured.
     scattering_inflations: int
     min_qop: float  # [e/GeV] The track scatters as if |q/p| were at least this.
@@ -237,12 +244,15 @@ class TrackFit(Record):
     status: int  # RUNNING, or the `Status` that it ended with.
     anneals: Flag  # Whether hits may be rejected as outliers.
     has_wires: Flag  # Whether it has hits on wires, which each iteration linearises again.
+    has_fans: Flag  # Whether it has hits on strips that fan out, whose errors depend on the track.
     has_energy: Flag  # Whether a state measures its energy.
     has_second_order: Flag  # Whether its transports get the second-order correction.
     search_covariance: StateMatrix  # The covariance from which the search for sides starts.
     # The coordinates of the segment points that replace its wires, or else 0.
     segment_coordinates: int
     extra_cost: float  # What adds to its −2 ln L, beside the terms of its measurements.
+    # [rad] The most that a good fit turns between two hits, or inf if it reverses at a hit.
+    largest_turn: float
     solver: int  # The solver that gave the `solution`.
     solution: Solution  # The shift of the first state's parameters, their covariance, and the χ².
     iteration: FitIteration  # How far the fit has come.
@@ -275,7 +285,7 @@ def solvable_fits(batch: FitBatch) -> BoolArray:
 def has_general_projection(state: TrackState) -> bool:
     """Returns whether a state measures something other than u and v.
 
-    Those are the last four of `SensorKind`: WIRE, ORIGIN, CALORIMETER and BEAM_SPOT.
+    Those are the members of `SensorKind` from WIRE on.
     """
     return bool(state.hit.kind >= SensorKind.WIRE)
 

@@ -5,16 +5,19 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from trackreco.core.errors import InputError, Status
-from trackreco.core.indices import PARAMETER_NAMES, QOP, STATE_DIMENSION, U
+from trackreco.core.indices import PARAMETER_NAMES, QOP, STATE_DIMENSION, U, V
 from trackreco.core.particles import Species, particle_by_pdg
 from trackreco.event_model.events import MOMENTUM, POSITION, Collection, Events, covariance_columns
 from trackreco.event_model.hits import Hits, plane_indices
-from trackreco.geometry.detector import Geometry
+from trackreco.event_model.one_projection import unmeasured_axis
+from trackreco.geometry.detector import Detector, Geometry
+from trackreco.geometry.fields.evaluation import field_at
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.geometry.surfaces.planes import Plane
+from trackreco.geometry.surfaces.planes import Plane, to_global
+from trackreco.kalman.gain_matrix import Estimate
 from trackreco.numerics.algebra import maximum, normalise
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray, Vector
-from trackreco.numerics.formula import formula, load
+from trackreco.numerics.formula import formula, load, store
 from trackreco.numerics.jagged import NONE, offsets_from_counts, offsets_from_parents
 from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import (
@@ -27,6 +30,7 @@ from trackreco.numerics.records import (
     stored,
 )
 from trackreco.propagation.cylinder_coordinates import covariances_on_tangent_planes
+from trackreco.propagation.line_coordinates import on_facing_plane
 from trackreco.propagation.parameters import (
     NO_PLANE,
     BoundParameters,
@@ -34,6 +38,7 @@ from trackreco.propagation.parameters import (
     Surface,
     bound_to_free,
     surface_at,
+    surface_near,
     surface_through,
 )
 
@@ -43,6 +48,9 @@ _BOUND_COLUMNS = *PARAMETER_NAMES, "dir", *covariance_columns(PARAMETER_NAMES)
 _BOUND_COLUMN_COUNT = len(_BOUND_COLUMNS)
 _W_SIGN, _COVARIANCE = STATE_DIMENSION, STATE_DIMENSION + 1
 _POSITION, _MOMENTUM = _BOUND_COLUMN_COUNT, _BOUND_COLUMN_COUNT + len(POSITION)
+_VARIANCES = tuple(f"cov_{name}_{name}" for name in PARAMETER_NAMES)
+# [mm², mm², 1, 1, e²/GeV²] What stands for the infinite variance of a parameter that is unmeasured.
+_UNMEASURED_VARIANCES = 1e6, 1e6, 1.0, 1.0, 0.0
 
 
 class FittedTrack(Record, aligned=True):
@@ -53,7 +61,8 @@ class FittedTrack(Record, aligned=True):
     covariance: StateMatrix  # Of the parameters. A q/p that is not measured has no variance.
     plane: int  # The index of the plane that they are on, or NO_PLANE if they are curvilinear.
     centre: Vector3  # [mm] For curvilinear parameters, the track's position.
-    normal: Vector3  # [GeV] For curvilinear parameters, its momentum, which is their normal.
+    # [GeV] For curvilinear parameters, its momentum. On a line, the w of the facing plane.
+    normal: Vector3
     species: Annotated[Vector, stored(len(Species._fields))]  # The fields of its `Species`.
     is_good: bool  # Whether its fit succeeded. If not, the other fields mean nothing.
 
@@ -115,7 +124,7 @@ def read_fitted_tracks(tracks: Collection, geometry: Geometry) -> RecordArray[Fi
     """Reads and checks the collection `track` after a fit, for vertices and decays.
 
     A q/p that is not measured has an infinite variance there. It gets none here, because nothing
-    that follows depends on it.
+    that follows depends on it. What a fit in one projection leaves unmeasured gets a large one.
     """
     tracks.require("chi2")
     for name, what in ("beam", "the beam spot"), ("vertex", "a point"):
@@ -129,9 +138,15 @@ def read_fitted_tracks(tracks: Collection, geometry: Geometry) -> RecordArray[Fi
     names = (*_BOUND_COLUMNS, *POSITION, *MOMENTUM) if is_curvilinear.any() else _BOUND_COLUMNS
     numbers = np.stack([tracks.numbers(name) for name in names])
     for name, values in zip(names, numbers):
-        if name != "cov_qop_qop" and not np.isfinite(values.sum()):
+        if name not in _VARIANCES and not np.isfinite(values.sum()):
             is_needed = is_good if name in _BOUND_COLUMNS else is_curvilinear
             tracks.check(np.isfinite(values) | ~is_needed, name, "is not finite")
+    for name, variance in zip(_VARIANCES, _UNMEASURED_VARIANCES):
+        values = numbers[names.index(name)]
+        if name == "cov_qop_qop" or geometry.derived(unmeasured_axis) is not None:
+            values[np.isinf(values)] = variance
+        if name != "cov_qop_qop" and not np.isfinite(values.sum()):
+            tracks.check(np.isfinite(values) | ~is_good, name, "is not finite")
     pdg = np.abs(tracks.integers("pdg"))
     planes = plane_indices(tracks, geometry, skip=~is_good | is_curvilinear)
     codes = np.unique(pdg[is_good])
@@ -145,7 +160,24 @@ def read_fitted_tracks(tracks: Collection, geometry: Geometry) -> RecordArray[Fi
         fitted["covariance"][rows] = covariances_on_tangent_planes(
             fitted["parameters"][rows], fitted["covariance"][rows], radii[rows]
         )
+    if geometry.has_lines:
+        _bind_to_facing_planes(geometry.detector, fitted)
     return fitted
+
+
+@kernel
+def _bind_to_facing_planes(detector: Detector, tracks: RecordArray[FittedTrack]) -> None:
+    """Restates each track that starts on a line on the plane that faces it from there."""
+    for track in tracks:
+        if track.is_good and track.plane != NO_PLANE and detector.planes[track.plane].is_line:
+            line = detector.planes[track.plane]
+            b_field = field_at(detector.magnet, to_global(line, 0.0, track.parameters[V])).b_field
+            estimate = Estimate(load(track.parameters), load(track.covariance))
+            estimate, normal = on_facing_plane(line, estimate, track.w_sign, b_field)
+            store(track.parameters, estimate.state)
+            store(track.covariance, estimate.covariance)
+            store(track.normal, normal)
+            track.w_sign = 1.0
 
 
 @kernel
@@ -172,8 +204,6 @@ def _fill_tracks(
             for j in range(i + 1):
                 track.covariance[i, j] = track.covariance[j, i] = numbers[row, n]
                 row += 1
-        if np.isinf(track.covariance[QOP, QOP]):  # q/p is not measured; see `read_fitted_tracks`.
-            track.covariance[QOP, QOP] = 0.0
         for i in range(3):
             track.centre[i] = numbers[_POSITION + i, n] if has_curvilinear else 0.0
             track.normal[i] = numbers[_MOMENTUM + i, n] if has_curvilinear else 0.0
@@ -193,6 +223,8 @@ def start_surface(planes: RecordArray[Plane], track: FittedTrack) -> Surface:
     """Returns the surface on which a track's parameters are given."""
     if track.plane == NO_PLANE:
         return surface_through(load(track.centre), normalise(track.normal), NO_PLANE)
+    if planes[track.plane].is_line:
+        return surface_near(planes, track.plane, load(track.centre), load(track.normal))
     return surface_at(planes, track.plane, track.parameters[U])
 
 

@@ -19,11 +19,13 @@ from trackreco.event_model.track_table import TrackHitTable
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.surfaces.cylinders import frames_at, points_on
+from trackreco.geometry.surfaces.lines import offsets_from_lines
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 from trackreco.numerics.jagged import NONE, parents_from_offsets
 
 CROSSING_COLUMNS = "mc", "plane", *PARAMETER_NAMES, "dir", "t"  # What `mchit` needs to be of use.
 ROUNDING = 1e-6  # A projection counts as negative only if it is below minus this.
+MIN_LIKE_COSINE = 0.5  # Between the normals of two surfaces that are crossed in the same direction.
 
 
 class Majority(NamedTuple):
@@ -88,7 +90,8 @@ class Truth:
         """Returns whether each crossing is on its particle's first leg.
 
         In a stack of planes, that leg lasts until the particle turns round. In any other detector
-        it is the particle's first way outward from the target.
+        it is the particle's first way outward from the target. That goes on through planes that
+        follow its bend, even where they lead back towards the target.
         """
         rows, planes, stack = self.crossings, self.geometry.planes, self.geometry.stack
         centres, axes = frames_at(planes, self.plane_of_crossing, rows.numbers("u"))
@@ -111,15 +114,38 @@ class Truth:
         start = first_time(~is_inward)
         if stack:
             return np.array(time < np.maximum(start, first_time(is_inward)))
-        end = first_time((is_inward | self._is_after_half_turn()) & (time > start))
+        is_after_half_turn, is_like_last = self._compare_with_last_crossings()
+        has_ended = (is_inward & ~is_like_last) | is_after_half_turn | self._is_repeated()
+        end = first_time(has_ended & (time > start))
         return np.array((time < end) & ((time >= start) | (start == np.inf) | is_origin))
 
-    def _is_after_half_turn(self) -> BoolArray:
-        """Returns whether each crossing lies behind the particle as it was at the one before."""
+    def _is_repeated(self) -> BoolArray:
+        """Returns whether its particle has crossed each surface before, from the same side."""
+        keys = self.particle_of_crossing * len(self.geometry.planes) + self.plane_of_crossing
+        keys = 2 * keys + (self.crossings.numbers("dir") > 0)
+        order, is_repeated = (
+            np.lexsort((self.crossings.numbers("t"), keys)),
+            np.zeros(len(keys), bool),
+        )
+        is_repeated[order[1:]] = np.diff(keys[order]) == 0
+        return is_repeated
+
+    def _compare_with_last_crossings(self) -> tuple[BoolArray, BoolArray]:
+        """Returns whether each crossing lies behind the particle as it was at the one before.
+
+        It also returns whether the particle crosses the two surfaces in about the same direction.
+        One that has turned round among layers crosses them the other way.
+        """
         rows, planes = self.crossings, self.geometry.planes
         u, v, ones = rows.numbers("u"), rows.numbers("v"), np.ones(len(rows))
         _, axes = frames_at(planes, self.plane_of_crossing, u)
         points = points_on(planes, self.plane_of_crossing, u, v)
+        if len(on_line := np.flatnonzero(planes["is_line"][self.plane_of_crossing])):
+            lines, passing = (
+                planes[self.plane_of_crossing[on_line]],
+                rows.matrix(("u", "du", "dir")),
+            )
+            points[on_line] += offsets_from_lines(lines, *passing[on_line].T)
         directions = np.c_[rows.matrix(("du", "dv")), ones] * rows.numbers("dir")[:, None]
         order, is_behind = (
             np.lexsort((rows.numbers("t"), self.particle_of_crossing)),
@@ -129,10 +155,13 @@ class Truth:
         ahead = np.einsum(
             "ni,nij,nj->n", directions[before], axes[before], points[after] - points[before]
         )
-        is_behind[after] = (ahead < -ROUNDING) & (
-            self.particle_of_crossing[before] == self.particle_of_crossing[after]
-        )
-        return is_behind
+        is_same = self.particle_of_crossing[before] == self.particle_of_crossing[after]
+        is_behind[after] = (ahead < -ROUNDING) & is_same
+        normals, is_like = axes[:, W] * rows.numbers("dir")[:, None], np.zeros(len(rows), bool)
+        is_like[after] = (
+            (normals[before] * normals[after]).sum(axis=1) > MIN_LIKE_COSINE
+        ) & is_same
+        return is_behind, is_like
 
     @cached_property
     def first_leg_hits(self) -> BoolArray:

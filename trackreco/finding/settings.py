@@ -168,7 +168,7 @@ class FindSettings(TrackModel, CombinatorialSettings):
       pixels in any arrangement.
     - `truth` groups the hits of simulated events by `hit_mc`, and `auto` never takes it. A track is
       a particle's first leg, if that has enough hits for a fit and for `min_hits`, `min_stereo` and
-      `min_axial`.
+      `min_axial`. Its hits are ordered by their times in `mchit`, or else by their positions.
     """
     min_hits: PerIteration[Annotated[int, Field(ge=3)]] | None = None
     """Sets the fewest hits that a track must have. For `ckf` it may be a list, with a value for

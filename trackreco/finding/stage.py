@@ -100,8 +100,13 @@ def method_for(geometry: Geometry, settings: FindSettings) -> str:
     """
     if settings.method == "truth":
         return "truth"
-    if geometry.measures_on_cylinders:
-        raise InputError(f"no finder takes the measuring cylinders of '{geometry.name}'")
+    for sensors, are_there in (
+        ("measuring cylinders", geometry.measures_on_cylinders),
+        ("wires", geometry.has_lines),
+        ("strips that fan out", geometry.has(SensorKind.FAN_STRIP)),
+    ):
+        if are_there:
+            raise InputError(f"no finder takes the {sensors} of '{geometry.name}'")
     reasons = []
     suitable_first = sorted(
         FINDING_METHODS.items(), key=lambda item: not item[1].suits(geometry, settings)

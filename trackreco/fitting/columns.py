@@ -3,7 +3,8 @@
 import numpy as np
 
 from trackreco.core.errors import Status
-from trackreco.event_model.events import Collection, Table, covariance_columns
+from trackreco.core.indices import W
+from trackreco.event_model.events import MOMENTUM, Collection, Table, covariance_columns
 from trackreco.event_model.fit_tables import (
     ASSIGNMENT_COLUMNS,
     KINK_COLUMNS,
@@ -12,6 +13,8 @@ from trackreco.event_model.fit_tables import (
     FitResults,
 )
 from trackreco.event_model.helix_parameters import HELIX_CONVENTIONS, helix_columns
+from trackreco.event_model.hit_frames import frames_at
+from trackreco.event_model.one_projection import depends_on, unmeasured_axis
 from trackreco.event_model.track_table import TrackHitTable
 from trackreco.fitting.fitters.timtrack.columns import TIMING_COLUMNS
 from trackreco.fitting.hypotheses import FitOutcome
@@ -19,8 +22,9 @@ from trackreco.fitting.postfit.driver import CONSTRAINTS, PostFit
 from trackreco.fitting.postfit.extrapolation import ExtrapolatedStates
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.numerics.arrays import Array, IntArray
+from trackreco.numerics.arrays import Array, FloatArray, IntArray
 from trackreco.numerics.jagged import parents_from_offsets
+from trackreco.propagation.curvilinear import curvilinear_frames
 
 
 def optional_branches() -> list[str]:
@@ -76,8 +80,30 @@ def _state_columns(states: FitResults | ExtrapolatedStates, geometry: Geometry) 
     numbers["dir"] = np.nan_to_num(numbers["dir"]).astype(np.int32)
     if not geometry.has_field:
         numbers["cov_qop_qop"][states.status == Status.GOOD] = np.inf
+    if (axis := geometry.derived(unmeasured_axis)) is not None:
+        _mark_unmeasured(numbers, states, geometry, axis)
     ids = np.append(geometry.planes["id"], -1)  # So the index −1 gives the id −1.
     return {"status": states.status, "plane": ids[states.plane], **numbers}
+
+
+def _mark_unmeasured(
+    numbers: dict[str, Array],
+    states: FitResults | ExtrapolatedStates,
+    geometry: Geometry,
+    axis: FloatArray,
+) -> None:
+    """Gives an infinite variance to each position and slope that depends on those along `axis`."""
+    rows = np.flatnonzero(states.status == Status.GOOD)
+    axes = curvilinear_frames(np.column_stack([numbers[name][rows] for name in MOMENTUM]))
+    is_on_plane = states.plane[rows] >= 0
+    on_plane = rows[is_on_plane]
+    frames = frames_at(geometry, states.plane[on_plane], *(numbers[n][on_plane] for n in "uv"))
+    axes[is_on_plane] = np.stack([frames.u_axis, frames.v_axis, frames.normal], axis=1)
+    depends = depends_on(axes, axis)
+    for k, name in enumerate("uv"):
+        unmeasured = rows[depends[:, k] | depends[:, W]]
+        numbers[f"cov_{name}_{name}"][unmeasured] = np.inf
+        numbers[f"cov_d{name}_d{name}"][unmeasured] = np.inf
 
 
 def _constraint_columns(postfit: PostFit, hits: Collection) -> dict[str, Array]:

@@ -18,8 +18,7 @@ from trackreco.fitting.fitters.timtrack.tof_mass import measured_mass_chi2
 from trackreco.fitting.postfit.driver import PostFit
 from trackreco.fitting.settings import FitSettings
 from trackreco.geometry.detector import Geometry
-from trackreco.numerics.arrays import Array, FloatArray, IntArray
-from trackreco.numerics.jagged import parents_from_offsets
+from trackreco.numerics.arrays import Array, BoolArray, FloatArray, IntArray
 
 FIRST_HYPOTHESIS_BONUS = 3.0  # [−2 ln L] By how much a later one must beat it. It is empirical.
 # By default, a measured mass chooses among these.
@@ -98,20 +97,25 @@ def keep_likeliest(outcomes: list[FitOutcome], tracks: TracksToFit) -> FitOutcom
     if len(outcomes) == 1:
         return first
     best = _best_hypothesis(np.array([outcome.results.cost for outcome in outcomes]))
-    best_of_track_hit = best[parents_from_offsets(tracks.offsets)]
     for index, other in enumerate(outcomes[1:], 1):
-        for tables_of, winner in (_track_tables, best), (_track_hit_tables, best_of_track_hit):
-            for target, source in zip(tables_of(first), tables_of(other)):
-                if target.size:
-                    np.copyto(target, source, where=winner == index)
+        copy_fits(other, first, best == index, tracks.offsets)
     return first
+
+
+def copy_fits(source: FitOutcome, target: FitOutcome, which: BoolArray, offsets: IntArray) -> None:
+    """Copies all that is known of some tracks, whose track hits begin at the `offsets`."""
+    which_hits = np.repeat(which, np.diff(offsets))
+    for tables_of, is_copied in (_track_tables, which), (_track_hit_tables, which_hits):
+        for old, new in zip(tables_of(target), tables_of(source)):
+            if old.size:
+                np.copyto(old, new, where=is_copied)
 
 
 def _track_tables(outcome: FitOutcome) -> list[Array]:
     """Returns an outcome's arrays whose last axis runs over the tracks."""
     results, postfit = outcome.results, outcome.postfit
     return [
-        *(results.status, results.ndf, results.plane, results.numbers),
+        *(results.status, results.ndf, results.plane, results.numbers, results.largest_turn),
         *(results.origin_weight, results.cost),
         *(array for table in postfit.states_at + postfit.helix_states for array in table),
         *(postfit.chi2_rises, postfit.cluster, postfit.timing),

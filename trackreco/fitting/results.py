@@ -3,8 +3,12 @@
 import numpy as np
 
 from trackreco.core.errors import Status
-from trackreco.core.indices import QOP, V
-from trackreco.event_model.fit_tables import ALWAYS_FITTED, FitResults, engine_column_values
+from trackreco.core.indices import V
+from trackreco.event_model.fit_tables import (
+    FitResults,
+    engine_column_values,
+    fitted_parameter_count,
+)
 from trackreco.event_model.track_states import (
     DIFFUSE_SOLVER,
     GLOBAL_SOLVER,
@@ -30,6 +34,7 @@ from trackreco.numerics.formula import formula, load
 from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import RecordArray
 from trackreco.propagation.cylinder_coordinates import to_cylinder_coordinates
+from trackreco.propagation.line_coordinates import to_line_coordinates
 from trackreco.propagation.parameters import BoundParameters
 
 # These three are empirical.
@@ -184,8 +189,8 @@ def write_status(
     for state in states:
         if state.hit.kind != SensorKind.WIRE or fit.segment_coordinates == 0:
             measurements += state.assignment.probabilities[0] + state.assignment.probabilities[1]
-    # The mask is 1 if q/p is a fifth fitted parameter, and else 0.
-    results.ndf[track] = np.rint(measurements) - ALWAYS_FITTED - fit_mask[QOP]
+    results.ndf[track] = np.rint(measurements) - fitted_parameter_count(fit_mask)
+    results.largest_turn[track] = fit.largest_turn
     if fit.status == Status.GOOD.value:
         if results.assignments.size:
             _write_assignments(states, track, results)
@@ -198,11 +203,14 @@ def write_status(
 
 
 @routine
-def as_written(state: TrackState, estimate: Estimate) -> Estimate:
-    """Returns an estimate at a state as files have it: on a cylinder, in its own coordinates."""
-    if state.surface.radius == 0:
-        return estimate
-    return to_cylinder_coordinates(estimate, state.surface.radius, state.surface.touching_u)
+def as_written(state: TrackState, estimate: Estimate) -> tuple[Estimate, float]:
+    """Returns an estimate and its sign as files have them, in the sensor's own coordinates."""
+    surface, w_sign = state.surface, state.reference.w_sign
+    if state.hit.is_line:
+        return to_line_coordinates(surface, surface.own_w, estimate, w_sign, state.seed.b_field)
+    if surface.radius > 0:
+        return to_cylinder_coordinates(estimate, surface.radius, surface.touching_u), w_sign
+    return estimate, w_sign
 
 
 @routine
@@ -210,8 +218,8 @@ def write_parameters(
     track: int, state: TrackState, covariance: Matrix, chi2: float, results: FitResults
 ) -> None:
     """Writes a track's plane and its ENGINE_COLUMNS, from the smoothed parameters of one state."""
-    estimate = as_written(state, Estimate(load(state.smoothed.parameters), covariance))
-    bound = BoundParameters(estimate.state, state.reference.w_sign)
+    estimate, w_sign = as_written(state, Estimate(load(state.smoothed.parameters), covariance))
+    bound = BoundParameters(estimate.state, w_sign)
     results.plane[track] = state.surface.plane
     for row, value in enumerate(engine_column_values(bound, estimate.covariance, chi2)):
         results.numbers[row, track] = value

@@ -19,6 +19,7 @@ from trackreco.core.schema import (
 )
 from trackreco.core.units import parse_quantity
 from trackreco.event_model.fit_tables import ParticleHypothesis
+from trackreco.event_model.one_projection import unmeasured_axis
 from trackreco.geometry.alignment_constants import has_calibration_constants
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
@@ -330,6 +331,11 @@ class FitSettings(TrackModel):
             and (self.momentum or not geometry.has_field),
             f"'{geometry.name}' has no field, so tracks are no helices": self.helix
             and not geometry.has_field,
+            f"'{geometry.name}' sees tracks in one projection, which is too little for a helix, "
+            "or a constraint on the beam, vertex or energy": (
+                self.helix or constraints & {"beam", "vertex", "energy"}
+            )
+            and geometry.derived(unmeasured_axis) is not None,
             "constraints, kinks and second_order need a forward fit of single hits": refits
             and (segments or self.direction == "backward"),
         }

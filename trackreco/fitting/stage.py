@@ -1,7 +1,8 @@
 """The stage `fit`: it estimates each track's parameters and their covariance from its hits.
 
 The vector engine takes the tracks first, if the detector and the settings allow that. Those that it
-declines go to the general engine, which also does everything beyond a plain Kalman fit.
+declines go to the general engine, which also does everything beyond a plain Kalman fit. A
+track whose fit is doubtful is then tried with its hits in other orders, and with more turns.
 """
 
 from functools import partial
@@ -36,6 +37,7 @@ from trackreco.fitting.fitters.timtrack.event_t0 import common_start_times
 from trackreco.fitting.fitters.timtrack.solver import TimTrackSolver
 from trackreco.fitting.fitters.vector.engine import fit_vector
 from trackreco.fitting.fitters.vector.station_table import make_station_table, unsupported_reason
+from trackreco.fitting.fitters.vector.suitability import suited_tracks
 from trackreco.fitting.hypotheses import (
     FitOutcome,
     ParticleAssignment,
@@ -45,6 +47,7 @@ from trackreco.fitting.hypotheses import (
 from trackreco.fitting.postfit.constraints import find_clusters
 from trackreco.fitting.postfit.driver import FitObserver, PostFit, make_postfit
 from trackreco.fitting.postfit.extrapolation import planes_at
+from trackreco.fitting.retries import Trial, retry_doubtful_fits, with_track_hits_in_order
 from trackreco.fitting.settings import NO_EXTRA_OUTPUT, FitSettings
 from trackreco.fitting.studies.covariance_forms import solve_covariance_form
 from trackreco.fitting.trajectory.driver import BatchCallback, FitMethod, GeneralEngine
@@ -111,18 +114,30 @@ def fit(
             raise InputError("an energy constraint needs the clusters' energies, in hit_amp")
         clusters = find_clusters(geometry, hits, rows.event, track_hits.event_offsets)
     start_times = _start_times(events, given_geometry, settings, len(track_hits.offsets) - 1)
-    outcomes = []
-    for rank, assignment in enumerate(particle_assignments(events, geometry, track_hits, settings)):
-        postfit = make_postfit(settings, tracks, clusters, start_times, watch)
-        # Only the first hypothesis gets a second try.
-        own_method = method._replace(scans_momentum=rank == 0)
-        outcomes.append(_fit_as(geometry, tracks, settings, own_method, assignment, postfit))
-    tables = output_tables(keep_likeliest(outcomes, tracks), geometry, track_hits, rows)
-    return with_branches(
-        without_branches(without_collections_from(events, "state"), optional_branches()),
-        None,
-        **tables,
-    )
+    assignments = particle_assignments(events, geometry, track_hits, settings)
+
+    def fit_trial(trial: Trial | None, observer: FitObserver | None = None) -> FitOutcome:
+        """Fits the tracks of a trial, or else all as they are given, as each of the particles."""
+        own_tracks, own_method, outcomes = tracks, method._replace(defers_zigzags=True), []
+        if trial:
+            own_tracks = tracks._replace(hit_rows=tracks.hit_rows[trial.order])
+            sides = method.true_sides[trial.order] if len(method.true_sides) else method.true_sides
+            own_method = method._replace(true_sides=sides, seeds=trial.seeds)
+        for rank, assignment in enumerate(assignments):
+            if trial:
+                assignment = [(one, chosen[trial.is_tried[chosen]]) for one, chosen in assignment]
+            postfit = make_postfit(settings, own_tracks, clusters, start_times, observer)
+            # Only the first hypothesis gets a second try, and only if its seed is a guess.
+            tried = own_method._replace(scans_momentum=rank == 0 and not len(own_method.seeds))
+            outcomes.append(_fit_as(geometry, own_tracks, settings, tried, assignment, postfit))
+        return keep_likeliest(outcomes, tracks)
+
+    outcome = fit_trial(None, watch)
+    order = retry_doubtful_fits(geometry, tracks, outcome, fit_trial, watch)
+    events = without_branches(without_collections_from(events, "state"), optional_branches())
+    if order is not None:
+        events = with_track_hits_in_order(events, track_hits, order)
+    return with_branches(events, None, **output_tables(outcome, geometry, track_hits, rows))
 
 
 def _start_times(
@@ -184,7 +199,8 @@ def _fit_as(
     assigns_hits = (
         settings.anneals(geometry) or geometry.has(SensorKind.WIRE) or len(tracks.origins) > 0
     )
-    results = empty_results(tracks, settings.residuals, assigns_hits, settings.compares_particles)
+    needs_cost = settings.compares_particles or len(method.seeds) > 0
+    results = empty_results(tracks, settings.residuals, assigns_hits, needs_cost)
     engine, pdg, charge = np.zeros((3, len(results.status)), np.int32)
     for particle, chosen in assignment:
         engine[chosen] = fit_tracks(
@@ -206,13 +222,15 @@ def fit_tracks(
 ) -> IntArray:
     """Fits the `chosen` tracks into `results` and `postfit`. Returns the engine that took each."""
     hypothesis = settings.hypothesis(particle, geometry)
+    method = method or FitMethod()
     allows_vector = settings.engine != "general" and not settings.needing_general_engine
+    allows_vector &= len(method.seeds) == 0
     if allows_vector and not geometry.derived(unsupported_reason):
         stations = geometry.derived(make_station_table, settings.extrapolator)
-        fit_vector(stations, tracks, hypothesis, chosen, results)
+        suited = suited_tracks(geometry, stations, tracks, chosen)
+        fit_vector(stations, tracks, hypothesis, suited, results)
     is_declined = results.status[chosen] == DECLINED
     if is_declined.any():
-        method = method or FitMethod()
         if settings.is_timed:
             hits = tracks.hits if settings.charges else tracks.hits._replace(amp=np.zeros(0))
             solver = TimTrackSolver(

@@ -12,7 +12,7 @@ from pydantic import Field
 
 from trackreco.core.errors import unknown_name_message
 from trackreco.core.indices import V
-from trackreco.core.schema import Angle, Length, Speed, StrictModel, Time, Triple
+from trackreco.core.schema import Angle, Length, Speed, StrictModel, Time, Triple, check_magnitudes
 from trackreco.core.yaml_source import YamlDocument
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.surfaces.planes import NO_DRIFT_TABLE, Plane
@@ -54,6 +54,7 @@ def has_calibration_constants(planes: RecordArray[Plane]) -> BoolArray:
 
 def read_corrections(section: YamlDocument, planes: RecordArray[Plane]) -> FloatArray:
     """Returns the array of corrections that a `corrections:` section gives for these planes."""
+    check_magnitudes(section)
     corrections, ids = np.zeros((len(planes), len(CORRECTION_PARAMETERS))), planes["id"].tolist()
     index_of_id, seen_ids = {plane: k for k, plane in enumerate(ids) if plane >= 0}, set()
     for source in map(section.part, range(len(section.data))):

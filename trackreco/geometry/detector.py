@@ -4,10 +4,11 @@
 particles come from and in which direction they travel. `Detector` is the part that kernels take.
 """
 
+import json
 from collections.abc import Callable, Hashable
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
@@ -43,6 +44,7 @@ from trackreco.geometry.layers.stations import (
     find_telescope_axis,
 )
 from trackreco.geometry.materials import find_material, read_materials
+from trackreco.geometry.medium_depths import set_medium_depths
 from trackreco.geometry.sensors.drift import DriftTable
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.surfaces.plane_entries import read_planes
@@ -56,24 +58,37 @@ from trackreco.geometry.surfaces.tables import (
     table_entries,
     table_key,
 )
-from trackreco.geometry.volumes import Volume, read_volumes, set_medium_depths
+from trackreco.geometry.surfaces.wire_entries import WIRE_TABLE
+from trackreco.geometry.thick_planes import (
+    append_thick_volumes,
+    find_thick_planes,
+    without_material,
+)
+from trackreco.geometry.volumes import Volume, read_volumes
 from trackreco.numerics.algebra import curvilinear_axes
 from trackreco.numerics.arrays import FloatArray, IntArray
 from trackreco.numerics.records import RecordArray, as_records, records
+from trackreco.numerics.result_cache import cached_result
 
 T = TypeVar("T")
 WORLD_RADIUS_PER_DIAGONAL = 0.6  # The world is a little larger than the box around the planes.
 OPEN_WORLD_RADIUS = 5000.0  # [mm] The least radius of a world in which no sensor marks the end.
 MIN_BEAM_COSINE = 0.1  # The least cosine between the beam and the axis of a stack.
-TABLE_LAYOUTS = {"planes": PLANE_TABLE}  # The sections whose entries may name a table.
+TABLE_LAYOUTS = {
+    "planes": PLANE_TABLE,
+    "wires": WIRE_TABLE,
+}  # The sections whose entries may name a table.
+# The sections on which the nominal surfaces do not depend.
+_NOT_SURFACES = "name", "description", "field", "target", "corrections", "presets", "defaults"
 
 
 class Detector(NamedTuple):
     """A geometry as kernels take it, so that one compilation serves every detector."""
 
     planes: RecordArray[Plane]  # Those of the file, and then the faces of the volumes.
-    bvh: RecordArray[BoundingBox]  # The bounding volume hierarchy of the planes.
-    # The world, and then the volumes of the file. A particle that heads out of the world is gone.
+    bvh: RecordArray[BoundingBox]  # The bounding volume hierarchy of the planes, without lines.
+    # The world, and then the volumes of the file and of its thick planes. A particle that heads out
+    # of the world is gone.
     volumes: RecordArray[Volume]
     magnet: Magnet  # The magnetic field.
     drift_tables: RecordArray[DriftTable]  # The relations between drift time and distance.
@@ -105,6 +120,7 @@ class _GeometrySections(StrictModel):
     sensors: dict[str, Any] | None = None
     planes: list[Any] | None = None
     cylinders: list[Any] | None = None
+    wires: list[Any] | None = None
     volumes: list[Any] | None = None
     corrections: list[Any] | None = None
     presets: dict[str, Any] | None = None
@@ -127,7 +143,8 @@ class Geometry:
     """A detector: its planes, its materials and its magnetic field. `load_geometry` makes one.
 
     `planes` has the corrections applied, and ends with the faces of the `volumes`. `medium` is the
-    material outside those. `target` and `beam` are None unless the file gives them.
+    material outside those. `target` and `beam` are None unless the file gives them. The
+    `thick_planes` keep their thickness here, but in `detector` only their volumes have material.
     """
 
     def __init__(
@@ -139,7 +156,8 @@ class Geometry:
         """Reads and checks a document, and fetches the field map and the tables that it names."""
         sections = _GeometrySections.read(document)
         for key in document.data:
-            if key.lower() not in ("presets", "defaults"):  # A cut may be as large as one likes.
+            # A cut may be as large as one likes. The long sections are checked as they are read.
+            if key.lower() not in ("presets", "defaults", "planes", "corrections"):
                 check_magnitudes(document.part(key))
         materials = read_materials(document.part("materials"))
         self.document = document
@@ -148,16 +166,28 @@ class Geometry:
         self.target, self.beam, self.medium_name = sections.target, sections.beam, sections.medium
         self.medium = find_material(materials, sections.medium, document.part("medium"))
         self.tables = read_tables(document, TABLE_LAYOUTS, fetch_table)
-        planes, self.planes_by_name, self.drift_tables = read_planes(
-            document, materials, self.tables
+        # Thousands of entries take seconds to read, so what comes of them is cached.
+        data = self.data_with_tables(lambda table: table.checksum)
+        text = json.dumps({key: x for key, x in data.items() if key.lower() not in _NOT_SURFACES})
+        beam = np.array(self.beam or (0, 0, 1), float)
+        planes, self.planes_by_name, self.drift_tables = cached_result(
+            "planes", text, partial(read_planes, document, materials, self.tables, beam)
         )
         if not planes["coordinates"].any() and sections.field is None:
             raise document.error("there must be a plane with a sensor, or a field", "planes")
         self._nominal_planes = planes  # They are where the file draws them, before corrections.
-        planes = apply_corrections(planes, read_corrections(document.part("corrections"), planes))
+        section = document.part("corrections")
+        text = text + json.dumps(section.data) if section.data else ""
+        corrections = cached_result("corrections", text, partial(read_corrections, section, planes))
+        planes = apply_corrections(planes, corrections)
         self.volumes, self.planes = read_volumes(document.part("volumes"), materials, planes)
+        # A thick plane is one station of a stack, to which the faces of its volume do not belong.
+        self._listed_count, self.thick_planes = len(self.planes), find_thick_planes(planes)
+        self.volumes, self.planes = append_thick_volumes(
+            self.thick_planes, self.volumes, self.planes
+        )
         if self.medium.density > 0 or len(self.volumes):
-            set_medium_depths(self.planes, face_count=len(self.planes) - len(planes))
+            set_medium_depths(self.planes, len(self.planes) - len(planes), self.thick_planes)
         self.magnet, self.field_map = read_field(document.part("field"), fetch_map)
         self._derived: dict[Hashable, Any] = {}
         if self.beam and self.stack and self.beam_axis @ self.stack.axes[Z] < MIN_BEAM_COSINE:
@@ -191,8 +221,11 @@ class Geometry:
         """Returns the stack of stations that the planes form, or None if they form none.
 
         Tracks may cross a cylinder anywhere between the stations, so with one there is no stack.
+        Nor is there with wires that are given by their ends.
         """
-        return None if self.has_cylinders else self._stack_of(self.planes)
+        if self.has_cylinders or self.has_lines:
+            return None
+        return self._stack_of(self.planes[: self._listed_count])
 
     def _stack_of(self, planes: RecordArray[Plane]) -> Stack | None:
         """Returns the stack that some flat planes form, if they form one."""
@@ -203,6 +236,11 @@ class Geometry:
     def has_cylinders(self) -> bool:
         """Returns whether any surface is a cylinder."""
         return bool(self.planes["radius"].any())
+
+    @cached_property
+    def has_lines(self) -> bool:
+        """Returns whether any wire is given by its ends."""
+        return bool(self.planes["is_line"].any())
 
     @cached_property
     def measures_on_cylinders(self) -> bool:
@@ -217,7 +255,7 @@ class Geometry:
         """
         if self.target or self.has(SensorKind.ORIGIN) or not self.planes["coordinates"].any():
             return None
-        if self.measures_on_cylinders:
+        if self.measures_on_cylinders or self.has_lines:
             return None
         beam = np.array(self.beam, float) if self.beam else None
         if not (stack := self.stack):
@@ -231,8 +269,10 @@ class Geometry:
     def beam_axis(self) -> FloatArray:
         """Returns the unit vector along the `beam`, or else a stack or a telescope, or else z."""
         stack = self.stack
-        if self.has_cylinders and not self.measures_on_cylinders:  # A beam pipe changes no beam.
-            stack = self._stack_of(self.planes[self.planes["radius"] == 0])
+        # A beam pipe changes no beam.
+        if self.has_cylinders and not (self.measures_on_cylinders or self.has_lines):
+            listed = self.planes[: self._listed_count]
+            stack = self._stack_of(listed[listed["radius"] == 0])
         inferred = stack.axes[Z] if stack else self.arrival_direction
         axis = np.array(self.beam or ((0, 0, 1) if inferred is None else inferred), float)
         return np.array(axis / np.linalg.norm(axis))
@@ -247,7 +287,8 @@ class Geometry:
         if self.arrival_direction is None:
             return np.array(self.target.centre if self.target else (0, 0, 0), float)
         if (stack := self.stack) is None:
-            centres = self.planes["centre"][self.planes["radius"] == 0]
+            listed = self.planes[: self._listed_count]
+            centres = listed["centre"][listed["radius"] == 0]
             depths = centres @ self.arrival_direction
             if depths.min() > DEPTH_ROUNDING:
                 return np.zeros(3)
@@ -306,6 +347,7 @@ class Geometry:
         # What has been cached may depend on the field.
         other._derived = {}
         vars(other).pop("detector", None)
+        vars(other).pop("detector_with_lines", None)
         return other
 
     def with_planes_at(self, planes: RecordArray[Plane]) -> "Geometry":
@@ -332,8 +374,17 @@ class Geometry:
         if not self.planes["coordinates"].any():
             world["radius"] = max(world["radius"][0], OPEN_WORLD_RADIUS)
         volumes = as_records(Volume, np.concatenate([world, self.volumes], dtype=world.dtype))
-        return Detector(
-            self.planes, build_bvh(self.planes), volumes, self.magnet, self.drift_tables
+        planes = without_material(self.planes, self.thick_planes)
+        boxes = build_bvh(planes, skipped=planes["is_line"] != 0)
+        return Detector(planes, boxes, volumes, self.magnet, self.drift_tables)
+
+    @cached_property
+    def detector_with_lines(self) -> Detector:
+        """Returns the `detector` in which a track also stops at each line whose cell it crosses."""
+        return (
+            self.detector._replace(bvh=build_bvh(self.detector.planes))
+            if self.has_lines
+            else self.detector
         )
 
     def derived(self, build: Callable[..., T], *arguments: Any) -> T:

@@ -4,6 +4,7 @@ Every track state gets two independent linear measurements, m ≈ H x, of its pa
 
     pixel          u and v
     strip          u, and a second measurement with no weight
+    fan strip      the distance from the strip, likewise
     wire           the signed distance from the wire, once for each side
     origin hit     u, on a surface that contains the hit's line
     calorimeter    q/p, and a second measurement with no weight
@@ -22,10 +23,11 @@ from trackreco.event_model.track_states import LEFT, NO_TRACK_HIT, RIGHT, TrackS
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.sensors.wires import cell_half_span, drift_reading, wire_distance
-from trackreco.geometry.surfaces.planes import amplitude_variance, to_global
+from trackreco.geometry.surfaces.lines import facing_axes
+from trackreco.geometry.surfaces.planes import Plane, amplitude_variance, to_global
 from trackreco.kalman.gain_matrix import Estimate
 from trackreco.kalman.smoother import remove_measurement
-from trackreco.numerics.algebra import cross, normalise, vector
+from trackreco.numerics.algebra import cross, dot, normalise, vector
 from trackreco.numerics.arrays import Matrix, Vector
 from trackreco.numerics.autodiff import differentiate
 from trackreco.numerics.formula import formula, load, store
@@ -34,6 +36,7 @@ from trackreco.numerics.records import RecordArray
 from trackreco.propagation.material.interactions import kinematics, qop_per_energy_loss
 from trackreco.propagation.parameters import NO_PLANE, surface_at
 
+MIN_FAN_SCALE = 0.05  # However near the focus, a fan's error is this share of that at its radius.
 MAX_COMPETING_ANGLE = 0.1  # [rad] Hits that are further apart on a cylinder are of two crossings.
 
 
@@ -83,6 +86,43 @@ def measurement_weights(state: TrackState) -> Vector:
     )
 
 
+@formula
+def _strip_projection(state: TrackState) -> _Projection:
+    """Returns the measurements across a strip of any direction, and along it."""
+    along_u, along_v = state.hit.strip_axis
+    rows = np.array([vector(along_v, -along_u), state.hit.strip_axis])
+    return _Projection(rows @ np.eye(STATE_DIMENSION)[LOCAL_POSITION], rows @ state.hit.position)
+
+
+@routine
+def _read_fan_strip(plane: Plane, arc: float, state: TrackState) -> None:
+    """Makes a state's hit the strip of a fan that lies at this arc."""
+    radius = plane.fan_radius
+    sine, cosine = np.sin(arc / radius), np.cos(arc / radius)
+    store(state.hit.strip_axis, (sine, cosine))
+    store(
+        state.hit.position,
+        (plane.fan_focus[U] + radius * sine, plane.fan_focus[V] + radius * cosine),
+    )
+    state.hit.fan_radius, state.hit.intrinsic_variance = radius, state.measurement.variance[U]
+    state.hit.half_length = max(radius, np.hypot(plane.half_size[U], plane.half_size[V]))
+    _set_projection(state, _strip_projection(state))
+
+
+@routine
+def linearise_fan_strip(state: TrackState) -> None:
+    """Sets the error of a fan's hit, which grows with the reference's distance from the focus."""
+    along = (
+        dot(load(state.measurement.rows)[V], state.reference.parameters)
+        - state.measurement.values[V]
+    )
+    scale = max(1 + along / state.hit.fan_radius, MIN_FAN_SCALE)
+    variance = state.hit.intrinsic_variance * scale**2
+    extra = state.assignment.extra_variance[U]
+    state.measurement.weights[U] *= (state.measurement.variance[U] + extra) / (variance + extra)
+    state.measurement.variance[U] = variance
+
+
 @routine
 def read_hit(detector: Detector, hits: Hits, hit: int, track_hit: int, state: TrackState) -> None:
     """Gives a state the surface and the measurements of a hit, which is taken to be true.
@@ -100,12 +140,18 @@ def read_hit(detector: Detector, hits: Hits, hit: int, track_hit: int, state: Tr
         plane.half_size[V],
     )
     state.hit.track_hit, state.reference.has_transport = track_hit, False
+    state.hit.is_line = plane.is_line
+    if plane.is_line:
+        store(state.surface.own_w, load(plane.axes)[W])
     store(state.hit.position, (hits.u[hit], hits.v[hit]))
     store(state.measurement.variance, position_variances(hits, detector.planes, hit))
     # The probability of v is 1 if the sensor measures two coordinates, and 0 if only u.
     store(state.assignment.probabilities, (1.0, plane.coordinates - 1.0))
     store(state.assignment.extra_variance, (0.0, 0.0))
     _set_projection(state, _position_projection(state))
+    store(state.hit.strip_axis, (0.0, 1.0))
+    if plane.kind == SensorKind.FAN_STRIP:
+        _read_fan_strip(plane, hits.u[hit], state)
     if plane.kind == SensorKind.WIRE:
         state.hit.drift, state.hit.t, state.measurement.drift_distance = (
             hits.drift[hit],
@@ -115,6 +161,13 @@ def read_hit(detector: Detector, hits: Hits, hit: int, track_hit: int, state: Tr
         state.hit.intrinsic_variance = state.measurement.variance[U]
         store(state.assignment.probabilities, (0.5, 0.5))
     store(state.measurement.weights, measurement_weights(state))
+
+
+@routine
+def face_direction(state: TrackState, direction: Vector) -> None:
+    """Turns the surface of a state that is on a line to face a track of this direction."""
+    if state.hit.is_line:
+        store(state.surface.axes, facing_axes(load(state.surface.axes)[V], direction))
 
 
 @routine

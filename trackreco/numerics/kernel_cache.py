@@ -48,6 +48,30 @@ def cache_folders() -> list[Path]:
     return folders
 
 
+def load_cached(name: Path) -> bytes | None:
+    """Returns what was saved under a relative path, or None if no folder has it undamaged."""
+    for folder in cache_folders():
+        with suppress(OSError):
+            data = (folder / name).read_bytes()
+            if hashlib.sha256(data[CHECKSUM_BYTES:]).digest() == data[:CHECKSUM_BYTES]:
+                return data[CHECKSUM_BYTES:]
+    return None
+
+
+def save_cached(name: Path, data: bytes) -> None:
+    """Saves bytes under a relative path, in a file that appears only when it is complete."""
+    for folder in cache_folders()[-1:]:
+        path = folder / name
+        partial = path.with_suffix(f".{secrets.token_hex(4)}.partial")
+        with suppress(OSError):
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                partial.write_bytes(hashlib.sha256(data).digest() + data)
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+
+
 class KernelStore:
     """The files of one kernel. Each variant, such as that for one kind of processor, has its own.
 
@@ -62,39 +86,25 @@ class KernelStore:
 
     def load(self, variant: str) -> bytes | None:
         """Returns what was saved for a variant, or None if no folder has it undamaged."""
-        for folder in cache_folders():
-            with suppress(OSError):
-                data = self._path(folder, variant).read_bytes()
-                if hashlib.sha256(data[CHECKSUM_BYTES:]).digest() == data[:CHECKSUM_BYTES]:
-                    return data[CHECKSUM_BYTES:]
-        return None
+        return load_cached(self._path(variant))
 
     def save(self, variant: str, data: bytes) -> None:
-        """Saves a variant, in a file that appears only when it is complete."""
-        for folder in cache_folders()[-1:]:
-            path = self._path(folder, variant)
-            partial = path.with_suffix(f".{secrets.token_hex(4)}.partial")
-            with suppress(OSError):
-                try:
-                    path.parent.mkdir(parents=True, exist_ok=True)
-                    partial.write_bytes(hashlib.sha256(data).digest() + data)
-                    partial.replace(path)
-                finally:
-                    partial.unlink(missing_ok=True)
+        """Saves a variant."""
+        save_cached(self._path(variant), data)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Lets one of several processes compile the kernel, while the others wait to load it."""
         with ExitStack() as held:
             for folder in cache_folders()[-1:] if sys.platform != "win32" else ():
-                lock = self._path(folder, "").with_suffix(".lock")
+                lock = folder / self._path("").with_suffix(".lock")
                 with suppress(OSError):
                     lock.parent.mkdir(parents=True, exist_ok=True)
                     fcntl.flock(held.enter_context(lock.open("w")), fcntl.LOCK_EX)
             yield
 
-    def _path(self, folder: Path, variant: str) -> Path:
-        """Returns the path of a variant's file within one folder of the cache."""
+    def _path(self, variant: str) -> Path:
+        """Returns the path of a variant's file within any folder of the cache."""
         key = f"{Path(self._code.co_filename).name} {self._code.co_firstlineno} {variant}".encode()
         name = f"{self._code.co_name.strip('<>')}-{hashlib.sha256(key).hexdigest()[:16]}.nbc"
-        return folder / self._digest / name
+        return Path(self._digest, name)

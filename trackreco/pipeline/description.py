@@ -9,6 +9,7 @@ from trackreco.core.errors import MAX_LISTED_CHOICES, InputError
 from trackreco.finding.iterations.ckf import make_ckf_iterations
 from trackreco.finding.stage import method_for, method_in_words
 from trackreco.fitting.fitters.vector import station_table
+from trackreco.fitting.fitters.vector.suitability import handover_reason
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.fields.kinds import FieldKind
 from trackreco.geometry.layers.chambers import find_chambers
@@ -35,11 +36,12 @@ def describe_geometry(geometry: Geometry) -> dict[str, str]:
         for part in stages.layers_in_file(stage, geometry.document.part("defaults")):
             stages.settings_class_of(stage).read(part)
     # The faces of the volumes are the last planes, and are not the user's own.
-    faces = np.sum(geometry.volumes["stop"] - geometry.volumes["first"])
+    faces = np.sum(geometry.volumes["hole_stop"] - geometry.volumes["first"])
     own = geometry.planes[: len(geometry.planes) - faces]
     facts = {
         "geometry": ": ".join(filter(None, (geometry.name, geometry.description))),
-        "planes": _count_kinds(own["kind"][own["radius"] == 0]),
+        "planes": _count_kinds(own["kind"][(own["radius"] == 0) & (own["is_line"] == 0)]),
+        **({"wires": f"{np.count_nonzero(own['is_line']):,}"} if geometry.has_lines else {}),
         **(
             {"cylinders": _count_kinds(own["kind"][own["radius"] > 0])}
             if geometry.has_cylinders
@@ -49,11 +51,13 @@ def describe_geometry(geometry: Geometry) -> dict[str, str]:
         "medium": geometry.medium_name,
         "target": _format_vector(geometry.target.centre) if geometry.target else "none",
     }
-    if len(geometry.volumes):
-        facts["medium"] += f", and {len(geometry.volumes)} volume(s) of other material"
+    if listed := len(geometry.volumes) - len(geometry.thick_planes):
+        facts["medium"] += f", and {listed} volume(s) of other material"
+    if len(geometry.thick_planes):
+        facts["planes"] += f"; {len(geometry.thick_planes):,} thick, and crossed as volumes"
     if not geometry.planes["coordinates"].any():
         return facts | {"use": "with no sensor, it serves only for imported tracks"}
-    if geometry.has(SensorKind.WIRE):
+    if geometry.has(SensorKind.WIRE) and not geometry.has_lines:
         layers = Counter(np.diff(geometry.derived(find_chambers).offsets).tolist())
         facts["chambers"] = ", ".join(f"{n:,} of {size} layer(s)" for size, n in layers.items())
     if geometry.planes_by_name:
@@ -75,6 +79,8 @@ def describe_geometry(geometry: Geometry) -> dict[str, str]:
         facts["find"] = f"only --method truth: {refusal}"
     if reason := station_table.unsupported_reason(geometry):
         facts["fit"] = f"general engine: {reason}"
+    elif reason := handover_reason(geometry, geometry.derived(station_table.make_station_table)):
+        facts["fit"] = f"general engine {reason}"
     else:
         error = geometry.derived(station_table.make_station_table).field_error
         facts["fit"] = "vector engine" + (

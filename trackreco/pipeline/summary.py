@@ -17,6 +17,7 @@ from trackreco.core.particles import is_in_table
 from trackreco.event_model.collisions import read_collisions
 from trackreco.event_model.events import MOMENTUM, TRUNCATED_DECAYS, Collection, Events
 from trackreco.event_model.hits import Hits, global_positions, read_hits
+from trackreco.event_model.one_projection import unmeasured_axis
 from trackreco.event_model.track_table import read_track_hits
 from trackreco.finding.timing.event_t0 import estimate_event_t0
 from trackreco.fitting.refit import has_hits
@@ -103,6 +104,7 @@ def _hit_warnings(events: Events, geometry: Geometry) -> Iterator[tuple[str, Boo
     hits, planes = read_hits(rows, geometry), geometry.planes
     limit = 1.01 * planes["half_size"] + EDGE_SIGMAS * planes["sigma"] + planes["pitch"][:, None]
     limit[planes["radius"] > 0, U] *= 2  # An arc may also count from 0 to a whole turn.
+    limit[:, U] = np.maximum(limit[:, U], 2 * np.pi * planes["fan_radius"])
     outside = (np.abs(hits.u) > limit[hits.plane, U]) | (np.abs(hits.v) > limit[hits.plane, V])
     yield "hits outside their sensor (check units and origin)", outside
     yield "hits that are there twice (they can double a track)", _repeated(hits, rows.event)
@@ -230,6 +232,9 @@ def summary_line(stage: str, counts: Counter[str], header: Header, settings: Any
     guessed_stack = geometry and not (geometry.beam or geometry.target) and geometry.stack
     if stage == "find" and guessed_stack and guessed_stack.ids_decrease:
         text += "; tracks are taken to run away from the origin, towards lower ids (set 'beam:')"
+    if stage in ("fit", "vertex") and geometry and geometry.derived(unmeasured_axis) is not None:
+        text += "; in one projection, since all strips or wires are parallel"
+        text += ", so momenta are those across them" if geometry.has_field else ""
     fit = header.settings_of("fit") or {}
     other_field = fit.get("constant_field") or fit.get("field_scale", 1) != 1
     if stage in ("vertex", "decay") and (header.replaced or other_field):

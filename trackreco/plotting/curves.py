@@ -108,19 +108,3 @@ def _production_points(event: Events, track_count: int) -> FloatArray:
             is_track = track >= 0  # A daughter may be another decay.
             points[track[is_track]] = linked[is_track]
     return points
-
-
-def hit_marks(geometry: Geometry, hits: Hits) -> tuple[FloatArray, FloatArray]:
-    """Returns the hits that are points, and the two ends of each that is a strip or a wire."""
-    points, is_line = global_positions(hits, geometry.planes), geometry.planes["coordinates"] == 1
-    is_line = is_line[hits.plane]
-    planes, u = geometry.planes[hits.plane[is_line]], hits.u[is_line, None]
-    # An edge a·u + b·v ≤ c bounds v from below if b is negative, and from above if it is positive.
-    a, b, c = np.moveaxis(planes["edges"], 2, 0)
-    with np.errstate(all="ignore"):
-        bounds = (c - a * u) / b
-    low = np.maximum(np.where(b < -1e-9, bounds, -np.inf).max(axis=1), -planes["half_size"][:, V])
-    high = np.minimum(np.where(b > 1e-9, bounds, np.inf).min(axis=1), planes["half_size"][:, V])
-    _, axes = frames_at(geometry.planes, hits.plane[is_line], hits.u[is_line])
-    to_ends = np.c_[low, np.maximum(low, high)][..., None] * axes[:, None, V]
-    return points[~is_line], points[is_line, None] + to_ends

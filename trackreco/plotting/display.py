@@ -24,7 +24,8 @@ from trackreco.geometry.surfaces.cylinders import points_on
 from trackreco.geometry.surfaces.planes import Plane, plane_corners
 from trackreco.numerics.arrays import FloatArray
 from trackreco.numerics.records import RecordArray
-from trackreco.plotting.curves import hit_marks, track_curves
+from trackreco.plotting.curves import track_curves
+from trackreco.plotting.hit_marks import drift_circles, hit_marks
 from trackreco.plotting.style import BLUE, GREEN, GREY, ORANGE, plot_style, save_figure
 
 BROWN, RED, PURPLE = "#b08968", "#c9184a", "#7b2cbf"
@@ -66,15 +67,22 @@ class _Drawing:
     def __init__(self) -> None:
         self.line_sets: list[_LineSet] = []
         self.point_sets: list[_PointSet] = []
+        self.reach: FloatArray = np.zeros((0, 3))  # Further points that the views must hold.
 
     def add_detector(self, geometry: Geometry) -> None:
-        """Adds the outlines of all planes."""
-        is_sensor = geometry.planes["kind"] != SensorKind.PASSIVE
-        kinds = ("sensor", is_sensor, GREY), ("other plane", ~is_sensor, BROWN)
+        """Adds the outlines of all planes, and the wires that are given by their ends."""
+        is_sensor, is_line = (
+            geometry.planes["kind"] != SensorKind.PASSIVE,
+            geometry.planes["is_line"] != 0,
+        )
+        kinds = ("sensor", is_sensor & ~is_line, GREY), ("other plane", ~is_sensor, BROWN)
         for label, chosen, colour in kinds:
             alpha = np.clip(80 / (chosen.sum() + 1) ** 0.95, 0.015, 0.8)
             outlines = _outlines(geometry.planes[chosen])
             self.line_sets.append(_LineSet(label, outlines, colour, 0.5, alpha))
+        # Thousands of wires would hide all else, so each is a dot at its middle.
+        self.point_sets.append(_PointSet("wire", geometry.planes["centre"][is_line], GREY, ".", 1))
+        self.reach = plane_corners(geometry.planes[is_line]).reshape(-1, 3)
 
     def add_event(self, event: Events, geometry: Geometry) -> None:
         """Adds the hits, tracks, vertices and decays that an event has."""
@@ -87,6 +95,9 @@ class _Drawing:
             area = np.clip(600 / (len(points) + 1) ** 0.75, 0.3, 25)
             self.point_sets.append(_PointSet("hit", points, "black", ".", area))
         curves, charges = track_curves(event, geometry, hits)
+        if hits:
+            circles = list(drift_circles(geometry, hits, curves))
+            self.line_sets.append(_LineSet("drift circle", circles, "black", 0.4, 0.9))
         width = np.clip(6 / np.sqrt(len(curves) + 1), 0.2, 1.2)
         for sign, (label, colour) in TRACK_STYLES.items():
             of_sign = [curve for curve, charge in zip(curves, charges) if charge == sign]
@@ -99,7 +110,7 @@ class _Drawing:
     def bounding_box(self, point: FloatArray) -> FloatArray:
         """Returns the low and the high limit of x, y and z, around everything and this point."""
         lines = [line for each in self.line_sets for line in each.lines]
-        points = np.vstack([point, *lines, *(each.points for each in self.point_sets)])
+        points = np.vstack([point, self.reach, *lines, *(each.points for each in self.point_sets)])
         low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
         size = np.where(high > low, high - low, max((high - low).max(), MIN_FLAT_SIZE))
         return np.array([(low + high) / 2 + side * VIEW_HALF_SIZE * size for side in (-1, 1)]).T

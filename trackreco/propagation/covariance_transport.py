@@ -24,6 +24,7 @@ from trackreco.propagation.material import interactions
 from trackreco.propagation.parameters import (
     FREE_DIMENSION,
     FREE_DIRECTION,
+    FREE_POSITION,
     FREE_QOP,
     FreeParameters,
     free_from_vector,
@@ -142,4 +143,23 @@ def transport_through_medium(
         + sum(transform_covariance(d, half_scattering) for d in to_end),
         transform_covariance(jacobian, accumulated.straggling)
         + sum(transform_covariance(d, half_straggling) for d in to_end),
+    )
+
+
+@formula
+def with_loss_up_to_surface(
+    accumulated: CovarianceTransport, free: FreeParameters, normal: Vector, dqop_dpath: Real
+) -> CovarianceTransport:
+    """Returns the Jacobian and the process noise, with the energy loss on the way to a surface.
+
+    A track that is shifted by δx has overshot the surface by the path δs = (δx · w) / (t · w), and
+    so crosses that much less of the medium. `free_to_bound_jacobian` corrects the position and the
+    direction for δs, and this corrects q/p by −δs d(q/p)/ds.
+    """
+    correction = np.eye(FREE_DIMENSION).astype(object)
+    correction[FREE_QOP, FREE_POSITION] = normal * (-dqop_dpath / (free.direction @ normal))
+    return CovarianceTransport(
+        correction @ accumulated.jacobian,
+        transform_covariance(correction, accumulated.scattering),
+        transform_covariance(correction, accumulated.straggling),
     )

@@ -2,7 +2,7 @@
 
 Over one step the track is taken as a parabola, which lies within a triangle. The search walks the
 detector's bounding volume hierarchy, skips each box that the triangle cannot touch, and intersects
-the parabola with the planes and cylinders that remain.
+the parabola with the planes and cylinders that remain. A line is met at the closest approach.
 """
 
 import numpy as np
@@ -18,11 +18,13 @@ from trackreco.numerics.formula import formula
 from trackreco.numerics.jit import routine, subroutine
 from trackreco.numerics.records import RecordArray
 from trackreco.numerics.simd import pop_lane, positive_lanes
+from trackreco.propagation.line_coordinates import path_to_line
 from trackreco.propagation.parameters import NO_PLANE, FreeParameters
 
 # [mm] Planes that coincide are met in the order of their index, as if they were this far apart.
 TIE_BREAK_SPACING = 1e-9
 MAX_CYLINDER_CROSSINGS = 4  # A parabola crosses a cylinder at most so often.
+LINE_ITERATIONS = 2  # Newton's steps towards the closest approach to a wire.
 NAVIGATION_MARGIN = 1e-3  # [mm] Searches reach this much farther, so rounding hides no plane.
 
 
@@ -102,6 +104,18 @@ def _path_to_cylinder(
     return np.inf
 
 
+@subroutine
+def _path_into_cell(line: Plane, free: FreeParameters, curvature: Vector) -> float:
+    """Returns the signed path to a parabola's closest approach to a wire, or inf if it misses."""
+    path = path_to_line(line, free, (0.0, 0.0, 0.0))
+    for _ in range(LINE_ITERATIONS):
+        direction = add_scaled(free.direction, curvature, path)
+        there = FreeParameters(point_on_parabola(free, curvature, path), direction, free.qop)
+        path += path_to_line(line, there, curvature)
+    u, v, w = to_local(line, point_on_parabola(free, curvature, path))
+    return float(path if contains(line, np.hypot(u, w), v) else np.inf)
+
+
 @routine
 def first_crossing(
     detector: Detector,
@@ -151,7 +165,12 @@ def first_crossing(
             if abs(path) < search_distance:
                 first_plane, first_path, search_distance = box.plane, path, abs(path)
                 triangle = bounding_triangle(free, curvature, path)
-        if plane.radius > 0 or is_start:
+        if plane.is_line and not is_start:
+            path = _path_into_cell(plane, free, curvature)
+            if NAVIGATION_MARGIN < path * propagation_direction < search_distance:
+                first_plane, first_path, search_distance = box.plane, path, abs(path)
+                triangle = bounding_triangle(free, curvature, path)
+        if plane.radius > 0 or plane.is_line or is_start:
             continue
         for path in intersection_paths(plane, free, curvature):
             tie_break = TIE_BREAK_SPACING * (box.plane - tie_break_origin)

@@ -7,9 +7,10 @@ direction t, and q/p. Bound parameters describe it on a surface with the axes u,
 
 from typing import NamedTuple
 
-from trackreco.core.indices import W
+from trackreco.core.indices import V, W
 from trackreco.core.units import CURVATURE_CONSTANT
 from trackreco.geometry.surfaces.cylinders import arc_at, tangent_plane
+from trackreco.geometry.surfaces.lines import facing_axes
 from trackreco.geometry.surfaces.planes import LocalFrame, Plane, to_global, to_local
 from trackreco.numerics.algebra import cross, curvilinear_axes, normalise, sign, vector
 from trackreco.numerics.arrays import Matrix, Real, Vector, int64
@@ -174,8 +175,13 @@ def surface_at(planes: RecordArray[Plane], index: int, u: float) -> Surface:
 
 
 @routine
-def surface_near(planes: RecordArray[Plane], index: int, point: Vector) -> Surface:
-    """Returns the surface of a flat plane, or the one that touches a cylinder next to a point."""
+def surface_near(
+    planes: RecordArray[Plane], index: int, point: Vector, direction: Vector
+) -> Surface:
+    """Returns the flat surface of a plane, a cylinder or a line, for a track that is next to it."""
+    if planes[index].is_line:
+        centre, axes = _centre_and_axes(planes[index])
+        return Surface(centre, facing_axes(axes[V], direction), int64(index))
     return surface_at(planes, index, arc_at(planes[index], point) if planes[index].radius else 0.0)
 
 

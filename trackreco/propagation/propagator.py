@@ -27,7 +27,7 @@ from trackreco.numerics.arrays import Matrix, Real, Vector
 from trackreco.numerics.formula import formula, load, scratch, store
 from trackreco.numerics.jit import routine
 from trackreco.numerics.records import Record, StateMatrix, StateVector
-from trackreco.propagation.covariance_transport import CovarianceTransport
+from trackreco.propagation.covariance_transport import CovarianceTransport, with_loss_up_to_surface
 from trackreco.propagation.helix_step import HelixStep, helix_step
 from trackreco.propagation.material import interactions
 from trackreco.propagation.material.surface_material import (
@@ -63,6 +63,8 @@ from trackreco.propagation.propagator_loop import medium_ahead, propagate_free
 MAX_PLANES_CROSSED = 1000  # A propagation that meets more planes counts as looping.
 # [rad] Up to this turn, one helix step is as exact as adaptive steps are.
 MAX_SINGLE_STEP_TURN = 0.06
+# [GeV/mm] In a medium with a lower ξ, which is any gas, the loss hardly depends on the exact path.
+MIN_DENSE_XI = 1e-7
 
 
 class LinearisedTransport(Record):
@@ -259,7 +261,11 @@ def _transport_by_runge_kutta(
             goal.centre, closest_approach_normal(goal, free.direction), CLOSEST_APPROACH
         )
     elif result.plane != goal.plane:  # Another plane was in the way.
-        end = surface_near(detector.planes, result.plane, free.position)
+        end = surface_near(detector.planes, result.plane, free.position, free.direction)
+    if medium.xi > MIN_DENSE_XI:
+        rate = interactions.energy_loss_rate(medium, species, free.qop)
+        rate *= interactions.qop_per_energy_loss(species, free.qop)
+        store(accumulated, with_loss_up_to_surface(accumulated, free, end.axes[W], rate))
     store(
         transport,
         _slab_then_free_transport(bound.parameters, slab, accumulated, end, free, result.b_field),

@@ -20,9 +20,10 @@ from trackreco.core.particles import Species
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.fields.evaluation import field_at
 from trackreco.geometry.fields.kinds import FieldKind
+from trackreco.geometry.fields.step_limits import limit_step
 from trackreco.geometry.materials import MaterialConstants
 from trackreco.geometry.volumes import WORLD, Volume, medium_at
-from trackreco.numerics.algebra import add_scaled, maximum, norm, normalise
+from trackreco.numerics.algebra import add_scaled, dot, maximum, norm, normalise
 from trackreco.numerics.arrays import Real, Vector, int64
 from trackreco.numerics.formula import formula, store
 from trackreco.numerics.jit import routine
@@ -63,7 +64,10 @@ MAX_STEP_TOLERANCE = 10 * STEP_TOLERANCE  # [rad] The most that scattering raise
 # times its distance from the goal's centre.
 MAX_PATH_OVER_DISTANCE = 3
 MAX_TURN = 2 * np.pi  # [rad] A track that turns by more without meeting a plane is looping.
-MAX_STEPS = 20_000  # So is one that needs more steps, counting those that are proposed anew.
+MAX_SPIRAL_TURN = 10 * MAX_TURN  # [rad] The same for one that `_spirals_on`.
+MIN_SPIRAL_COSINE = 0.05  # The least cosine between such a track and the field.
+MIN_FACING_COSINE = 0.7  # The least between the field and the normal of its goal.
+MAX_STEPS = 20_000  # A track is also looping if it needs more steps, with those proposed anew.
 
 
 class FreePropagationResult(NamedTuple):
@@ -144,6 +148,15 @@ def _has_left_world(
 
 
 @routine
+def _spirals_on(free: FreeParameters, b_field: Vector, goal: Surface, direction: float) -> bool:
+    """Returns whether a track advances along the field, and towards its goal if it has one."""
+    axis = normalise(b_field)
+    advance, facing = dot(free.direction, axis) * direction, dot(goal.axes[W], axis)
+    nears = abs(facing) > MIN_FACING_COSINE and advance * facing * _height_over(goal, free) < 0
+    return bool(abs(advance) > MIN_SPIRAL_COSINE and (nears or goal.plane == NO_SURFACE))
+
+
+@routine
 def medium_ahead(
     detector: Detector, free: FreeParameters, propagation_direction: float
 ) -> MaterialConstants:
@@ -197,8 +210,11 @@ def propagate_free(
     # On a cylinder, the goal is the plane that touches it at one place, and so not the start.
     goal_is_cylinder = is_cylinder(detector.planes, goal.plane)
     starts_on_goal = start_plane >= 0 and start_plane == goal.plane and not goal_is_cylinder
+    max_behind = MAX_GOAL_BEHIND
+    if goal.plane >= 0 and detector.planes[goal.plane].is_line:  # Cells may lie abreast.
+        max_behind = max(max_behind, detector.planes[goal.plane].pitch)
     to_goal = _path_to_goal(
-        goal, free, field.b_field, propagation_direction, starts_on_goal, MAX_GOAL_BEHIND
+        goal, free, field.b_field, propagation_direction, starts_on_goal, max_behind
     )
     status = Status.LOOPING  # It stands if the track exceeds MAX_TURN or MAX_STEPS.
     for _ in range(MAX_STEPS):
@@ -206,6 +222,10 @@ def propagate_free(
         # `dedx` is the loss per mm, and stays 0 in vacuum or if the energy loss is switched off.
         path_left = abs(path_limit) - path
         proposed, step_start, dedx = min(to_goal, accurate_length, path_left), free, 0.0
+        curvature = curvature_vector(free.direction, free.qop, field.b_field)
+        proposed = propagation_direction * limit_step(
+            magnet, free.position, free.direction, curvature, proposed * propagation_direction
+        )
         if medium.xi > 0:
             dedx = interactions.energy_loss_rate(medium, species, free.qop)
             kinetic_energy = interactions.kinematics(species, free.qop).kinetic_energy
@@ -230,7 +250,9 @@ def propagate_free(
             )
             if obstacle != NO_PLANE:
                 point = point_on_parabola(step_start, step.curvature, to_obstacle)
-                goal, starts_on_goal = surface_near(detector.planes, obstacle, point), False
+                direction = add_scaled(free.direction, step.curvature, to_obstacle)
+                goal = surface_near(detector.planes, obstacle, point, direction)
+                starts_on_goal = False
                 to_goal = _path_to_goal(
                     goal, free, field.b_field, propagation_direction, starts_on_goal, PATH_ROUNDING
                 )
@@ -302,7 +324,10 @@ def propagate_free(
         if taken >= path_left:  # It has reached the path limit.
             status = Status.GOOD
             break
-        if turn > MAX_TURN:
+        if turn > MAX_TURN and (
+            turn > MAX_SPIRAL_TURN
+            or not _spirals_on(free, field.b_field, final_goal, propagation_direction)
+        ):
             break
         if not np.isfinite(path) or _has_left_world(
             world, free, propagation_direction, goal, to_goal

@@ -6,7 +6,9 @@ The equation of motion is of second order in the position x and the path length 
 
 where κ is `CURVATURE_CONSTANT`. The Runge-Kutta-Nyström method of fourth order evaluates k in
 four stages, but needs the field at only three points: the start, the middle and the end. The step
-is shortened until an estimate of its error is within a tolerance.
+is shortened until the estimates of two errors are within their tolerances. One is that of the
+direction. A stiff track meets that with any step, so the other is the error of the field integral
+∫ B ds, which does not depend on the momentum.
 """
 
 from collections.abc import Callable
@@ -15,10 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.core.units import CURVATURE_CONSTANT
-from trackreco.geometry.fields.evaluation import FieldValue, distance_outside_field, field_at
+from trackreco.geometry.fields.evaluation import FieldValue, field_at
 from trackreco.geometry.fields.kinds import FieldKind, Magnet
-from trackreco.geometry.surfaces.planes import to_local
-from trackreco.numerics.algebra import cross, norm, normalise
+from trackreco.numerics.algebra import cross, norm, normalise, vector
 from trackreco.numerics.arrays import Matrix, Real, Vector
 from trackreco.numerics.autodiff import differentiate, variation
 from trackreco.numerics.formula import formula
@@ -33,10 +34,18 @@ from trackreco.propagation.parameters import (
 # [rad] It bounds the estimate of a step's error in direction. The estimate is two orders lower than
 # the method, so the true error is near 1e-8 rad, or 1e-6 where the field's gradient jumps.
 STEP_TOLERANCE = 3e-5
+# The estimate of a step's error in ∫ B ds may be this share of the integral itself,
+INTEGRAL_TOLERANCE = 5e-4
+EDGE_TOLERANCE = 0.01  # [mm] and also as much as the strongest field gives over this path.
+NEGLIGIBLE_RATIO = 0.1  # Of that error over its tolerance. Less does not limit the next step.
 MIN_STEP = 1e-3  # [mm] A step this short is accepted whatever its error.
 SAFETY_FACTOR = 0.95  # A new step is this much shorter than the error estimate would allow.
 MIN_ERROR_RATIO = 1e-4  # Of error over tolerance. It lets a step grow less than tenfold at a time.
 MIN_SHRINK_FACTOR = 0.1  # A rejected step shrinks to no less than this share of its length.
+
+# At an edge of the field, the error of ∫ B ds falls only as fast as the length. So a step that is
+# rejected again shrinks to this share or less.
+EDGE_SHRINK_FACTOR = 0.5
 
 AT_START, AT_MIDDLE, AT_END = range(3)  # The points of a step at which the field is needed.
 
@@ -134,6 +143,44 @@ def step_jacobian(free: FreeParameters, start_field: FieldValue, step: RungeKutt
     return jacobian
 
 
+@formula
+def _integral_error(
+    start: FieldValue,
+    middle: FieldValue,
+    end: FieldValue,
+    directions: Matrix,
+    h: Real,
+    strength: Real,
+) -> tuple[Real, Real]:
+    """Returns the squares of the error of ∫ B ds and of its tolerance, for a step of length h.
+
+    The step integrates the field by Simpson's rule. The trapezoidal rule is of the same order once
+    it is corrected by the derivatives B' along the track, and it differs from Simpson's by
+
+        h (B_start − 2 B_middle + B_end) / 3 + h² (B'_start − B'_end) / 12.
+
+    That is five times the error in a smooth field, and at least the error at a sharp edge. At the
+    kinks of a map, its terms can cancel by chance. So a second estimate is added in quadrature,
+    which is by how much Simpson's rule for B' misses the change of B:
+
+        (h/4) (B_end − B_start − h (B'_start + 4 B'_middle + B'_end) / 6).
+
+    The rows of `directions` are those at the start and at the end, and `strength` is the greatest
+    magnitude of the field.
+    """
+    start_slope, end_slope = start.gradient @ directions[0], end.gradient @ directions[1]
+    middle_slope = middle.gradient @ (directions[0] + directions[1]) / 2
+    bulge = (start.b_field + end.b_field - middle.b_field * 2) * (1 / 3)
+    change = (start_slope + middle_slope * 4 + end_slope) * (h * (1 / 6))
+    error = h * vector(
+        bulge + (start_slope - end_slope) * (h * (1 / 12)),
+        (end.b_field - start.b_field - change) / 4,
+    )
+    integral2 = middle.b_field @ middle.b_field * h * h
+    tolerance2 = INTEGRAL_TOLERANCE**2 * integral2 + (EDGE_TOLERANCE * strength) ** 2
+    return error @ error, tolerance2
+
+
 @routine
 def adaptive_step(
     magnet: Magnet, free: FreeParameters, start_field: FieldValue, length: float, tolerance: float
@@ -141,17 +188,14 @@ def adaptive_step(
     """Takes a step of this signed length, or of as much of it as the tolerance allows.
 
     `start_field` is the field at the track's position. `tolerance` bounds the estimate of the error
-    in direction, in rad. The step keeps q/p as it is, and normalises the direction.
+    in direction, in rad, and that of the field integral is widened in proportion. The step keeps
+    q/p as it is, and normalises the direction. The length must be one that `limit_step` allows, or
+    the step may pass over a part of the field.
     """
     header = magnet.header[0]
     is_uniform = header.kind == FieldKind.UNIFORM
-    if not is_uniform:
-        # The error estimate cannot notice a part of the field that lies between its three points.
-        # So a step is no longer than the field's features, or than the distance to the field.
-        distance_to_field = distance_outside_field(header, to_local(header, free.position))
-        max_length = max(header.feature_size, distance_to_field)
-        length = min(max(length, -max_length), max_length)
     middle_field = end_field = start_field
+    max_shrink_factor, integral_ratio = 1.0, 0.0
     while True:
         if not is_uniform:
             # Each point depends only on the fields before it, so the later ones are placeholders.
@@ -167,6 +211,15 @@ def adaptive_step(
             free, length, (start_field.b_field, middle_field.b_field, end_field.b_field)
         )
         error_ratio = norm(stages.error) / tolerance
+        if not is_uniform:
+            directions = free.direction, stages.end.direction
+            error2, tolerance2 = _integral_error(
+                start_field, middle_field, end_field, directions, length, header.strength
+            )
+            # Mostly this error is negligible, and the test spares a division and a root.
+            error2, tolerance2 = error2 * STEP_TOLERANCE**2, tolerance2 * tolerance**2
+            if error2 > tolerance2 * max(error_ratio, NEGLIGIBLE_RATIO) ** 2:
+                error_ratio = integral_ratio = np.sqrt(error2 / tolerance2)
         # The error goes as the cube of the length, but square roots are much cheaper than a cube
         # root. So the next step scales by the ratio's power −1/4, and a retry by the power −11/32.
         fourth_root = np.sqrt(np.sqrt(max(error_ratio, MIN_ERROR_RATIO)))
@@ -178,4 +231,6 @@ def adaptive_step(
             )
         # The power is 1/4 + (1/4 + 1/8)/4 = 11/32.
         near_cube_root = fourth_root * np.sqrt(np.sqrt(fourth_root * np.sqrt(fourth_root)))
-        length *= max(SAFETY_FACTOR / near_cube_root, MIN_SHRINK_FACTOR)
+        length *= min(max(SAFETY_FACTOR / near_cube_root, MIN_SHRINK_FACTOR), max_shrink_factor)
+        if integral_ratio == error_ratio:
+            max_shrink_factor = EDGE_SHRINK_FACTOR

@@ -8,11 +8,12 @@ import numpy as np
 from trackreco.core.indices import DU, U, V
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensors.drift import drift_time
+from trackreco.geometry.sensors.fan_strips import arc_of_strip
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.sensors.wires import cell_half_span, signal_propagation_time, wire_distance
 from trackreco.geometry.surfaces.planes import NO_DRIFT_TABLE, Plane, amplitude_variance
-from trackreco.numerics.arrays import int64
-from trackreco.numerics.formula import append
+from trackreco.numerics.arrays import Vector, int64
+from trackreco.numerics.formula import append, load
 from trackreco.numerics.jagged import NONE
 from trackreco.numerics.jit import routine
 from trackreco.numerics.records import Record, RecordArray, StateVector
@@ -74,6 +75,13 @@ def _drift_to_time(
 
 
 @routine
+def _as_wires_see_it(plane: Plane, crossing: SimulatedCrossing) -> Vector:
+    """Returns a crossing's parameters. A line faces the particle, so there its du counts as 0."""
+    u, v, du, dv, qop = load(crossing.parameters)
+    return u, v, 0.0 if plane.is_line else du, dv, qop
+
+
+@routine
 def _cells_crossed(plane: Plane, crossing: SimulatedCrossing) -> range:
     """Returns the numbers n of the cells that a particle crosses.
 
@@ -97,6 +105,8 @@ def _smear_crossing(
     """Returns the hit of a crossing, smeared by the sensor's resolutions. Only wires use `cell`."""
     plane, (deviate_u, deviate_v) = detector.planes[crossing.plane], normal_pair(rng)
     u, v = crossing.parameters[U], crossing.parameters[V]
+    if plane.kind == SensorKind.FAN_STRIP:
+        u = arc_of_strip(plane, u, v)
     # A `sigma_t` of 0 means that the sensor measures no time.
     jitter = normal_pair(rng)[0] * plane.sigma_t if plane.sigma_t else 0.0
     t = crossing.t + jitter if plane.sigma_t else np.nan
@@ -110,10 +120,10 @@ def _smear_crossing(
         if not np.isnan(amp):
             amp += normal_pair(rng)[0] * np.sqrt(amplitude_variance(plane, amp))
         return SimulatedHit(crossing.plane, u, v, t, crossing.mc, crossing_index, np.nan, amp)
-    wire_u = plane.offset + cell * plane.pitch
-    drift = abs(wire_distance(crossing.parameters, wire_u) + deviate_u * plane.sigma[U])
+    wire_u, parameters = plane.offset + cell * plane.pitch, _as_wires_see_it(plane, crossing)
+    drift = abs(wire_distance(parameters, wire_u) + deviate_u * plane.sigma[U])
     hit = SimulatedHit(crossing.plane, wire_u, v, t, crossing.mc, crossing_index, drift, np.nan)
-    return _drift_to_time(detector, hit, crossing.parameters[DU], crossing.t, jitter)
+    return _drift_to_time(detector, hit, parameters[DU], crossing.t, jitter)
 
 
 @routine
@@ -125,6 +135,8 @@ def _noise_hit(rng: RandomStream, detector: Detector, crossing: SimulatedCrossin
     """
     plane, no_truth = detector.planes[crossing.plane], int64(NONE)
     u, v = random_point_on(rng, plane)
+    if plane.kind == SensorKind.FAN_STRIP:
+        u = arc_of_strip(plane, u, v)
     t = NOISE_HALF_WINDOW * (2 * uniform(rng) - 1) if plane.sigma_t else np.nan
     if plane.kind != SensorKind.WIRE:
         amp = crossing.amp
@@ -133,12 +145,24 @@ def _noise_hit(rng: RandomStream, detector: Detector, crossing: SimulatedCrossin
             amp = significance * np.sqrt(amplitude_variance(plane, MIN_CLUSTER_ENERGY))
         return SimulatedHit(crossing.plane, u, v, t, no_truth, no_truth, np.nan, amp)
     wire_u = plane.offset + np.rint((u - plane.offset) / plane.pitch) * plane.pitch
-    slope = crossing.parameters[DU]
+    slope = _as_wires_see_it(plane, crossing)[DU]
     # It is uniform up to the furthest from the wire that a track of this slope crosses the cell.
     drift = uniform(rng) * cell_half_span(plane, slope) / np.hypot(1.0, slope)
     hit = SimulatedHit(crossing.plane, wire_u, v, t, no_truth, no_truth, drift, np.nan)
     no_jitter = 0.0
     return _drift_to_time(detector, hit, slope, crossing.t, no_jitter)
+
+
+@routine
+def _noise_on_any_line(
+    rng: RandomStream, conditions: SimulationConditions, detector: Detector, time: float
+) -> SimulatedHit:
+    """Draws a noise hit on a random line, as if a particle had crossed its cell at this time."""
+    line = conditions.first_line + random_index(rng, conditions.line_count)
+    no_parameters = 0.0, 0.0, 0.0, 0.0, 0.0
+    return _noise_hit(
+        rng, detector, SimulatedCrossing(int64(NONE), line, no_parameters, 1.0, time, np.nan)
+    )
 
 
 @routine
@@ -158,7 +182,8 @@ def digitise(
     for index, crossing in enumerate(crossings):
         plane = detector.planes[crossing.plane]
         # A particle may fire several wires of a plane. Any other sensor gives one signal.
-        cells = _cells_crossed(plane, crossing) if plane.kind == SensorKind.WIRE else range(1)
+        has_cells = plane.kind == SensorKind.WIRE and not plane.is_line
+        cells = _cells_crossed(plane, crossing) if has_cells else range(1)
         for cell in cells:
             signal_count += 1
             if uniform(rng) < conditions.efficiency:
@@ -166,5 +191,12 @@ def digitise(
                 count = append(hits, count, hit)
     for _ in range(poisson(rng, conditions.noise * signal_count)):
         crossing = crossings[random_index(rng, len(crossings))]
-        count = append(hits, count, _noise_hit(rng, detector, crossing))
+        if detector.planes[crossing.plane].is_line:
+            count = append(hits, count, _noise_on_any_line(rng, conditions, detector, crossing.t))
+        else:
+            count = append(hits, count, _noise_hit(rng, detector, crossing))
+    if conditions.noisy_wires > 0:
+        time = crossings[0].t if len(crossings) else 0.0
+        for _ in range(poisson(rng, conditions.noisy_wires * conditions.line_count)):
+            count = append(hits, count, _noise_on_any_line(rng, conditions, detector, time))
     return count

@@ -20,6 +20,7 @@ from trackreco.numerics.formula import append, formula
 from trackreco.numerics.jit import routine, subroutine
 from trackreco.numerics.records import RecordArray
 from trackreco.propagation.covariance_transport import GAUSS_POINTS
+from trackreco.propagation.line_coordinates import free_to_line, path_to_line
 from trackreco.propagation.material import interactions
 from trackreco.propagation.material.surface_material import material_slab, path_in_plane
 from trackreco.propagation.parameters import (
@@ -27,6 +28,7 @@ from trackreco.propagation.parameters import (
     NO_PLANE,
     NO_SURFACE,
     FreeParameters,
+    curvature_vector,
     free_to_bound,
     surface_near,
     surface_through,
@@ -54,6 +56,7 @@ MIN_SCATTERING_PATH = 1e-3  # [mm] A shorter path through a medium gets no kinks
 # [mm] A propagation that grazes a plane can end this far outside its bounds, and further. Beyond
 # this distance the crossing is not recorded.
 MAX_DISTANCE_OUTSIDE = 1.0
+CELLS_ABREAST = 4  # A particle is in at most so many cells of lines at once.
 MIN_PATH_TO_DECAY = 1e-12  # [mm] It keeps that path positive, as a negative one would lead back.
 KINKS_PER_PLANE = 1.0  # All the scattering in a plane is one kink.
 CONVERSION_LENGTH = 9 / 7  # [X0] The mean free path of a photon of high energy.
@@ -132,6 +135,15 @@ def _free_parameters(particle: SimulatedParticle, charge: float) -> FreeParamete
 
 
 @routine
+def _has_just_crossed(crossings: RecordArray[SimulatedCrossing], particle: int, line: int) -> bool:
+    """Returns whether one of the last crossings is this particle's, in the cell of this line."""
+    for crossing in crossings[max(len(crossings) - CELLS_ABREAST, 0) :]:
+        if crossing.mc == particle and crossing.plane == line:
+            return True
+    return False
+
+
+@routine
 def follow_charged(
     rng: RandomStream,
     detector: Detector,
@@ -169,7 +181,8 @@ def follow_charged(
             break
 
         plane = detector.planes[plane_index]
-        bound = free_to_bound(surface_near(detector.planes, plane_index, free.position), free)
+        surface = surface_near(detector.planes, plane_index, free.position, free.direction)
+        bound, crossing_time, max_outside = free_to_bound(surface, free), time, MAX_DISTANCE_OUTSIDE
         slab, amp = material_slab(plane, species, bound.parameters, ALONG_MOMENTUM), np.nan
         if np.isnan(first_sensor_qop) and plane.kind != SensorKind.PASSIVE:
             first_sensor_qop = free.qop
@@ -179,13 +192,18 @@ def follow_charged(
             amp = interactions.kinematics(species, reported_qop).kinetic_energy
         elif plane.amp_variance[0] > 0:  # Only a sensor that measures its deposit has this noise.
             amp = draw_deposit(rng, plane.material, species, free.qop, slab.path, ideal)
-        is_outside = (
-            distance_outside_bounds(plane, bound.parameters[U], bound.parameters[V])
-            > MAX_DISTANCE_OUTSIDE
-        )
-        if plane.kind != SensorKind.PASSIVE and not is_outside:
+        if plane.is_line:  # The particle has stopped only near its closest approach.
+            curvature = curvature_vector(free.direction, free.qop, result.b_field)
+            crossing_time += path_to_line(plane, free, curvature) * interactions.slowness(
+                species, free.qop
+            )
+            bound, max_outside = free_to_line(plane, free, result.b_field), 0.0
+            if _has_just_crossed(crossings[:count], particle_index, plane_index):
+                continue
+        outside = distance_outside_bounds(plane, bound.parameters[U], bound.parameters[V])
+        if plane.kind != SensorKind.PASSIVE and not outside > max_outside:
             crossing = SimulatedCrossing(
-                particle_index, plane_index, bound.parameters, bound.w_sign, time, amp
+                particle_index, plane_index, bound.parameters, bound.w_sign, crossing_time, amp
             )
             count = append(crossings, count, crossing)
 
@@ -291,7 +309,7 @@ def follow_photon(
             converts = result.status == Status.GOOD  # Then it converts in the medium.
             break
         plane = detector.planes[plane_index]
-        surface = surface_near(detector.planes, plane_index, free.position)
+        surface = surface_near(detector.planes, plane_index, free.position, free.direction)
         _, _, du, dv, _ = free_to_bound(surface, free).parameters
         x_over_x0_left -= (
             result.path * inverse_x0 + path_in_plane(plane, du, dv) * plane.material.inverse_x0

@@ -118,6 +118,9 @@ class SimulationConditions(Record):
     pileup: float  # The mean number of further collisions in an event.
     efficiency: float  # The probability that a sensor reports a signal.
     noise: float  # The mean number of noise hits for each signal.
+    noisy_wires: float  # The share of the lines that noise fires in an event, besides that.
+    first_line: int  # The index of the first line among the planes.
+    line_count: int  # How many lines follow from there.
     seed: int  # The seed of the random streams.
     ideal: Flag  # Whether to simulate the fit's own model, in which all is Gaussian.
 
@@ -214,6 +217,9 @@ def _conditions(
             pileup=preset.pileup,
             efficiency=preset.efficiency,
             noise=preset.noise,
+            noisy_wires=preset.noisy_wires,
+            first_line=int(geometry.planes["is_line"].argmax()),
+            line_count=int(np.count_nonzero(geometry.planes["is_line"])),
             seed=settings.seed,
             ideal=settings.ideal,
         )
@@ -254,7 +260,9 @@ def _source_parameters(
         beam_momentum=source.recoil or 0,
         is_background=source.time is not None,
         time_range=source.time or (0, 0),
-        axes=curvilinear_axes(normalise(source.direction) if source.direction else geometry.beam_axis),
+        axes=curvilinear_axes(
+            normalise(np.array(source.direction, float)) if source.direction else geometry.beam_axis
+        ),
         area=source.area,
         distance=source.distance,
     )

@@ -192,6 +192,8 @@ class Preset(TimeStructure):
     """Gives the probability that a sensor records a particle that crosses it."""
     noise: Annotated[float, Field(ge=0, le=1000)] = 0.0
     """Gives the mean number of noise hits for each real hit."""
+    noisy_wires: Fraction = 0.0
+    """Gives the share of the entries of `wires:` that noise fires in an event, besides that."""
     conversions: bool = False
     """Lets photons convert to pairs in material."""
 
@@ -302,4 +304,5 @@ def chosen_preset(geometry: Geometry, settings: SimulateSettings) -> Preset:
         raise InputError("a time slice needs both an interval and a duration")
     if preset.mean_collisions > MAX_COLLISIONS / 2:
         raise InputError(f"a time slice can last {MAX_COLLISIONS // 2:,} intervals at most")
-    return preset.model_copy(update={"efficiency": 1.0, "noise": 0.0}) if settings.ideal else preset
+    perfect = {"efficiency": 1.0, "noise": 0.0, "noisy_wires": 0.0}
+    return preset.model_copy(update=perfect) if settings.ideal else preset

@@ -182,7 +182,10 @@ def _hit_columns(planes: RecordArray[Plane], hits: RecordArray[SimulatedHit]) ->
         planes["drift_table"] != NO_DRIFT_TABLE,
     )
     has_v = (
-        ~np.isin(kinds, (SensorKind.PASSIVE, SensorKind.STRIP, SensorKind.WIRE)) & ~is_double_ended
+        ~np.isin(
+            kinds, (SensorKind.PASSIVE, SensorKind.STRIP, SensorKind.FAN_STRIP, SensorKind.WIRE)
+        )
+        & ~is_double_ended
     )
     on_strip = is_double_ended[plane]
     t = hits["t"] + planes["time_offset"][plane]

@@ -66,7 +66,7 @@ def simulate(
         primaries = len(generated.particles)
     capacity = int(ROWS_PER_PARTICLE * (primaries + SPARE_PARTICLES))
 
-    detector = true_geometry.detector
+    detector = true_geometry.detector_with_lines
     if preset.start_time or preset.interval:
         collisions = draw_collisions(numbers, preset, settings.seed)
         events = simulate_events(detector, tables, collisions["event_number"], capacity)

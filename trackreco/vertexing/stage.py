@@ -19,6 +19,7 @@ from trackreco.event_model.events import (
     with_branches,
     without_collections_from,
 )
+from trackreco.event_model.one_projection import depends_on, unmeasured_axis
 from trackreco.event_model.track_table import FittedTrack, read_fitted_tracks
 from trackreco.fitting.postfit.constraints import MIN_START_VARIANCE
 from trackreco.geometry.detector import Detector, Geometry
@@ -255,9 +256,17 @@ def vertex(events: Events, geometry: Geometry, settings: VertexSettings) -> Even
     offsets, link_entry = offsets_from_parents(entry, len(events)), entry[links["vertex"]]
     # Each track measures two numbers. The beam spot measures three, as many as are fitted.
     ndf = 2 * found["weight_sum"] - (0 if settings.beam_spot else 3)
+    unmeasured = np.zeros(0, np.int64)
+    if (axis := geometry.derived(unmeasured_axis)) is not None and not settings.beam_spot:
+        # In one projection each track measures one number, and two coordinates are fitted.
+        ndf, unmeasured = found["weight_sum"] - 2, np.flatnonzero(depends_on(np.eye(3), axis))
+    elif axis is not None:
+        ndf = found["weight_sum"]
+    covariance = found["covariance"].copy()
+    covariance[:, unmeasured, unmeasured] = np.inf
     vertex_columns: dict[str, Array] = {
         **dict(zip(POSITION, found["position"].T)),
-        **covariance_terms(POSITION, found["covariance"]),
+        **covariance_terms(POSITION, covariance),
         "chi2": found["chi2"],
         "ndf": np.rint(ndf).astype(np.int32),
         "ntracks": np.rint(found["weight_sum"]).astype(np.int32),

@@ -88,7 +88,7 @@ def test_close_layers_form_chambers_of_at_most_eight():
     [
         ("kind: wire, resolution: 0.1", "pitch: wire sensors need"),
         ("kind: wire, pitch: 5, resolution: 100", "lack its unit"),
-        ("kind: strip, pitch: 5, resolution: 0.1", "only wire and double_ended sensors"),
+        ("kind: strip, pitch: 5, resolution: 0.1", "only double_ended and wire sensors"),
         ("kind: origin, resolution: 1", "depth: origin sensors need"),
         (
             "kind: wire, pitch: 5, resolution: 0.1, drift: {distances: [1, 2], times: [0, 9]}",

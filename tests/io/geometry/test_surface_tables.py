@@ -167,6 +167,16 @@ def test_a_table_survives_without_its_file(tmp_path):
         assert other.stored() == aligned.stored()
 
 
+def test_the_signs_of_comments_may_be_in_names(tmp_path):
+    cells = "chip#3 # a note", '"a #4, 5 % b"', "c!", "//d", "e // a note", '"#f"'
+    text = "".join(f"{a},{b}\n" for a, b in zip(PLAIN.splitlines(), ["name", *cells]))
+    (tmp_path / "b.yaml").write_text(geometry_yaml(detector := load(tmp_path, text)))
+    for each in detector, trackreco.load_geometry(tmp_path / "b.yaml"):
+        assert [*each.planes_by_name] == ["pix", "chip#3", "a #4, 5 % b", "c!", "//d", "e", "#f"]
+    with pytest.raises(InputError, match="line 4: name: a name cannot have a quote"):
+        load(tmp_path, text.replace("c!", 'c"'))
+
+
 def test_a_table_within_the_yaml_counts_the_lines_of_that(tmp_path):
     text = geometry_yaml(load(tmp_path, PLAIN)).replace("300.0", "far")
     (tmp_path / "b.yaml").write_text(text)

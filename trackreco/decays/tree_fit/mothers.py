@@ -274,8 +274,8 @@ def _follow_mothers(
             fit = _predict_to_plane(fit, transport, reference.parameters)
             reference = BoundParameters(load(transport.parameters), transport.w_sign)
             plane, key = planes[surface.plane], collisions[i] * len(planes) + surface.plane
-            if plane.coordinates == 0 or plane.kind == SensorKind.WIRE:
-                continue  # It measures no position, or only a distance from a wire.
+            if plane.coordinates == 0 or plane.kind == SensorKind.WIRE or plane.fan_radius > 0:
+                continue  # It measures neither u nor v.
             _, predicted = _solve_filter(fit)
             hit = _best_hit(planes, hit_index, key, mother, predicted)
             if hit == NONE:

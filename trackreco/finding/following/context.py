@@ -141,7 +141,7 @@ def widen_sensors(
 
     Tracks neither meet the `skipped` planes, nor look for hits on them.
     """
-    planes = geometry.planes.copy()
+    planes = geometry.detector.planes.copy()
     default = np.minimum(EDGE_FRACTION * planes["half_size"].min(axis=1), MAX_EDGE_TOLERANCE)
     margin = (default if tolerance is None else tolerance) * (planes["coordinates"] > 0)
     planes["half_size"] += margin[:, None]

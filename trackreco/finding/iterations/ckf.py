@@ -20,7 +20,6 @@ from trackreco.finding.settings import DEFAULT_MIN_MOMENTUM, FindSettings
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.surfaces.planes import plane_corners
 from trackreco.numerics.arrays import FloatArray
-from trackreco.numerics.jagged import offsets_from_parents
 from trackreco.numerics.records import RecordArray
 
 # The numbers in this module are empirical.
@@ -118,7 +117,7 @@ def _target_covariance(geometry: Geometry) -> FloatArray:
     normals = innermost["axes"][:, W]
     points = plane_corners(innermost).reshape(-1, 3) - geometry.source
     axis = np.linalg.eigh(normals.T @ normals)[1][:, 0]  # The eigenvector of the least eigenvalue.
-    width = UNKNOWN_TARGET_WIDTH * layers.crossings["path"].min()
+    width = UNKNOWN_TARGET_WIDTH * layers.nearest_path
     length = UNKNOWN_TARGET_LENGTH * np.abs(points @ axis).max()
     return np.array(width**2 * np.eye(3) + length**2 * np.outer(axis, axis))
 
@@ -133,19 +132,9 @@ def max_curvature_of(geometry: Geometry) -> float:
 def _default_min_momentum(geometry: Geometry) -> float:
     """Returns the momentum whose radius in the strongest field is SOFTEST_RADIUS times a length.
 
-    That length is the median path along which a probe gains more coordinates than a track has
-    parameters. It counts from the source, or in a beam from the first sensor. The result is at
-    least DEFAULT_MIN_MOMENTUM.
+    That length is the one that a fit needs. The result is at least DEFAULT_MIN_MOMENTUM.
     """
-    layers = geometry.derived(find_sensor_layers)
-    probe, path = layers.crossings["probe"], layers.crossings["path"]
-    first_of_probe = offsets_from_parents(probe, len(layers.probes))[probe]
-    running_total = np.cumsum(geometry.planes["coordinates"][layers.crossings["plane"]])
-    coordinates_so_far = running_total - np.append(0, running_total)[first_of_probe]
-    enough = np.flatnonzero(coordinates_so_far > geometry.measurable_parameters)
-    enough = enough[np.unique(probe[enough], return_index=True)[1]]  # The first on each probe.
-    start = 0 if geometry.arrival_direction is None else path[first_of_probe[enough]]
-    length = np.median(path[enough] - start) if len(enough) else 0.0
+    length = geometry.derived(find_sensor_layers).fit_length
     return float(
         max(SOFTEST_RADIUS * geometry.derived(max_curvature_of) * length, DEFAULT_MIN_MOMENTUM)
     )

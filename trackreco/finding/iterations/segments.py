@@ -12,6 +12,7 @@ import numpy as np
 
 from trackreco.core.indices import DU, LOCAL_POSITION, QOP, SLOPES, W
 from trackreco.core.units import CURVATURE_CONSTANT
+from trackreco.event_model.one_projection import measured_parameters
 from trackreco.finding.methods.segments.segment_matching import SuperlayerLinks
 from trackreco.finding.methods.segments.segment_records import (
     UNLIMITED_HOLES,
@@ -110,17 +111,14 @@ def _make_iteration(
     crossed = range(first_superlayer, superlayers.superlayer_count)
     # How many coordinates a track without holes has, up to and including each superlayer.
     coordinates = np.cumsum([superlayers.coordinates(geometry, k) for k in crossed])
-    min_score = preset.min_score_per_ndf * float(coordinates[-1] - geometry.measurable_parameters)
+    parameters = len(measured_parameters(geometry))
+    min_score = preset.min_score_per_ndf * float(coordinates[-1] - parameters)
     required = np.concatenate([[], *map(geometry.planes_called, settings.required)])
     chi2_cut, steps = preset.chi2_factor * settings.chi2_cut, list[SuperlayerStep]()
     for superlayer, so_far in zip(crossed, coordinates):
         # Scores can be compared once the hits, with the target if there is one, test a candidate.
-        if so_far >= geometry.measurable_parameters + (
-            0 if geometry.target else TARGET_COORDINATES
-        ):
-            margin = SCORE_MARGIN * (1 if geometry.target else 2) - (
-                so_far - geometry.measurable_parameters
-            )
+        if so_far >= parameters + (0 if geometry.target else TARGET_COORDINATES):
+            margin = SCORE_MARGIN * (1 if geometry.target else 2) - (so_far - parameters)
             min_score_so_far = min_score * so_far / coordinates[-1] - max(margin, 0)
             min_gain = MIN_CHAMBER_GAIN if steps else -np.inf
             cuts = SegmentCuts(chi2_cut, min_score_so_far, min_gain, UNLIMITED_HOLES)
@@ -132,9 +130,7 @@ def _make_iteration(
         planes = superlayers.planes_of(superlayer)
         is_required = bool(np.isin(planes, required).all())
         has_single_layers = len(planes) == len(superlayers.chambers_of[superlayer])
-        min_hits = (
-            MIN_LONG_TRACK_HITS if so_far >= 2 * geometry.measurable_parameters else min(quota, 1)
-        )
+        min_hits = MIN_LONG_TRACK_HITS if so_far >= 2 * parameters else min(quota, 1)
         steps.append(SuperlayerStep(links, cuts, is_required, has_single_layers, quota, min_hits))
     direction_error = preset.direction_error if geometry.target else np.tan(settings.max_angle) / 2
     seeds = _make_seeds(geometry, first_superlayer, max_qop, direction_error)

@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from trackreco.event_model.hits import Hits, global_positions
+from trackreco.event_model.hits import Hits
+from trackreco.event_model.one_projection import measured_parameters
 from trackreco.event_model.proto_tracks import ProtoTracks
 from trackreco.event_model.truth_matching import Truth
 from trackreco.finding.seeding.sensor_layers import find_sensor_layers
 from trackreco.finding.settings import FindSettings
+from trackreco.fitting.initial.hit_order import order_along_tracks
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.numerics.arrays import Array, BoolArray, IntArray
-from trackreco.numerics.jagged import NONE
+from trackreco.numerics.arrays import BoolArray, IntArray
+from trackreco.numerics.jagged import NONE, offsets_from_counts
 
 
 def true_tracks(truth: Truth, hits: Hits, settings: FindSettings) -> ProtoTracks:
@@ -27,12 +29,7 @@ def true_tracks(truth: Truth, hits: Hits, settings: FindSettings) -> ProtoTracks
     )
 
     true_hits = true_hits[is_kept[truth.particle_of_hit[true_hits]]]
-    progress, particles = (
-        _progress_along_track(truth, hits, true_hits),
-        truth.particle_of_hit[true_hits],
-    )
-    order = np.lexsort((hits.u[true_hits], hits.plane[true_hits], progress, particles))
-    track_hits, hit_counts = true_hits[order], hit_counts[is_kept]
+    track_hits, hit_counts = _in_order(truth, hits, true_hits), hit_counts[is_kept]
     # A track's event is that of its last hit.
     events = truth.hits.event[track_hits[np.cumsum(hit_counts) - 1]]
     too_dense = np.zeros(len(truth.hits.events), bool)
@@ -54,7 +51,7 @@ def _has_enough_coordinates(
     )
     coordinates = geometry.planes["coordinates"][planes]
     coordinate_counts = np.bincount(particles, coordinates, truth.particle_count) + has_origin
-    has_enough: BoolArray = coordinate_counts >= geometry.measurable_parameters
+    has_enough: BoolArray = coordinate_counts >= len(measured_parameters(geometry))
     if any(settings.min_stereo + settings.min_axial):
         is_stereo = geometry.derived(find_sensor_layers).is_stereo[planes]
         stereo_counts = np.bincount(particles, is_stereo | (coordinates == 2), truth.particle_count)
@@ -64,16 +61,19 @@ def _has_enough_coordinates(
     return has_enough
 
 
-def _progress_along_track(truth: Truth, hits: Hits, true_hits: IntArray) -> Array:
-    """Returns a number for each hit that grows along its particle's path.
+def _in_order(truth: Truth, hits: Hits, true_hits: IntArray) -> IntArray:
+    """Returns the hits of one particle after another, in order along each one's path.
 
-    It is the true time if all have one, or else the station, or else the distance from the source.
+    The true times give that order if all of a particle's hits have one, and else their positions.
     """
-    geometry, crossings = truth.geometry, truth.crossing_of_hit[true_hits]
-    if truth.has_crossings and (crossings >= 0).all():
+    particles, crossings = truth.particle_of_hit[true_hits], truth.crossing_of_hit[true_hits]
+    times = np.zeros(len(true_hits))
+    if truth.has_crossings:
         # Rounding makes times tie that differ only by rounding errors, so that the plane decides.
-        return truth.crossings.numbers("t")[crossings].round(9)
-    if geometry.stack:
-        return geometry.stack.station_of[hits.plane[true_hits]]
-    offsets = global_positions(hits, geometry.planes)[true_hits] - geometry.source
-    return np.array(np.linalg.norm(offsets, axis=1))
+        times = np.append(truth.crossings.numbers("t"), 0.0)[crossings].round(9)
+    order = np.lexsort((hits.u[true_hits], hits.plane[true_hits], times, particles))
+    true_hits, lacks_times = true_hits[order], np.isin(particles[order], particles[crossings < 0])
+    rows = true_hits[lacks_times]
+    offsets = offsets_from_counts(np.unique(truth.particle_of_hit[rows], return_counts=True)[1])
+    true_hits[lacks_times] = rows[order_along_tracks(truth.geometry, hits.select(rows), offsets)]
+    return true_hits

@@ -12,6 +12,8 @@ import numpy as np
 
 from trackreco.core.indices import U, W, Z
 from trackreco.event_model.helix_parameters import field_frame
+from trackreco.geometry.bvh import BoundingBox
+from trackreco.geometry.caching import cached_for_large_detectors
 from trackreco.geometry.detector import Detector, Geometry
 from trackreco.geometry.surfaces.planes import Plane
 from trackreco.numerics.algebra import add_scaled
@@ -22,6 +24,7 @@ from trackreco.numerics.jit import kernel
 from trackreco.numerics.records import Record, RecordArray, Vector3, collect_records, records
 from trackreco.propagation.navigation import first_crossing
 from trackreco.propagation.parameters import NO_PLANE, FreeParameters
+from trackreco.propagation.rays import select_along_ray
 
 GROUPS_PER_LAYER = 2  # Its axial side, which pixels count as, and its stereo side.
 # Each sensor gets a square of n × n probes. Within these limits, n is the most that MAX_PROBES in
@@ -29,10 +32,11 @@ GROUPS_PER_LAYER = 2  # Its axial side, which pixels count as, and its stereo si
 MIN_PROBES_PER_SIDE, MAX_PROBES_PER_SIDE = 2, 6
 MAX_PROBES = 50_000
 PROBE_LENGTH = 4  # In radii of the sphere around the world.
-EXPECTED_CROSSINGS = 10  # For each probe. It is only a first guess at the size of the output.
+EXPECTED_CROSSINGS = 32  # For each probe. It is only a first guess at the size of the output.
 PATH_TOLERANCE = 1e-6  # [mm] A plane that is no further behind a sensor counts as level with it.
 MIN_PROBE_DISTANCE = 1e-9  # [mm] It keeps the direction finite for a point that is at the source.
 MAX_PROBE_CROSSINGS = 1000  # The most planes through which one probe is followed.
+MAX_PATTERNS = 100  # Only so many of the commonest hit patterns are kept.
 MAX_SEED_LAYERS = 30  # Later layers make no seeds.
 LOOK_BACK = 4  # So many sensors before one, along a probe, are checked for hiding it.
 HIDDEN_FRACTION = 0.7  # A sensor that hides this much of another lies before it in any case.
@@ -58,13 +62,24 @@ class ProbeCrossing(Record):
     path: float  # [mm] The distance from the probe's start.
 
 
+class HitPattern(NamedTuple):
+    """The groups that some probes cross, and in which a stiff track along them has hits."""
+
+    probe_count: int  # How many probes cross just these groups.
+    probes: RecordArray[Probe]  # One of them.
+    crossings: RecordArray[ProbeCrossing]  # That probe's first crossing of each group.
+    coordinates: dict[int, int]  # For each group, in rising order, how many it measures.
+
+
 class SensorLayers(NamedTuple):
     """The layers of a detector. Each has pixels, strips, or a close pair of crossed strips."""
 
     group: IntArray  # For each plane, twice its layer, plus 1 if it is stereo. NONE makes no seeds.
     is_stereo: BoolArray  # For each plane, whether it has stereo strips.
-    probes: RecordArray[Probe]  # The same number through each sensor, sensor after sensor.
-    crossings: RecordArray[ProbeCrossing]  # Those of sensors, in order along each probe.
+    patterns: list[HitPattern]  # The commonest of the probes, the most common first.
+    most_crossings: int  # The most sensors that one probe crosses.
+    nearest_path: float  # [mm] The shortest path of a probe to a sensor.
+    fit_length: float  # [mm] The length that a track needs to be fitted, as `_fit_length` has it.
     x_over_x0: float  # The mean material of a sensor and all since the one before, in X0.
 
     @property
@@ -73,16 +88,18 @@ class SensorLayers(NamedTuple):
         return int(self.group.max() // GROUPS_PER_LAYER + 1)
 
 
+@cached_for_large_detectors
 def find_sensor_layers(geometry: Geometry) -> SensorLayers:
     """Sends probes through a detector, and returns the layers that they find."""
     planes, detector = geometry.planes, geometry.detector
     length = PROBE_LENGTH * float(detector.volumes["radius"][0])
     sensors = np.flatnonzero(planes["coordinates"])
     probes = _make_probes(geometry, sensors, length)
+    nearby = detector._replace(bvh=records(BoundingBox, len(detector.bvh) + 1))
     all_crossings = collect_records(
         ProbeCrossing,
         EXPECTED_CROSSINGS * len(probes),
-        lambda out: _trace_probes(detector, probes, length, out),
+        lambda out: _trace_probes(detector, nearby, probes, length, out),
     )
     crossed = all_crossings[planes["coordinates"][all_crossings["plane"]] > 0]
     gaps = np.diff(crossed["path"], prepend=0.0)  # From the sensor before, if there is one.
@@ -95,7 +112,15 @@ def find_sensor_layers(geometry: Geometry) -> SensorLayers:
     is_stereo = _find_stereo(geometry, rank, layer)
     makes_seeds = (planes["coordinates"] > 0) & (layer < MAX_SEED_LAYERS)
     group = np.where(makes_seeds, GROUPS_PER_LAYER * layer + is_stereo, NONE)
-    return SensorLayers(group, is_stereo, probes, crossed, x_over_x0 / max(len(crossed), 1))
+    return SensorLayers(
+        group,
+        is_stereo,
+        _hit_patterns(planes, group, probes, crossed),
+        int(np.bincount(crossed["probe"]).max(initial=0)),
+        float(crossed["path"].min(initial=np.inf)),
+        _fit_length(geometry, crossed, len(probes)),
+        x_over_x0 / max(len(crossed), 1),
+    )
 
 
 def _make_probes(geometry: Geometry, sensors: IntArray, length: float) -> RecordArray[Probe]:
@@ -123,20 +148,25 @@ def _make_probes(geometry: Geometry, sensors: IntArray, length: float) -> Record
 
 @kernel
 def _trace_probes(
-    detector: Detector, probes: RecordArray[Probe], length: float, out: RecordArray[ProbeCrossing]
+    detector: Detector,
+    nearby: Detector,
+    probes: RecordArray[Probe],
+    length: float,
+    out: RecordArray[ProbeCrossing],
 ) -> int:
     """Writes every crossing of a probe and a plane while there is room. Returns their number.
 
     They come probe after probe, and in order along each. The next plane is looked for within
-    `length` mm of the last.
+    `length` mm of the last. `nearby` is the same detector, with room for the boxes along one probe.
     """
     count, no_curvature, qop = 0, (0.0, 0.0, 0.0), 0.0
     for index, probe in enumerate(probes):
         free = FreeParameters(load(probe.position), load(probe.direction), qop)
+        select_along_ray(detector.bvh, free.position, free.direction, nearby.bvh)
         plane, path = int64(NO_PLANE), 0.0
         for _ in range(MAX_PROBE_CROSSINGS):
             # The search starts on the last plane that was crossed, and has no goal.
-            plane, step = first_crossing(detector, free, no_curvature, length, plane, NO_PLANE)
+            plane, step = first_crossing(nearby, free, no_curvature, length, plane, NO_PLANE)
             if plane == NO_PLANE:
                 break
             free = FreeParameters(
@@ -145,6 +175,43 @@ def _trace_probes(
             path += step
             count = append(out, count, ProbeCrossing(index, plane, path))
     return count
+
+
+def _hit_patterns(
+    planes: RecordArray[Plane],
+    group: IntArray,
+    probes: RecordArray[Probe],
+    sensor_crossings: RecordArray[ProbeCrossing],
+) -> list[HitPattern]:
+    """Returns the commonest hit patterns of the probes, the most common first."""
+    crossed, patterns = sensor_crossings[group[sensor_crossings["plane"]] != NONE], []
+    offsets = offsets_from_parents(crossed["probe"], len(probes))
+    masks = np.zeros(len(probes), int)
+    np.bitwise_or.at(masks, crossed["probe"], 1 << group[crossed["plane"]])
+    _, examples, counts = np.unique(masks, return_index=True, return_counts=True)
+    for k in np.argsort(-counts, kind="stable")[:MAX_PATTERNS]:
+        probe = int(examples[k])
+        on_probe = crossed[offsets[probe] : offsets[probe + 1]]
+        groups, first = np.unique(group[on_probe["plane"]], return_index=True)
+        coordinates = planes["coordinates"][on_probe["plane"][first]]
+        of_group = dict(zip(groups.tolist(), coordinates.tolist()))
+        patterns.append(HitPattern(counts[k], probes[[probe]], on_probe[first], of_group))
+    return patterns
+
+
+def _fit_length(geometry: Geometry, crossed: RecordArray[ProbeCrossing], probe_count: int) -> float:
+    """Returns the median path in which a probe gains more coordinates than a track has parameters.
+
+    It counts from the source, or in a beam from the first sensor. It is 0 if no probe does.
+    """
+    probe, path = crossed["probe"], crossed["path"]
+    first_of_probe = offsets_from_parents(probe, probe_count)[probe]
+    running_total = np.cumsum(geometry.planes["coordinates"][crossed["plane"]])
+    coordinates_so_far = running_total - np.append(0, running_total)[first_of_probe]
+    enough = np.flatnonzero(coordinates_so_far > geometry.measurable_parameters)
+    enough = enough[np.unique(probe[enough], return_index=True)[1]]  # The first on each probe.
+    start = 0 if geometry.arrival_direction is None else path[first_of_probe[enough]]
+    return float(np.median(path[enough] - start)) if len(enough) else 0.0
 
 
 def _material_in_planes(

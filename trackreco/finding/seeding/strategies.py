@@ -18,22 +18,20 @@ from trackreco.core.errors import InputError
 from trackreco.core.indices import U, V
 from trackreco.finding.seeding.sensor_layers import (
     GROUPS_PER_LAYER,
-    Probe,
-    ProbeCrossing,
+    HitPattern,
     SensorLayers,
     find_sensor_layers,
 )
+from trackreco.geometry.caching import cached_for_large_detectors
 from trackreco.geometry.detector import Geometry
 from trackreco.numerics.arrays import IntArray
-from trackreco.numerics.jagged import NONE, offsets_from_counts, offsets_from_parents
-from trackreco.numerics.records import RecordArray
+from trackreco.numerics.jagged import NONE, offsets_from_counts
 
 Groups: TypeAlias = tuple[int, ...]  # The groups of one seed, in rising order.
 
 SEED_COORDINATES = 5  # A seed measures so many, or one more if it ends with a pixel.
 MIN_SEED_HITS = 3  # So many pixels are enough.
 MAX_STRATEGIES = 40  # At most so many are chosen from the geometry.
-MAX_PATTERNS = 100  # Only so many of the commonest hit patterns are considered.
 MAX_SKIPPED_GROUPS = 3  # A seed may pass over so many groups.
 MAX_HOLES = 2  # Tracks with up to so many holes should have a seed.
 HOLE_WEIGHT = 0.1  # The factor on a track's weight for each of its holes.
@@ -60,15 +58,6 @@ class SeedStrategy(NamedTuple):
     groups_before: int  # How many groups of sensors lie before its first.
     offsets: IntArray  # For each hit, its range of `planes`.
     planes: IntArray  # The planes of one group after another.
-
-
-class _HitPattern(NamedTuple):
-    """The groups that some probes cross, and in which a stiff track along them has hits."""
-
-    probe_count: int  # How many probes cross just these groups.
-    probe: Probe  # One of them.
-    crossings: RecordArray[ProbeCrossing]  # That probe's first crossing of each group.
-    coordinates: dict[int, int]  # For each group, in rising order, how many it measures.
 
 
 def parse_strategies(geometry: Geometry, texts: tuple[str, ...]) -> list[SeedStrategy]:
@@ -108,7 +97,11 @@ def _check_determines_track(
     has_pixel = len(groups) < SEED_COORDINATES  # If it has enough coordinates in so few groups.
     if not SEED_COORDINATES <= total <= SEED_COORDINATES + (1 if has_pixel else 0):
         raise InputError(f"strategies: '{text}' has {total} coordinates, and a seed takes 5")
-    patterns = [p for p in geometry.derived(_hit_patterns) if p.coordinates.keys() >= set(groups)]
+    patterns = [
+        p
+        for p in geometry.derived(find_sensor_layers).patterns
+        if p.coordinates.keys() >= set(groups)
+    ]
     if not (patterns and _smallest_singular_value(geometry, patterns[0], groups) > threshold):
         raise InputError(
             f"strategies: no track crosses the sensors of '{text}' so that they determine it; "
@@ -116,6 +109,7 @@ def _check_determines_track(
         )
 
 
+@cached_for_large_detectors
 def default_strategies(geometry: Geometry) -> list[SeedStrategy]:
     """Returns few strategies that still leave a seed for a track which is short or has holes.
 
@@ -152,7 +146,7 @@ def _track_weights(geometry: Geometry) -> dict[int, float]:
     more coordinates than parameters.
     """
     weights = dict[int, float]()
-    for pattern in geometry.derived(_hit_patterns):
+    for pattern in geometry.derived(find_sensor_layers).patterns:
         groups = list(pattern.coordinates)
         losses = [
             (set(holes), HOLE_WEIGHT**count)
@@ -188,24 +182,6 @@ def _make_strategy(
     )
 
 
-def _hit_patterns(geometry: Geometry) -> list[_HitPattern]:
-    """Returns the commonest hit patterns of the probes, the most common first."""
-    layers, patterns = geometry.derived(find_sensor_layers), []
-    crossed = layers.crossings[layers.group[layers.crossings["plane"]] != NONE]
-    offsets = offsets_from_parents(crossed["probe"], len(layers.probes))
-    masks = np.zeros(len(layers.probes), int)
-    np.bitwise_or.at(masks, crossed["probe"], 1 << layers.group[crossed["plane"]])
-    _, examples, counts = np.unique(masks, return_index=True, return_counts=True)
-    for k in np.argsort(-counts, kind="stable")[:MAX_PATTERNS]:
-        probe = int(examples[k])
-        on_probe = crossed[offsets[probe] : offsets[probe + 1]]
-        groups, first = np.unique(layers.group[on_probe["plane"]], return_index=True)
-        coordinates = geometry.planes["coordinates"][on_probe["plane"][first]]
-        of_group = dict(zip(groups.tolist(), coordinates.tolist()))
-        patterns.append(_HitPattern(counts[k], layers.probes[probe], on_probe[first], of_group))
-    return patterns
-
-
 def _possible_seeds(coordinates: dict[int, int]) -> Iterator[Groups]:
     """Yields the choices of groups that are near each other, and have just enough coordinates."""
     groups = list(coordinates)
@@ -220,7 +196,7 @@ def _possible_seeds(coordinates: dict[int, int]) -> Iterator[Groups]:
 def _singular_values(geometry: Geometry) -> dict[Groups, float]:
     """Returns the smallest singular value of every possible seed, on its commonest hit pattern."""
     values = {}
-    for pattern in geometry.derived(_hit_patterns):
+    for pattern in geometry.derived(find_sensor_layers).patterns:
         for groups in _possible_seeds(pattern.coordinates):
             if groups not in values:
                 values[groups] = _smallest_singular_value(geometry, pattern, groups)
@@ -238,7 +214,7 @@ def _singular_value_threshold(geometry: Geometry, fraction: float) -> float:
     return max(fraction * min(best, GOOD_SINGULAR_VALUE), MIN_SINGULAR_VALUE)
 
 
-def _smallest_singular_value(geometry: Geometry, pattern: _HitPattern, groups: Groups) -> float:
+def _smallest_singular_value(geometry: Geometry, pattern: HitPattern, groups: Groups) -> float:
     """Returns how well hits in these groups fix a line, and in a field a parabola (Johnson 12).
 
     A track near the probe is displaced by a + b s + c s² k, where s is the path in units of the
@@ -249,7 +225,7 @@ def _smallest_singular_value(geometry: Geometry, pattern: _HitPattern, groups: G
     field the fourth.
     """
     crossed = pattern.crossings[np.isin(list(pattern.coordinates), groups)]
-    planes, path, probe = geometry.planes[crossed["plane"]], crossed["path"], pattern.probe
+    planes, path, probe = geometry.planes[crossed["plane"]], crossed["path"], pattern.probes[0]
     s = (path - path.mean()) / max(np.ptp(path), MIN_SEED_LENGTH)
     normals = np.cross(planes["axes"][:, [V, U]], probe.direction)
     is_measured = np.arange(2) < planes["coordinates"][:, None]

@@ -238,7 +238,8 @@ def fit_general(
     after_batch: BatchCallback | None = None,
 ) -> None:
     """Does what `engine.fit` does, but in the fused kernel wherever that gives the same."""
-    if engine.method.is_plain and not (after_batch or engine.geometry.has(SensorKind.WIRE)):
+    is_nonlinear = engine.geometry.has(SensorKind.WIRE) or engine.geometry.has(SensorKind.FAN_STRIP)
+    if engine.method.is_plain and not (after_batch or is_nonlinear):
         fused = _FusedEngine(engine.geometry, engine.tracks, engine.hypothesis, engine.method)
         fused.fit(chosen, results)
         chosen = chosen[results.status[chosen] == DECLINED]

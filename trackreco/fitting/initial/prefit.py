@@ -22,7 +22,15 @@ from trackreco.geometry.fields.evaluation import field_at
 from trackreco.geometry.surfaces.planes import to_global, to_local
 from trackreco.kalman import diffuse_filter
 from trackreco.kalman.diffuse_filter import DiffuseState
-from trackreco.numerics.algebra import cross, curvilinear_axes, difference, norm, normalise, vector
+from trackreco.numerics.algebra import (
+    cross,
+    curvilinear_axes,
+    difference,
+    dot,
+    norm,
+    normalise,
+    vector,
+)
 from trackreco.numerics.arrays import Matrix, Vector
 from trackreco.numerics.formula import formula, load, store
 from trackreco.numerics.jit import routine
@@ -46,6 +54,30 @@ def set_seed_position(detector: Detector, state: TrackState, u: float, v: float)
     position = to_global(state.surface, u, v)
     store(state.seed.position, position)
     store(state.seed.b_field, field_at(detector.magnet, position).b_field)
+
+
+@routine
+def unmeasured_direction(state: TrackState, coordinate: int) -> Vector:
+    """Returns the direction on a hit's surface along which its U or its V does not change."""
+    (along_u, along_v), axes = load(state.hit.strip_axis), load(state.surface.axes)
+    return dot((along_u, along_v, 0.0), axes) if coordinate == U else axes[U]
+
+
+@routine
+def strip_coordinates(state: TrackState, u: float, v: float) -> tuple[float, float]:
+    """Returns how far a point of a surface is from the hit, across its strip and along it."""
+    (along_u, along_v), (hit_u, hit_v) = load(state.hit.strip_axis), load(state.hit.position)
+    return (u - hit_u) * along_v - (v - hit_v) * along_u, (u - hit_u) * along_u + (
+        v - hit_v
+    ) * along_v
+
+
+@routine
+def point_on_strip(state: TrackState, along: float) -> tuple[float, float]:
+    """Returns the u and v that lie so far along a hit's strip, or else at its end."""
+    (along_u, along_v), (hit_u, hit_v) = load(state.hit.strip_axis), load(state.hit.position)
+    along = min(max(along, -state.hit.half_length), state.hit.half_length)
+    return hit_u + along * along_u, hit_v + along * along_v
 
 
 @formula
@@ -153,20 +185,19 @@ def _fit_curve(
             store(state.seed.direction, axes[W])
             state.seed.prefit_weight = 1.0
         for coordinate in range(state.hit.coordinates):
-            other_axis = load(state.surface.axes)[V if coordinate == U else U]
-            equations = _add_coordinate(equations, state, origin, axes, other_axis)
+            line = unmeasured_direction(state, coordinate)
+            equations = _add_coordinate(equations, state, origin, axes, line)
     curve = diffuse_filter.solve(equations, fit_mask).shift
     for state in states:
         (u, v), direction = _intersect_curve(state, origin, axes, curve)
         store(state.seed.direction, direction)
         store(state.seed.prefit_position, (u, v))
-        # The factor on the residual in v is 1 if the hit measures v, and else 0.
-        state.seed.prefit_residual = np.hypot(
-            u - state.hit.position[U], (v - state.hit.position[V]) * (state.hit.coordinates - 1)
-        )
-        if state.hit.coordinates == 1 and np.isfinite(v):
-            on_strip = min(max(v, -state.hit.half_length), state.hit.half_length)
-            set_seed_position(detector, state, state.hit.position[U], on_strip)
+        across, along = strip_coordinates(state, u, v)
+        # The factor on the second residual is 1 if the hit measures v, and else 0.
+        state.seed.prefit_residual = np.hypot(across, along * (state.hit.coordinates - 1))
+        if state.hit.coordinates == 1 and np.isfinite(along):
+            u, v = point_on_strip(state, along)
+            set_seed_position(detector, state, u, v)
 
 
 @routine

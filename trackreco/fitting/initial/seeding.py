@@ -6,7 +6,7 @@ Cao's seed, and around a magnet it is the kick. The reference then passes throug
 the direction of the arc over its chord. The constants here are empirical.
 """
 
-from trackreco.core.indices import U, V
+from trackreco.core.indices import QOP, U, V
 from trackreco.event_model.track_states import TrackState, crossing_end
 from trackreco.fitting.initial.field_integrals import (
     MAX_UNSAMPLED_CHORD,
@@ -15,9 +15,12 @@ from trackreco.fitting.initial.field_integrals import (
 )
 from trackreco.fitting.initial.prefit import prefit_curve, set_seed_position
 from trackreco.fitting.initial.triplet_curvature import Chord, KinkSums, add_kink, arc_direction
+from trackreco.fitting.initial.wire_helix import prefit_helix, suits_helix
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.fields.kinds import Magnet
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.surfaces.planes import to_global
+from trackreco.measurements.projection import face_direction
 from trackreco.numerics.algebra import add_scaled, difference, dot, norm
 from trackreco.numerics.arrays import Vector
 from trackreco.numerics.formula import load, store
@@ -31,6 +34,7 @@ MIN_CHORD_SPREADS = 10.0  # and so many times the distance by which a point may 
 MAX_SEED_QOP = 1000.0  # [e/GeV]
 ARC_ITERATIONS = 3  # Each samples the field along the arcs that the last one found.
 MIN_ROBUST_COORDINATES = 10  # With fewer, the prefit does not look for outliers.
+ZIGZAG_COSINE = -0.7  # Chords with a lower cosine between them turn sharply back.
 
 
 @routine
@@ -60,6 +64,19 @@ def _merge_crossings(detector: Detector, states: RecordArray[TrackState]) -> flo
 
 
 @routine
+def _flatten_seed_positions(states: RecordArray[TrackState]) -> None:
+    """Moves the seed positions along their parallel strips or wires into one plane across them.
+
+    That plane goes through the middle of the first.
+    """
+    axis = load(states[0].surface.axes)[V]
+    middle = to_global(states[0].surface, states[0].hit.position[U], 0.0)
+    for state in states:
+        along = dot(difference(state.seed.position, middle), axis)
+        store(state.seed.position, add_scaled(state.seed.position, axis, -along))
+
+
+@routine
 def _set_paths(states: RecordArray[TrackState]) -> float:
     """Sets each state's path from the first, and returns the longest gap between two states."""
     states[0].seed.path = longest_gap = 0.0
@@ -67,6 +84,24 @@ def _set_paths(states: RecordArray[TrackState]) -> float:
         gap = norm(difference(states[k].seed.position, states[k - 1].seed.position))
         states[k].seed.path, longest_gap = states[k - 1].seed.path + gap, max(longest_gap, gap)
     return longest_gap
+
+
+@routine
+def zigzags(states: RecordArray[TrackState]) -> bool:
+    """Returns whether the seed positions turn sharply back, between two chords that are not short.
+
+    A chord is short if it has less than a quarter of their mean length.
+    """
+    min_length = states[-1].seed.path / (4 * len(states))
+    before, length_before = (0.0, 0.0, 0.0), 0.0
+    for k in range(1, len(states)):
+        length = states[k].seed.path - states[k - 1].seed.path
+        if length > min_length:
+            chord = difference(states[k].seed.position, states[k - 1].seed.position)
+            if dot(before, chord) < ZIGZAG_COSINE * length_before * length:
+                return True
+            before, length_before = chord, length
+    return False
 
 
 @routine
@@ -127,10 +162,12 @@ def _set_reference_along_arcs(
             difference(state.seed.position, states[start].seed.position), chord.direction
         )
         free = FreeParameters(load(state.seed.position), arc_direction(chord, qop, distance), qop)
+        face_direction(state, free.direction)
         parameters, state.reference.w_sign = free_to_bound(state.surface, free)
         store(state.reference.parameters, parameters)
         # All states of a crossing share one reference.
         if state.hit.same_crossing:
+            store(state.surface.axes, load(states[k - 1].surface.axes))
             store(state.reference.parameters, load(states[k - 1].reference.parameters))
             state.reference.w_sign = states[k - 1].reference.w_sign
 
@@ -150,15 +187,23 @@ def seed_reference(
     allows for hits that are far off the track, and sets their measurement weights to 0. The states
     must be in order along the momentum.
     """
-    coordinates = 0
+    coordinates, has_lines = 0, False
     for state in states:
         set_seed_position(detector, state, state.hit.position[U], state.hit.position[V])
         coordinates += state.hit.coordinates
+        has_lines |= state.hit.is_line != 0
     is_robust = is_robust and coordinates >= MIN_ROBUST_COORDINATES
     # A hit that is a point in space has two coordinates.
     has_strips_or_wires = coordinates < 2 * len(states)
-    if is_robust or has_strips_or_wires:
-        prefit_curve(detector, states, fit_mask, is_robust)
+    if has_lines and suits_helix(states):
+        prefit_helix(detector, states)
+    elif is_robust or has_strips_or_wires:
+        for state in states:
+            face_direction(state, difference(states[-1].seed.position, states[0].seed.position))
+        # The prefit has a frame of its own, in which only q/p can be held.
+        prefit_curve(detector, states, (1.0, 1.0, 1.0, 1.0, fit_mask[QOP]), is_robust)
+    if fit_mask[V] == 0:
+        _flatten_seed_positions(states)
     spread = _merge_crossings(detector, states)
     longest_gap = _set_paths(states)
     min_length = max(MIN_CHORD_FRACTION * states[-1].seed.path, MIN_CHORD_SPREADS * spread)

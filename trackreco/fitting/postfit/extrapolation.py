@@ -15,6 +15,7 @@ from trackreco.event_model.fit_tables import (
     engine_column_values,
     position_and_momentum,
 )
+from trackreco.event_model.one_projection import unmeasured_axis
 from trackreco.event_model.track_states import (
     NO_TRACK_HIT,
     FitBatch,
@@ -37,7 +38,7 @@ from trackreco.geometry.surfaces.planes import LocalFrame, to_global
 from trackreco.kalman.gain_matrix import Estimate
 from trackreco.measurements.projection import unbiased_parameters
 from trackreco.numerics.algebra import curvilinear_axes, transform_covariance, vector
-from trackreco.numerics.arrays import FloatArray, IntArray, Real, Vector
+from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray, Real, Vector
 from trackreco.numerics.formula import formula, load
 from trackreco.numerics.jit import kernel
 from trackreco.numerics.records import RecordArray
@@ -74,6 +75,8 @@ def planes_at(geometry: Geometry, place: str) -> IntArray:
     planes = geometry.planes_called(place)
     if (geometry.planes["kind"][planes] == SensorKind.ORIGIN).any():
         raise InputError(f"at: no track crosses '{place}'; a track's start is at 'target'")
+    if geometry.planes["is_line"][planes].any():
+        raise InputError(f"at: '{place}' is a wire; name a plane or a cylinder")
     return planes
 
 
@@ -152,13 +155,29 @@ def _write_smoothed_states(
         else:
             stop = crossing_end(states, index)
             estimate = unbiased_parameters(states[index:stop]) if unbiased else estimate
-            estimate = as_written(state, estimate)
+            estimate, w_sign = as_written(state, estimate)
             surface = surface_at(detector.planes, state.surface.plane, estimate.state[U])
-            values = _state_column_values(surface, estimate, state.reference.w_sign, abs_charge)
+            values = _state_column_values(surface, estimate, w_sign, abs_charge)
         table.status[fit.track] = Status.GOOD.value
         table.plane[fit.track] = state.surface.plane
         for row, value in enumerate(values):
             table.numbers[row, fit.track] = value
+
+
+def _by_fit_mask(geometry: Geometry, batch: FitBatch) -> list[tuple[BoolArray | slice, FitBatch]]:
+    """Returns the parts of a batch whose fits hold the same parameters, and which fits each has.
+
+    A fit in one projection holds v and dv of its first state. If that is now a virtual state whose
+    u is nearer to the unmeasured axis than its v, the fit must hold u and du instead.
+    """
+    if (axis := geometry.derived(unmeasured_axis)) is None:
+        return [(slice(None), batch)]
+    along = np.abs(batch.states["surface"]["axes"][batch.fits["first"]] @ axis)
+    holds_u, (u, v, du, dv, qop) = along[:, U] > along[:, V], batch.fit_mask
+    return [
+        (chosen, FitBatch(batch.fits[chosen], batch.states, fit_mask))
+        for chosen, fit_mask in ((~holds_u, batch.fit_mask), (holds_u, (v, u, dv, du, qop)))
+    ]
 
 
 def extrapolate(
@@ -203,7 +222,8 @@ def extrapolate(
         )
         engine.linearise(extended)
         extended.fits["iteration"]["propagation_status"][misses_plane] = Status.UNREACHABLE
-        _write_smoothed_states(
-            geometry.detector, extended, state_indices, unbiased, abs_charge, table
-        )
+        for chosen, part in _by_fit_mask(geometry, extended):
+            _write_smoothed_states(
+                geometry.detector, part, state_indices[chosen], unbiased, abs_charge, table
+            )
         fits, goals = fits[misses_plane], goals[misses_plane]

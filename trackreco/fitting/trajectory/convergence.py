@@ -16,15 +16,25 @@ import numpy as np
 from trackreco.core.errors import Status
 from trackreco.core.indices import LOCAL_POSITION, QOP, SLOPES
 from trackreco.core.particles import Species
+from trackreco.core.units import CURVATURE_CONSTANT
 from trackreco.event_model.fit_tables import is_determined, is_momentum_known
-from trackreco.event_model.track_states import RUNNING, FitBatch, TrackFit, TrackState
+from trackreco.event_model.track_states import (
+    NO_TRACK_HIT,
+    RUNNING,
+    SPLIT_CROSSING,
+    FitBatch,
+    TrackFit,
+    TrackState,
+)
 from trackreco.fitting.trajectory.reference import MIN_PIVOT_RATIO
+from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.kalman.diffuse_filter import Solution
-from trackreco.numerics.algebra import maximum
+from trackreco.numerics.algebra import maximum, minimum, norm, where
 from trackreco.numerics.arrays import Matrix, Real, Vector
 from trackreco.numerics.formula import formula, load, store
 from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import RecordArray
+from trackreco.propagation.material.interactions import slowness
 
 MAX_ATTEMPTS = 30  # Iterations, after which a fit has not converged.
 MAX_FALSE_STARTS = 6  # Iterations, after which a seed that cannot be propagated is given up.
@@ -48,6 +58,7 @@ EXPECTED_CHI2_PER_STATE = 2  # A generous χ² for a good track: a hit has at mo
 # [σ] The assignment of hits ends early only if `timing.last_step` is below this. It equals the
 # least step that timtrack/solver.py reports for a coarse iteration.
 STEADY_TIMING_STEP = 1.0
+MAX_CROSSING_SPREAD = 0.01  # [track lengths] Competing hits that are farther apart are doubtful.
 
 
 @formula
@@ -205,6 +216,40 @@ def _next_status(
 
 
 @formula
+def _shared_distance2(one: TrackState, other: TrackState) -> Real:
+    """Returns the squared distance between two hits on one plane, or 0 if either is rejected."""
+    offset = one.hit.position - other.hit.position
+    least = minimum(one.assignment.probabilities[0], other.assignment.probabilities[0])
+    return where(least > 0, offset @ offset, 0.0)
+
+
+@routine
+def _largest_turn(states: RecordArray[TrackState], species: Species) -> float:
+    """Returns about the largest angle by which the reference circles the field between two hits.
+
+    It is inf if the reference leaves a surface on the side from which it came. The slopes do not
+    show that, so hits that are out of order can have a good χ². Steps in SIMD lanes hardly turn.
+
+    It is SPLIT_CROSSING if hits share a crossing from far apart, and so may be of two legs.
+    """
+    largest, is_split = 0.0, False
+    max_distance = MAX_CROSSING_SPREAD * abs(states[-1].seed.path - states[0].seed.path)
+    for k in range(1, len(states)):
+        hit, reference = states[k].hit, states[k].reference
+        if hit.same_crossing and hit.kind != SensorKind.WIRE:
+            is_split |= _shared_distance2(states[k - 1], states[k]) > max_distance**2
+        if hit.same_crossing or hit.track_hit == NO_TRACK_HIT:
+            continue
+        if reference.transport.w_sign != reference.w_sign:
+            return np.inf
+        if not reference.has_transport:
+            qop = reference.parameters[QOP]
+            path = reference.transport.time / slowness(species, qop)
+            largest = max(largest, abs(qop * path) * norm(states[k].seed.b_field))
+    return SPLIT_CROSSING if is_split else largest * CURVATURE_CONSTANT
+
+
+@formula
 def _interpolate(start: Vector, end: Vector, fraction: Real) -> Vector:
     """Returns the vector that is this fraction of the way from `start` to `end`."""
     return start + (end - start) * fraction
@@ -222,6 +267,8 @@ def advance_reference(
     one that could, or until then the seed, with q/p = 0 unless that is stated.
     """
     fit.status = _next_status(states, fit, species, max_iterations)
+    if fit.status == Status.GOOD.value:
+        fit.largest_turn = _largest_turn(states, species)
     if fit.status != RUNNING:
         return
     damping = 1.0 if fit.iteration.solutions < DAMPED_FROM else HALF_WAY

@@ -18,14 +18,16 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from trackreco.core.errors import Status
-from trackreco.core.indices import QOP
+from trackreco.core.indices import DV, QOP, V
 from trackreco.event_model.fit_tables import (
     DECLINED,
+    DEFERRED,
     FitResults,
     ParticleHypothesis,
     TracksToFit,
     fit_mask_of,
 )
+from trackreco.event_model.one_projection import unmeasured_axis
 from trackreco.event_model.track_states import RUNNING, FitBatch, TrackFit, TrackState
 from trackreco.fitting.fitters.daf import NO_ANNEALING, AnnealingSchedule, assign_hits
 from trackreco.fitting.fitters.diffuse_kalman import solve_diffuse
@@ -33,7 +35,7 @@ from trackreco.fitting.fitters.left_right import SideSearchWorkspace, side_searc
 from trackreco.fitting.results import write_results
 from trackreco.fitting.studies.segment_points import make_segment_points
 from trackreco.fitting.trajectory.convergence import advance_references
-from trackreco.fitting.trajectory.initialise import InitialOptions, initialise_fits
+from trackreco.fitting.trajectory.initialise import InitialOptions, initialise_fits, replace_seeds
 from trackreco.fitting.trajectory.reference import linearise
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.layers.chambers import find_chambers
@@ -60,16 +62,20 @@ class FitMethod(NamedTuple):
     max_iterations: int = 0  # After so many, a track is taken as it is. 0 sets no such limit.
     uses_segment_points: bool = False  # Whether each chamber's wires are first made one point.
     scans_momentum: bool = True  # Whether a fit that fails is tried again from other momenta.
+    defers_zigzags: bool = False  # Whether a track whose hits zigzag is left DEFERRED.
     # For each track hit its true side, −1 or +1, or 0 if another particle made it. It is empty if
     # the sides are to be fitted.
     true_sides: IntArray = np.zeros(0, np.int8)
+    # For each track hit, the direction and the q/p from which the fit starts. It is empty if they
+    # are to come from the chords between the hits.
+    seeds: FloatArray = np.zeros((0, 4))
 
     @property
     def is_plain(self) -> bool:
         """Returns whether it is a forward Kalman fit with smoothing, and nothing else."""
         has_options = self.backward or self.max_iterations or self.uses_segment_points
         is_kalman = self.solve is solve_diffuse and not self.schedule.anneals
-        return is_kalman and self.smoothing and not has_options
+        return is_kalman and self.smoothing and not has_options and not len(self.seeds)
 
 
 @routine
@@ -117,12 +123,15 @@ class GeneralEngine:
         method: FitMethod,
     ) -> None:
         self.geometry, self.tracks, self.hypothesis = geometry, tracks, hypothesis
-        self.method, self.fit_mask = method, tuple(fit_mask_of(hypothesis).tolist())
+        fit_mask = fit_mask_of(hypothesis).tolist()
+        if geometry.derived(unmeasured_axis) is not None:
+            fit_mask[V] = fit_mask[DV] = 0.0
+        self.method, self.fit_mask = method, tuple(fit_mask)
         self.state_counts: IntArray = np.diff(tracks.offsets)
         if len(tracks.origins):  # An origin hit gets a state too.
             self.state_counts += (tracks.origins >= 0) & (self.state_counts > 0)
         self._initial_options = InitialOptions(
-            hypothesis.stated_qop, method.schedule.anneals, method.true_sides
+            hypothesis.stated_qop, method.schedule.anneals, method.true_sides, method.defers_zigzags
         )
 
     @cached_property
@@ -141,7 +150,7 @@ class GeneralEngine:
         """Fits the `chosen` tracks into `results`, and calls `after_batch` on each fitted batch."""
         self._fit_seeds(chosen, np.ones(len(chosen)), results, after_batch)
         status = results.status[chosen]
-        was_fitted = (status != DECLINED) & (status != Status.TOO_FEW_HITS)
+        was_fitted = ~np.isin(status, (DECLINED, DEFERRED, Status.TOO_FEW_HITS))
         failed = chosen[was_fitted & (status != Status.GOOD)]
         if len(failed) and self.method.scans_momentum and self.fit_mask[QOP]:
             self._fit_seeds(failed, self._scan_momentum(failed), results, after_batch)
@@ -198,6 +207,8 @@ class GeneralEngine:
         batch = FitBatch(fits, self._states[: offsets[-1]], self.fit_mask)
         factors = np.ones(len(fits)) * qop_factors
         initialise_fits(self.geometry.detector, self.tracks, self._initial_options, factors, batch)
+        if len(self.method.seeds):
+            replace_seeds(self.method.seeds, batch)
         if self.method.backward:
             _reverse_states(batch.states, offsets)
         return batch

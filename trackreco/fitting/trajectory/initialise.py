@@ -3,13 +3,15 @@
 from typing import NamedTuple
 
 from trackreco.core.errors import Status
-from trackreco.core.indices import QOP
-from trackreco.event_model.fit_tables import ALWAYS_FITTED, TracksToFit
-from trackreco.event_model.track_states import FitBatch, TrackFit, TrackState
-from trackreco.fitting.initial.seeding import seed_reference
+from trackreco.core.indices import QOP, U, V
+from trackreco.event_model.fit_tables import DEFERRED, TracksToFit, fitted_parameter_count
+from trackreco.event_model.track_states import NO_TRACK_HIT, FitBatch, TrackFit, TrackState
+from trackreco.fitting.initial.seeding import seed_reference, zigzags
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.surfaces.planes import to_global
 from trackreco.measurements.projection import (
+    face_direction,
     group_competing_hits,
     join_crossing,
     read_hit,
@@ -19,6 +21,7 @@ from trackreco.numerics.arrays import FloatArray, IntArray, Vector
 from trackreco.numerics.formula import load, store
 from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import RecordArray
+from trackreco.propagation.parameters import FreeParameters, free_to_bound
 
 MAX_ASSIGNMENTS = 4  # The hits of a track are assigned in at most so many iterations.
 MIN_NDF_TO_ANNEAL = 3  # With fewer degrees of freedom, nothing tells which hit is the wrong one.
@@ -30,6 +33,7 @@ class InitialOptions(NamedTuple):
     stated_qop: float  # [e/GeV] The q/p at which the fit holds it, or 0 if q/p is fitted.
     anneals: bool  # Whether hits may be rejected as outliers.
     true_sides: IntArray  # For each track hit −1, +1 or 0. It is empty if the sides are fitted.
+    defers_zigzags: bool  # Whether a track whose hits zigzag ends at once, as DEFERRED.
 
 
 @routine
@@ -44,7 +48,7 @@ def _read_hits(
 
     If there is one state more than there are track hits, the first takes the origin hit, which
     measures one coordinate. The track's hits must be in order along it, so that those on one plane
-    are consecutive. It also sets `fit.has_wires`.
+    are consecutive. It also sets `fit.has_wires` and `fit.has_fans`.
     """
     stop = tracks.offsets[fit.track + 1]
     origin_states, coordinates = len(states) - (stop - tracks.offsets[fit.track]), 0
@@ -54,6 +58,7 @@ def _read_hits(
         state.hit.same_crossing = k > origin_states and join_crossing(states[k - 1], state)
         coordinates += state.hit.coordinates
         fit.has_wires |= state.hit.kind == SensorKind.WIRE
+        fit.has_fans |= state.hit.kind == SensorKind.FAN_STRIP
         if len(true_sides) > 0 and state.hit.kind == SensorKind.WIRE:
             side = true_sides[track_hit]  # With 0, another particle made the hit.
             left, right = 1.0 if side < 0 else 0.0, 1.0 if side > 0 else 0.0
@@ -80,7 +85,7 @@ def initialise_fit(
     states, its direction and its status. If its hits have to be assigned, it starts as coarse.
     """
     coordinates = _read_hits(detector, tracks, options.true_sides, fit, states)
-    ndf = coordinates - ALWAYS_FITTED - fit_mask[QOP]  # The mask is 1 if q/p is fitted, else 0.
+    ndf = coordinates - fitted_parameter_count(fit_mask)
     hits_compete = len(states) > 0 and group_competing_hits(states)
     if ndf < 0:
         fit.status = Status.TOO_FEW_HITS.value
@@ -90,6 +95,8 @@ def initialise_fit(
         fit.iteration.is_coarse, fit.iteration.assignments_left = 1, MAX_ASSIGNMENTS
     is_robust = options.anneals and not fit.has_wires
     seed_reference(detector, states, options.stated_qop, qop_factor, fit_mask, is_robust)
+    if options.defers_zigzags and zigzags(states):
+        fit.status = DEFERRED
     for state in states:
         # If the seed cannot be propagated, it falls back towards q/p = 0, unless q/p is stated.
         store(state.reference.fallback, load(state.reference.parameters))
@@ -108,3 +115,30 @@ def initialise_fits(
     for fit, qop_factor in zip(batch.fits, qop_factors):
         states = batch.states[fit.first : fit.stop]
         initialise_fit(detector, tracks, options, qop_factor, batch.fit_mask, fit, states)
+
+
+@kernel
+def replace_seeds(seeds: FloatArray, batch: FitBatch) -> None:
+    """Gives the reference at each track hit the direction and the q/p in its row of `seeds`.
+
+    Consecutive hits on one plane are two crossings if the track has turned round between them.
+    """
+    for fit in batch.fits:
+        states = batch.states[fit.first : fit.stop]
+        for k, state in enumerate(states):
+            if state.hit.track_hit == NO_TRACK_HIT:
+                continue
+            x, y, z, qop = seeds[state.hit.track_hit]
+            position = to_global(state.surface, state.hit.position[U], state.hit.position[V])
+            position = position if state.hit.coordinates == 2 else load(state.seed.position)
+            free = FreeParameters(position, (x, y, z), qop)
+            face_direction(state, free.direction)
+            parameters, state.reference.w_sign = free_to_bound(state.surface, free)
+            if state.hit.same_crossing and state.reference.w_sign == states[k - 1].reference.w_sign:
+                parameters = load(states[k - 1].reference.parameters)
+                store(state.surface.axes, load(states[k - 1].surface.axes))
+            else:
+                state.hit.same_crossing = 0
+            store(state.reference.parameters, parameters)
+            store(state.reference.fallback, parameters)
+        group_competing_hits(states)

@@ -9,7 +9,7 @@ parameters, those of wires and calorimeters, are then linearised too.
 import numpy as np
 
 from trackreco.core.errors import Status
-from trackreco.core.indices import STATE_DIMENSION, V
+from trackreco.core.indices import DU, QOP, STATE_DIMENSION, V
 from trackreco.core.particles import Species
 from trackreco.event_model.track_states import (
     REFERENCE_TIME,
@@ -20,12 +20,18 @@ from trackreco.event_model.track_states import (
 )
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.measurements.projection import linearise_energy, linearise_wire
+from trackreco.measurements.projection import (
+    face_direction,
+    linearise_energy,
+    linearise_fan_strip,
+    linearise_wire,
+)
 from trackreco.numerics.algebra import add_scaled, maximum, minimum, vector, where
 from trackreco.numerics.arrays import Matrix, Real, Vector, int64
 from trackreco.numerics.formula import formula, load, store
 from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import RecordArray
+from trackreco.propagation.line_coordinates import along_tangent_to
 from trackreco.propagation.material import interactions
 from trackreco.propagation.parameters import (
     ALONG_MOMENTUM,
@@ -39,7 +45,16 @@ from trackreco.propagation.propagator_loop import medium_ahead
 
 # [βγ] For a track that ranges out, the energy loss grows no further below it.
 NEARLY_STOPPED = 0.11
+# If it is lost in a gap even so, material sees no less than this share of the momentum with which
+# it enters that gap. For a slow particle, that changes the last 4 % of its range.
+MIN_MOMENTUM_SHARE = 0.4
+MIN_MOMENTUM_GROWTH = 1.4  # That limit grows by this factor each time that it is lost again,
+MAX_MOMENTUM_SHARE = 1.5  # up to this share.
 MIN_PIVOT_RATIO = 1e-12  # Normal equations with a smaller pivot ratio count as singular.
+# A line's plane is turned again if the track's du on it exceeds this. The drift distance is that of
+# the tangent there, which is then right to a micrometre on a track of radius 100 mm.
+MAX_FACING_SLOPE = 0.05
+MIN_CELLS_FOR_SLOPE = 5.0  # On a track shorter than so many cells, the cells hardly fix the slope.
 
 
 @routine
@@ -123,15 +138,23 @@ def _time_of_flight(source: Vector, state: TrackState, species: Species) -> Real
     return path * interactions.slowness(species, free.qop)
 
 
+@formula
+def _path_beyond(source: Vector, state: TrackState) -> Real:
+    """Returns how far along its tangent the reference at a state has gone past the source."""
+    free = free_reference(state)
+    return (free.position - source) @ free.direction
+
+
 @routine
 def _propagate_reference(
     detector: Detector,
     species: Species,
     states: RecordArray[TrackState],
     propagation_direction: float,
-) -> Status:
-    """Fills each state's transport and its time since the first. Returns the first failure, if any.
+) -> tuple[Status, int]:
+    """Fills each state's transport and its time since the first.
 
+    It returns the first failure, if any, and the index of the last state that was reached.
     It also writes the surface that was reached, because a goal that is a point of closest approach
     becomes a plane only when the track gets there. After a failure, the later states stay as they
     were. A state that `has_transport` is skipped, time and all: only wires need that, and fits in
@@ -152,7 +175,7 @@ def _propagate_reference(
             detector, species, start, bound, goal, propagation_direction, state.reference.transport
         )
         if status != Status.GOOD:
-            return status
+            return status, k - 1
         store(state.surface, reached)
         state.reference.time = previous.reference.time + state.reference.transport.time
         earlier = previous if propagation_direction > 0 else state
@@ -160,7 +183,20 @@ def _propagate_reference(
             _add_origin_process_noise(
                 detector, species, earlier, state.reference.transport, propagation_direction
             )
-    return Status.GOOD
+    return Status.GOOD, len(states) - 1
+
+
+@routine
+def _raise_min_momentum(fit: TrackFit, momentum: float) -> None:
+    """Limits material effects further, after the loss of a reference that had this momentum.
+
+    Towards the end of the range in a thick absorber, the process noise grows without bound. That
+    lowers the χ², and so would draw the reference again and again to where it stops or curls up.
+    The limit stays near `momentum`, and so changes only the last part of the track.
+    """
+    floor = fit.iteration.min_momentum
+    raised = max(MIN_MOMENTUM_SHARE * momentum, MIN_MOMENTUM_GROWTH * floor)
+    fit.iteration.min_momentum = max(floor, min(raised, MAX_MOMENTUM_SHARE * momentum))
 
 
 @formula
@@ -169,15 +205,43 @@ def _species_for_material(species: Species, fit: TrackFit) -> Species:
 
     The lower limit raises the scattering of a track whose momentum is poorly measured. The upper
     one is for a particle near the end of its range, which the mean energy loss would stop although
-    a hit shows that it went on. It is the |q|/p at which βγ = p/m is NEARLY_STOPPED.
+    a hit shows that it went on. It is the |q|/p at which βγ = p/m is NEARLY_STOPPED, or at which
+    p is the fit's `min_momentum`.
     """
-    max_qop = where(
-        fit.iteration.ranges_out > 0, species.charge / (NEARLY_STOPPED * species.mass), np.inf
-    )
+    min_momentum = maximum(NEARLY_STOPPED * species.mass, fit.iteration.min_momentum)
+    max_qop = where(fit.iteration.ranges_out > 0, species.charge / min_momentum, np.inf)
     return species._replace(
         min_qop=maximum(fit.iteration.min_qop, species.min_qop),
         max_qop=minimum(max_qop, species.max_qop),
     )
+
+
+@routine
+def _turn_to_reference(state: TrackState) -> None:
+    """Turns the surface of a state on a line to face its reference, and restates what is on it."""
+    free, w_sign = free_reference(state), state.reference.w_sign
+    fallback = bound_to_free(state.surface, BoundParameters(load(state.reference.fallback), w_sign))
+    smoothed = bound_to_free(
+        state.surface, BoundParameters(load(state.smoothed.parameters), w_sign)
+    )
+    face_direction(state, free.direction)
+    parameters, state.reference.w_sign = along_tangent_to(state.surface, free)
+    store(state.reference.parameters, parameters)
+    store(state.reference.fallback, along_tangent_to(state.surface, fallback).parameters)
+    store(state.smoothed.parameters, along_tangent_to(state.surface, smoothed).parameters)
+
+
+@routine
+def _hold_slope(state: TrackState) -> None:
+    """Makes a wire's measurements take the slope du as that of the reference.
+
+    A steeper track is nearer to every wire. So a coarse fit, which pulls the track onto its wires,
+    would turn a short track ever further into the plane of the layers.
+    """
+    for side in range(2):
+        row = state.measurement.rows[side]
+        state.measurement.values[side] -= row[DU] * state.reference.parameters[DU]
+        row[DU] = 0.0
 
 
 @routine
@@ -191,9 +255,15 @@ def _linearise_wires(
     """Sets when the track passes each state, and linearises the wires for those times.
 
     A fit with time has fitted them. For any other, the particle leaves the `source` at time 0.
+    One that comes in through a chamber of lines, as a cosmic ray does, passes it at that time.
     """
     earliest = states[0 if fit.propagation_direction > 0 else -1]
     time_offset = _time_of_flight(source, earliest, species) - earliest.reference.time
+    latest = states[-1 if fit.propagation_direction > 0 else 0]
+    if earliest.hit.is_line and _path_beyond(source, earliest) < 0 < _path_beyond(source, latest):
+        slowness = interactions.slowness(species, earliest.reference.parameters[QOP])
+        time_offset = _path_beyond(source, earliest) * slowness - earliest.reference.time
+    length = abs(states[-1].seed.path - states[0].seed.path)
     for state in states:
         state.reference.time = (
             state.timing.reference[REFERENCE_TIME]
@@ -202,6 +272,9 @@ def _linearise_wires(
         )
         if state.hit.kind == SensorKind.WIRE:
             linearise_wire(detector, state, fit.iteration.is_coarse != 0)
+            is_short = length < MIN_CELLS_FOR_SLOPE * detector.planes[state.surface.plane].pitch
+            if fit.iteration.is_coarse and is_short:
+                _hold_slope(state)
 
 
 @routine
@@ -216,9 +289,20 @@ def linearise_fit(
 
     `source` is the point, in mm, from which the time of flight to the wires is counted.
     """
-    fit.iteration.propagation_status = _propagate_reference(
+    if fit.has_wires:
+        for state in states:
+            if state.hit.is_line and abs(state.reference.parameters[DU]) > MAX_FACING_SLOPE:
+                _turn_to_reference(state)
+    status, last = _propagate_reference(
         detector, _species_for_material(species, fit), states, fit.propagation_direction
-    ).value
+    )
+    fit.iteration.propagation_status = status.value
+    if status != Status.GOOD and fit.iteration.ranges_out:
+        _raise_min_momentum(fit, species.charge / abs(free_reference(states[last]).qop))
+    if fit.has_fans:
+        for state in states:
+            if state.hit.kind == SensorKind.FAN_STRIP:
+                linearise_fan_strip(state)
     if fit.has_energy or fit.has_second_order:
         for state in states:
             if state.hit.kind == SensorKind.CALORIMETER:

@@ -23,9 +23,14 @@ from trackreco.core.yaml_source import YamlDocument
 from trackreco.geometry.fields.kinds import MAX_TOROID_EDGES, FieldKind, Magnet, make_magnet
 from trackreco.geometry.fields.map_entry import MapFieldEntry
 from trackreco.geometry.fields.maps import FieldMap
+from trackreco.geometry.fields.step_limits import usual_width
 from trackreco.geometry.surfaces.placement import PlacedEntry
 from trackreco.geometry.surfaces.polygons import is_convex, polygon_edges
 from trackreco.numerics.arrays import FloatArray
+
+STEP_SHARE = 0.25  # Of a toroid's outline or a profile's usual interval, that a step may cover.
+# Close points in a toroid's profile shorten every step, but to no less than this share.
+MIN_TOROID_SHARE = 0.05
 
 
 class NoFieldEntry(StrictModel):
@@ -94,6 +99,11 @@ def clamped_spline(profile: Profile, scale: float) -> tuple[FloatArray, FloatArr
     return knots, np.column_stack([values[:-1], slopes[:-1], c2, c3_times_width / widths])
 
 
+def _strength_of(profile: Profile, scale: float) -> float:
+    """Returns the greatest magnitude of the field at the points of a profile times `scale`."""
+    return max(abs(b * scale) for _, b in profile)
+
+
 class ProfileFieldEntry(PlacedEntry):
     """A `field:` section for a dipole, whose field is along v, or a solenoid, along w."""
 
@@ -115,6 +125,8 @@ class ProfileFieldEntry(PlacedEntry):
     def magnet(self) -> Magnet:
         """Returns the field as kernels take it."""
         knots, cubics = clamped_spline(self.profile, self.scale)
+        narrowest = np.diff(knots).min()
+        max_step = max(narrowest, STEP_SHARE * usual_width(knots))
         return make_magnet(
             FieldKind[self.kind.upper()],
             knots,
@@ -125,7 +137,39 @@ class ProfileFieldEntry(PlacedEntry):
             high=(np.inf, np.inf, knots[-1]),
             knot_counts=(0, 0, len(knots)),
             inverse_width=1 / (self.width or np.inf),
-            feature_size=np.diff(knots).min(),
+            feature_size=narrowest,
+            max_step=max_step,
+            is_uneven=(False, False, narrowest < max_step),
+            strength=_strength_of(self.profile, self.scale),
+        )
+
+
+class CoilFieldEntry(PlacedEntry):
+    """A `field:` section for a solenoid along w that is given by its size, and not by a profile."""
+
+    kind: str
+    b: FieldStrength
+    """The field along w at the centre."""
+    radius: Positive[Length]
+    """The radius of the windings."""
+    length: Positive[Length]
+    """Their full length."""
+    scale: float = 1
+    """It multiplies the field."""
+
+    def magnet(self) -> Magnet:
+        """Returns the field as kernels take it."""
+        corner, b = np.array([self.radius, self.radius, self.length / 2]), self.b * self.scale
+        return make_magnet(
+            FieldKind.COIL,
+            np.zeros(0),
+            np.array([[b]]),
+            centre=self.centre,
+            axes=self.axes,
+            low=-corner,
+            high=corner,
+            feature_size=self.radius / 2,
+            strength=abs(b),
         )
 
 
@@ -158,6 +202,7 @@ class ToroidFieldEntry(PlacedEntry):
         radii, cubics = clamped_spline(self.profile, self.scale)
         edges = np.zeros((MAX_TOROID_EDGES, 3))
         edges[: len(self.outline)] = polygon_edges(np.array(self.outline)) / self.fringe
+        feature_size = STEP_SHARE * np.ptp(self.outline, axis=0).min()
         return make_magnet(
             FieldKind.TOROID,
             radii,
@@ -171,12 +216,21 @@ class ToroidFieldEntry(PlacedEntry):
             coils=self.coils or 0,
             edge_count=len(self.outline),
             edges=edges,
-            feature_size=np.ptp(self.outline, axis=0).min() / 4,
+            feature_size=feature_size,
+            max_step=np.clip(
+                2 * np.diff(radii).min(), MIN_TOROID_SHARE * feature_size, feature_size
+            ),
+            strength=_strength_of(self.profile, self.scale),
         )
 
 
 _FieldEntry = (
-    NoFieldEntry | UniformFieldEntry | ProfileFieldEntry | ToroidFieldEntry | MapFieldEntry
+    NoFieldEntry
+    | UniformFieldEntry
+    | ProfileFieldEntry
+    | CoilFieldEntry
+    | ToroidFieldEntry
+    | MapFieldEntry
 )
 _ENTRY_OF_KIND: dict[str, type[_FieldEntry]] = {
     "none": NoFieldEntry,
@@ -186,6 +240,15 @@ _ENTRY_OF_KIND: dict[str, type[_FieldEntry]] = {
     "toroid": ToroidFieldEntry,
     "map": MapFieldEntry,
 }
+
+
+def _solenoid_entry(section: YamlDocument) -> ProfileFieldEntry | CoilFieldEntry:
+    """Reads the section of a solenoid, in the one of its two forms that its keys belong to."""
+    keys = {str(key).lower() for key in section.data}
+    has_size = bool(keys & {"b", "radius", "length"})
+    if has_size and "profile" in keys:
+        raise section.error("give either this key, or 'b', 'radius' and 'length'", "profile")
+    return (CoilFieldEntry if has_size else ProfileFieldEntry).read(section)
 
 
 def read_field(
@@ -200,6 +263,8 @@ def read_field(
         raise section.error(
             unknown_name_message("kind of field", kind or "", _ENTRY_OF_KIND), "kind"
         )
+    if kind.lower() == "solenoid":
+        return _solenoid_entry(section).magnet(), None
     entry = _ENTRY_OF_KIND[kind.lower()].read(section)
     if not isinstance(entry, MapFieldEntry):
         return entry.magnet(), None

@@ -3,6 +3,7 @@
 Each kind of field is a function of the position (u, v, w) in the field's own frame. Automatic
 differentiation gives the gradient, and both are then rotated into the global frame. The models of
 a dipole, a solenoid and a toroid extend a one-dimensional profile into a field without divergence.
+The field of a coil has a closed form, which `coils.py` gives with its derivatives.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.core.indices import U, V, W, X, Y, Z
+from trackreco.geometry.fields.coils import MIN_AXIS_DISTANCE, AxialField, coil_field
 from trackreco.geometry.fields.kinds import FieldHeader, FieldKind, Magnet
 from trackreco.geometry.surfaces.planes import EDGE_DISTANCE, EDGE_NORMAL, to_local
 from trackreco.numerics.algebra import maximum, vector, where
@@ -85,6 +87,21 @@ def _solenoid_field(header: FieldHeader, point: Vector, knot: Real, cubic: Vecto
         return vector(-u / 2 * df, -v / 2 * df, f)
 
     return _in_global_frame(header, *differentiate(field, point))
+
+
+@formula
+def _axial_field(header: FieldHeader, point: Vector, field: AxialField) -> FieldValue:
+    """Returns a field that is the same all around the w axis, from its polar components.
+
+    With f = B_r/r and the transverse position x, the transverse field is f x. Its gradient is
+    f I + (∂B_r/∂r − f) x xᵀ / r², in which ∂B_r/∂r − f = −2 f − ∂B_w/∂w vanishes on the axis.
+    """
+    x, f = point[_U_AND_V], field.radial_over_r
+    r2 = maximum(x @ x, (MIN_AXIS_DISTANCE * header.high[U]) ** 2)
+    transverse = np.eye(2) * f - np.outer(x, x) * ((2 * f + field.axial_slope) / r2)
+    mixed = x * field.radial_slope_over_r
+    gradient = np.array([*np.c_[transverse, mixed], vector(mixed, field.axial_slope)])
+    return _in_global_frame(header, vector(x * f, field.axial), gradient)
 
 
 @formula
@@ -210,7 +227,7 @@ def distance_outside_field(header: FieldHeader, point: Vector) -> Real:
 
 
 @routine
-def _find_interval(knots: FloatArray, first: int, count: int, x: float) -> int:
+def find_interval(knots: FloatArray, first: int, count: int, x: float) -> int:
     """Returns the index of the knot that starts the interval of x, among `count` from `first` on.
 
     Those knots must increase, and be at least two. The result indexes all of `knots`. An x outside
@@ -244,9 +261,9 @@ def _map_cell(magnet: Magnet, point: Vector) -> tuple[Vector, Vector, Matrix]:
     header, knots, table = magnet.header[0], magnet.knots, magnet.table
     nx, ny, nz = header.knot_counts[X], header.knot_counts[Y], header.knot_counts[Z]
     # These index `knots`, in which those of y start at nx, and those of z at nx + ny.
-    i = _find_interval(knots, 0, nx, point[X])
-    j = _find_interval(knots, nx, ny, point[Y])
-    k = _find_interval(knots, nx + ny, nz, point[Z])
+    i = find_interval(knots, 0, nx, point[X])
+    j = find_interval(knots, nx, ny, point[Y])
+    k = find_interval(knots, nx + ny, nz, point[Z])
     # The cell's lowest corner is the grid point (i, j − nx, k − nx − ny). In `table`, the next
     # point along z is 1 row on, that along y is nz rows on, and that along x is ny nz rows on.
     row = (i * ny + j - nx) * nz + k - nx - ny
@@ -277,6 +294,14 @@ def _cylindrical_field_at(magnet: Magnet, point: Vector) -> FieldValue:
     return _cylindrical_field(header, point, phi, low, high, corner_fields)
 
 
+@subroutine
+def _coil_field_at(magnet: Magnet, point: Vector) -> FieldValue:
+    """Returns the field of a coil at a point in its own frame."""
+    header, r = magnet.header[0], np.sqrt(point[U] ** 2 + point[V] ** 2)
+    field = coil_field(header.high[U], header.high[W], magnet.table[0, 0], r, point[W])
+    return _axial_field(header, point, field)
+
+
 @routine
 def _cubic_of(table: FloatArray, interval: int) -> Vector:
     """Returns the four coefficients of a profile's spline in one interval."""
@@ -304,7 +329,7 @@ def _toroid_field_at(magnet: Magnet, point: Vector) -> FieldValue:
         envelope = _apply_fringe(envelope, edge, r, point[W])
     # The profile is constant beyond its ends. It has no slope there, so the gradient is right too.
     clamped_r = min(max(r, knots[0]), knots[-1])
-    i = _find_interval(knots, 0, len(knots), clamped_r)
+    i = find_interval(knots, 0, len(knots), clamped_r)
     past_knot = clamped_r - knots[i]
     return _toroid_field(header, point, ripple, envelope, past_knot, _cubic_of(magnet.table, i))
 
@@ -346,11 +371,12 @@ def _varying_field(magnet: Magnet, position: Vector) -> FieldValue:
     """Returns the value at a global position of a field that is not uniform."""
     header = magnet.header[0]
     point = to_local(header, position)
-    if (
-        not np.isfinite(point[U] + point[V] + point[W])
-        or distance_outside_field(header, point) > POSITION_ROUNDING
-    ):
+    if not np.isfinite(point[U] + point[V] + point[W]):
         return _uniform_field(header)  # It is zero.
+    if header.kind == FieldKind.COIL:
+        return _coil_field_at(magnet, point)
+    if distance_outside_field(header, point) > POSITION_ROUNDING:
+        return _uniform_field(header)
     if header.kind == FieldKind.MAP:
         low, high, corner_fields = _map_cell(magnet, point)
         return _trilinear_field(header, point, low, high, corner_fields)
@@ -359,7 +385,7 @@ def _varying_field(magnet: Magnet, position: Vector) -> FieldValue:
     if header.kind == FieldKind.TOROID:
         return _toroid_field_at(magnet, point)
     # A dipole and a solenoid have a profile along w.
-    i = _find_interval(magnet.knots, 0, header.knot_counts[W], point[W])
+    i = find_interval(magnet.knots, 0, header.knot_counts[W], point[W])
     cubic = _cubic_of(magnet.table, i)
     if header.kind == FieldKind.DIPOLE:
         return _dipole_field(header, point, magnet.knots[i], cubic)

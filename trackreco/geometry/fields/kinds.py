@@ -23,6 +23,7 @@ class FieldKind(IntEnum):
     MAP = 3
     TOROID = 4
     CYLINDRICAL_MAP = 5
+    COIL = 6  # A solenoid that is given by its radius and length, and not by a profile.
 
 
 class FieldHeader(Record):
@@ -32,7 +33,9 @@ class FieldHeader(Record):
     b_field: Vector3  # [T] The value of a uniform field, in the global frame.
     centre: Vector3  # [mm] The origin of the field's own frame.
     axes: Matrix3  # Its rows are the axes u, v and w of that frame.
-    low: Vector3  # [mm] The lowest corner, in that frame, of the box outside which it is zero.
+    # [mm] The lowest corner, in that frame, of the box outside which it is zero. The box of a coil
+    # holds its windings, and its field goes on outside.
+    low: Vector3
     high: Vector3  # [mm] The highest corner of that box.
     # How many knots a map has along each axis. The last also counts those of a profile.
     knot_counts: Annotated[IntArray, stored(3, element=np.int64)]
@@ -44,8 +47,11 @@ class FieldHeader(Record):
     edge_count: int  # How many `edges` a toroid has.
     # For each side of a toroid, (a, b, c): a·r + b·w − c is the distance outside it, in fringes.
     edges: Annotated[Matrix, stored(MAX_TOROID_EDGES, 3)]
-    # [mm] A longer step could miss a part of the field. It is infinite for a uniform field.
-    feature_size: float
+    feature_size: float  # [mm] The size of its smallest part. It is infinite for a uniform field.
+    max_step: float  # [mm] A longer step could miss a part of it, even where its cells are wide.
+    # For each axis, 1 if it has cells so narrow that a step of `max_step` could pass over them.
+    is_uneven: Annotated[IntArray, stored(3, element=np.int64)]
+    strength: float  # [T] About its greatest magnitude, unless it is uniform.
 
 
 class Magnet(NamedTuple):
@@ -55,7 +61,7 @@ class Magnet(NamedTuple):
     # [mm, rad] A map's grid lines in x, y and z in turn, or in r, φ and z; or a profile's knots.
     knots: FloatArray
     # For a map, B in T at each grid point, with z running fastest. For a profile, the coefficients
-    # of the cubic in each interval.
+    # of the cubic in each interval. For a coil, one number: B in T at its centre.
     table: FloatArray
 
     @property
@@ -72,6 +78,7 @@ class Magnet(NamedTuple):
         """Returns a copy whose field is multiplied by a factor."""
         header = self.header.copy()
         header["b_field"] *= factor
+        header["strength"] *= abs(factor)
         return Magnet(header, self.knots, self.table * factor)
 
 
@@ -84,10 +91,13 @@ def make_magnet(
     feature_size: float = np.inf,
     **header_fields: object,
 ) -> Magnet:
-    """Returns a magnet with these tables, and with these values in the fields of its header."""
+    """Returns a magnet with these tables, and with these values in the fields of its header.
+
+    Unless it is given, `max_step` is the `feature_size`.
+    """
     header = records(FieldHeader, 1)
     header["kind"], header["b_field"], header["feature_size"] = kind, b_field, feature_size
-    for name, value in header_fields.items():
+    for name, value in ({"max_step": feature_size} | header_fields).items():
         header[name] = value
     if knots is None or table is None:
         return Magnet(header, np.zeros(0), np.zeros((0, 3)))

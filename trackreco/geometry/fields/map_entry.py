@@ -14,6 +14,7 @@ from trackreco.core.units import unit_factor
 from trackreco.geometry.fields.cylindrical_maps import PHI, R, cylindrical_grid
 from trackreco.geometry.fields.kinds import FieldKind, Magnet, make_magnet
 from trackreco.geometry.fields.maps import UNSTATED_UNIT, FieldMap
+from trackreco.geometry.fields.step_limits import uneven_axes, usual_width
 from trackreco.geometry.surfaces.placement import PlacedEntry
 from trackreco.numerics.arrays import FloatArray
 from trackreco.numerics.decimal_scaling import rescale
@@ -93,7 +94,7 @@ class MapFieldEntry(PlacedEntry):
             axis = "xyz".index(name)
             knots[axis], values = _mirror_map(knots[axis], values, axis, crossing == "normal")
         low, high = [lines[0] for lines in knots], [lines[-1] for lines in knots]
-        steps = [np.median(np.diff(lines)) for lines in knots if len(lines) > 1]
+        mm_per_unit = np.ones(3)  # Of each axis of the grid.
         has_polar_components = "br" in field_map.columns
         if field_map.is_cylindrical:
             knots[PHI], angle = field_map.knots[PHI], self.unit_size("angle", field_map)
@@ -102,7 +103,7 @@ class MapFieldEntry(PlacedEntry):
             )
             radius = knots[R][-1]
             low[:2], high[:2] = (-radius, -radius), (radius, radius)
-            steps = [steps[0], steps[-1], np.median(np.diff(knots[PHI])) * radius / 2]
+            mm_per_unit[PHI] = radius / 2
         elif self.sectors or self.angle_unit:
             raise InputError("sectors and angle_unit are for a map in r, φ and z")
         return make_magnet(
@@ -115,5 +116,8 @@ class MapFieldEntry(PlacedEntry):
             high=high,
             knot_counts=[len(lines) for lines in knots],
             has_polar_components=has_polar_components,
-            feature_size=2 * float(min(steps)),
+            feature_size=2 * min(mm_per_unit * [np.diff(lines).min() for lines in knots]),
+            max_step=2 * min(mm_per_unit * [usual_width(lines) for lines in knots]),
+            is_uneven=uneven_axes(knots),
+            strength=np.abs(values).max() * abs(self.scale),
         )

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from trackreco.core.errors import InputError
 from trackreco.core.indices import W
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
@@ -32,6 +33,8 @@ def find_chambers(geometry: Geometry) -> Chambers:
     from scipy.sparse import coo_array, csgraph  # They are slow to import, and seldom needed.
     from scipy.spatial import KDTree
 
+    if geometry.has_lines:
+        raise InputError(f"the wires of '{geometry.name}' do not lie in planar chambers")
     all_planes = geometry.planes
     sensors = np.flatnonzero(
         (all_planes["coordinates"] > 0) & (all_planes["kind"] != SensorKind.ORIGIN)

@@ -5,6 +5,7 @@ outward. A long enough run of such links is a sector. Each edge of a row is then
 nearest row of another sector, so that tracks can be followed across the borders.
 """
 
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -21,6 +22,7 @@ from trackreco.numerics.jit import kernel
 from trackreco.numerics.records import Record, RecordArray, records, stored
 
 INWARD, OUTWARD = range(2)  # The directions from row to row, as indices.
+EDGES_PER_ROW = 4
 MIN_ROWS = 20  # A sector has at least so many.
 # The next row and the next sector lie within this share of a row's smaller half width.
 MAX_GAP = 0.5
@@ -93,12 +95,17 @@ def _rows_across_borders(planes: RecordArray[Plane], sectors: IntArray) -> IntAr
     across, max_gaps = np.full((len(planes), 2, 2), NONE), MAX_GAP * planes["half_size"].min(axis=1)
     if np.ptp(sectors) == 0:
         return across
-    for sector in np.unique(sectors):
-        is_own, others = sectors == sector, np.flatnonzero(sectors != sector)
-        tree = KDTree(edges[others].reshape(-1, 3), balanced_tree=False, compact_nodes=False)
-        distances, nearest_edges = tree.query(edges[is_own])
-        nearest_rows = others[nearest_edges // 4]  # Each row has four edges.
-        across[is_own] = np.where(distances < max_gaps[is_own, None, None], nearest_rows, NONE)
+    make_tree = partial(KDTree, balanced_tree=False, compact_nodes=False)
+    all_edges = make_tree(edges.reshape(-1, 3))
+    for own in np.split(np.argsort(sectors, kind="stable"), np.cumsum(np.bincount(sectors))[:-1]):
+        # Only the rows around a sector are searched, so that more sectors cost no more for each.
+        middle = edges[own].mean(axis=(0, 1, 2))
+        reach = np.linalg.norm(edges[own] - middle, axis=-1).max() + max_gaps[own].max()
+        around = np.unique(np.array(all_edges.query_ball_point(middle, reach)) // EDGES_PER_ROW)
+        if len(others := around[sectors[around] != sectors[own[0]]]):
+            distances, nearest_edges = make_tree(edges[others].reshape(-1, 3)).query(edges[own])
+            nearest_rows = others[nearest_edges // EDGES_PER_ROW]
+            across[own] = np.where(distances < max_gaps[own, None, None], nearest_rows, NONE)
     return across
 
 

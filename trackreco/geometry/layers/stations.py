@@ -11,8 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from trackreco.core.indices import W, Z
+from trackreco.geometry.layers.overlaps import count_without_overlap
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.geometry.surfaces.planes import Plane, plane_corners
+from trackreco.geometry.surfaces.planes import Plane
 from trackreco.numerics.algebra import curvilinear_axes
 from trackreco.numerics.arrays import FloatArray, IntArray
 from trackreco.numerics.records import RecordArray
@@ -22,6 +23,7 @@ MIN_STACK_COSINE = 0.75  # The least cosine between a plane's normal and the axi
 MAX_STATION_DEPTH = 0.02  # The planes of a station differ in z by at most this share of the stack.
 MAX_STATION_OVERLAP = 0.3  # They cover at most this share of each other.
 DEPTH_ROUNDING = 1e-6  # [mm] Positions along an axis that differ by less are the same.
+TRIAL_GROWTH = 8  # Each try at a station takes so many times the planes of the one before.
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,8 @@ class Stack:
     @cached_property
     def station_planes(self) -> list[IntArray]:
         """Returns the indices of the planes of each station."""
-        return [np.flatnonzero(self.station_of == k) for k in range(self.station_of.max() + 1)]
+        order = np.argsort(self.station_of, kind="stable")
+        return np.split(order, np.cumsum(np.bincount(self.station_of))[:-1])
 
     @cached_property
     def z(self) -> FloatArray:
@@ -145,31 +148,23 @@ def _assign_stations(planes: RecordArray[Plane]) -> IntArray:
     In the order of z, a plane joins the present station if it measures as many coordinates as that
     does, lies near it in z, and hardly overlaps its planes. Otherwise it starts the next one.
     """
-    z, points = planes["centre"][:, Z], plane_corners(planes)
+    z, coordinates = planes["centre"][:, Z], planes["coordinates"]
     order, max_depth = np.argsort(z.round(6), kind="stable"), MAX_STATION_DEPTH * np.ptp(z)
-    station_of, station, first_rank = np.zeros(len(planes), np.int64), 0, 0
-    for rank in range(1, len(order)):
-        plane, in_station = int(order[rank]), order[first_rank:rank]
-        is_alike = planes["coordinates"][plane] == planes["coordinates"][in_station[0]]
-        is_near = z[plane] - z[in_station[0]] <= max_depth
-        if not (
-            is_alike
-            and is_near
-            and _max_overlap(planes[plane], points[in_station]) <= MAX_STATION_OVERLAP
-        ):
-            station, first_rank = station + 1, rank
-        station_of[plane] = station
+    sizes, start = list[int](), 0
+    while start < len(order):
+        # Ever more planes are tried, so that the time goes as the size of the station.
+        size = tried = 1
+        while size == tried:
+            tried *= TRIAL_GROWTH
+            trial = order[start : start + tried]
+            fits = (coordinates[trial] == coordinates[trial[0]]) & (
+                z[trial] - z[trial[0]] <= max_depth
+            )
+            size = len(trial) if fits.all() else int(fits.argmin())
+            if size > 1:
+                size = count_without_overlap(planes[trial[:size]], MAX_STATION_OVERLAP)
+        sizes.append(size)
+        start += size
+    station_of = np.zeros(len(planes), np.int64)
+    station_of[order] = np.repeat(np.arange(len(sizes)), sizes)
     return station_of
-
-
-def _max_overlap(plane: Plane, other_corners: FloatArray) -> float:
-    """Returns the largest overlap of a plane with any of some others, as a share of the smaller.
-
-    Each of the others counts as the bounding box of its corners in this plane's u and v.
-    """
-    local = (other_corners - plane.centre) @ plane.axes[:W].T
-    low, high = local.min(axis=1), local.max(axis=1)
-    shared = (
-        (np.minimum(high, plane.half_size) - np.maximum(low, -plane.half_size)).clip(0).prod(axis=1)
-    )
-    return float((shared / np.minimum((high - low).prod(axis=1), 4 * plane.half_size.prod())).max())

@@ -9,7 +9,16 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from trackreco.core.schema import Angle, Length, Positive, Speed, StrictModel, Time, key_error
+from trackreco.core.schema import (
+    MAX_MAGNITUDE,
+    Angle,
+    Length,
+    Positive,
+    Speed,
+    StrictModel,
+    Time,
+    key_error,
+)
 from trackreco.core.units import SPEED_OF_LIGHT
 from trackreco.numerics.arrays import Matrix
 from trackreco.numerics.jit import routine
@@ -56,14 +65,14 @@ class DriftEntry(StrictModel):
     @model_validator(mode="after")
     def _check_table(self) -> Self:
         """Refuses a table that has the wrong shape, or does not increase."""
-        if self.distances[0] != 0 or (np.diff(self.distances) <= 0).any():
+        if self.distances[0] != 0 or (np.diff(self.distances) < 1 / MAX_MAGNITUDE).any():
             raise key_error("distances", "must start at 0 and increase")
         if (np.diff([-ANGLE_ROUNDING, *self.angles, np.pi / 2 + ANGLE_ROUNDING]) <= 0).any():
             raise key_error("angles", "must increase, and lie between 0 and 90 deg")
         if [len(row) for row in self.times] != [len(self.distances)] * len(self.angles):
             shape = f"{len(self.angles)} by {len(self.distances)}"
             raise key_error("times", f"expected {shape}: a row an angle, and a time a distance")
-        if (np.diff(self.times) <= 0).any():
+        if (np.diff(self.times) < 1 / MAX_MAGNITUDE).any():
             raise key_error("times", "must increase with the distance")
         return self
 

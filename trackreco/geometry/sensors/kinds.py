@@ -20,6 +20,7 @@ from trackreco.core.schema import (
     key_error,
 )
 from trackreco.geometry.sensors.drift import DriftEntry, SignalSpeed
+from trackreco.geometry.sensors.fan_strips import FanEntry
 
 
 class SensorKind(IntEnum):
@@ -34,12 +35,15 @@ class SensorKind(IntEnum):
     ORIGIN = 6  # No track crosses it. It measures where one starts.
     CALORIMETER = 7  # It ends a track and measures its energy. Its hits are not among the track's.
     BEAM_SPOT = 8  # It is no sensor, but a fit with a beam constraint takes it as one.
+    FAN_STRIP = 9  # It measures the angle about a focus, by strips that fan out from there.
 
 
 # For each key that only some kinds take, the kinds that require it and those that may have it.
 _KIND_SPECIFIC_KEYS = {
+    "fan": ((), ("strip",)),
     "stereo": (("double_strip",), ()),
-    "pitch": (("wire", "double_ended"), ()),
+    "pitch": (("double_ended",), ("wire",)),
+    "radius": ((), ("wire",)),
     "signal_speed": (("double_ended",), ()),
     "depth": (("origin",), ("wire",)),
     "offset": ((), ("wire",)),
@@ -86,8 +90,12 @@ class SensorEntry(SlabEntry):
     """The error of what it measures. Only double-ended strips may lack it, and have pitch/√12."""
     stereo: Angle | None = None
     """The strips on the two sides of a double strip are at ± this angle to v."""
+    fan: FanEntry | None = None
+    """It makes strips fan out from a focus, where they would otherwise run along v."""
     pitch: Positive[Length] | None = None
     """The distance between wires or double-ended strips."""
+    radius: Positive[Length] | None = None
+    """In place of that, for an entry of `wires:`, the largest drift distance."""
     depth: Positive[Length] | None = None
     """The extent along w of what an origin sensor sees, or of a cell: by default the pitch."""
     offset: Length | None = None
@@ -120,6 +128,10 @@ class SensorEntry(SlabEntry):
             if getattr(self, key) is not None and self.kind not in required_by + optional_for:
                 kinds = " and ".join(required_by + optional_for)
                 raise key_error(key, f"only {kinds} sensors take this key")
+        if self.kind == "wire" and (self.pitch is None) == (self.radius is None):
+            raise key_error("pitch", "wire sensors need this key for planes, or 'radius' for wires")
+        if self.radius is not None:
+            self._check_single_wire(self.radius, sigma_u)
         if self.stereo is not None and not 0 < self.stereo < math.pi / 2:
             raise key_error("stereo", "must lie between 0 and 90 deg")
         if self.pitch is not None and sigma_u >= self.pitch:
@@ -129,6 +141,26 @@ class SensorEntry(SlabEntry):
         if self.kind == "calorimeter" and self.material is not None:
             raise key_error("material", "a calorimeter stops every track, and needs none")
         return self
+
+    def _check_single_wire(self, radius: float, resolution: float) -> None:
+        """Refuses what makes no sense for a wire that is given by its ends."""
+        for key in "depth", "offset":
+            if getattr(self, key) is not None:
+                raise key_error(key, "only a plane of wires, which has a 'pitch', takes this key")
+        if self.drift and len(self.drift.angles) > 1:
+            raise key_error("drift", "a round cell has one relation for all angles")
+        if resolution >= radius:
+            raise key_error("resolution", "must be less than the radius; does it lack its unit?")
+
+    @property
+    def sensor_kind(self) -> SensorKind:
+        """Returns its kind as kernels know it."""
+        return SensorKind.FAN_STRIP if self.fan else SensorKind[self.kind.upper()]
+
+    @property
+    def cell_width(self) -> float:
+        """Returns the pitch, or the diameter of a single wire's cell, or else 0."""
+        return self.pitch or 2 * (self.radius or 0.0)
 
     @property
     def coordinates(self) -> int:

@@ -66,6 +66,8 @@ def bend_prototype(
         raise source.error(
             f"a cylinder takes a sensor of the kinds {', '.join(SENSOR_KINDS)}", "sensor"
         )
+    if prototype["fan_radius"][0] > 0:
+        raise source.error("strips fan out only on a plane", "sensor")
     if prototype["thickness"][0] >= entry.radius:
         raise source.error("a cylinder is thin; does its thickness lack a unit?", "thickness")
     prototype["radius"] = entry.radius

@@ -66,7 +66,11 @@ def frames_at(
 def points_on(
     planes: RecordArray[Plane], indices: IntArray, u: FloatArray, v: FloatArray
 ) -> FloatArray:
-    """Returns a row of x, y and z for each point (u, v) on one of the planes or cylinders."""
+    """Returns a row of x, y and z for each point (u, v) on one of the planes or cylinders.
+
+    On a line it is the point of the wire, whatever u is.
+    """
+    u = np.where(planes["is_line"][indices], 0.0, u)
     centres, axes = frames_at(planes, indices, u)
     return np.array(centres + u[:, None] * axes[:, U] + v[:, None] * axes[:, V])
 

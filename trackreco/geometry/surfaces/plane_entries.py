@@ -1,4 +1,4 @@
-"""Reads the `planes:`, `cylinders:` and `sensors:` sections of a geometry file into one array."""
+"""Reads the sections `planes:`, `cylinders:`, `wires:` and `sensors:` into one array."""
 
 import math
 from collections.abc import Mapping
@@ -16,6 +16,7 @@ from trackreco.core.schema import (
     OneOrTwo,
     Positive,
     Triple,
+    check_magnitudes,
     key_error,
 )
 from trackreco.core.yaml_source import YamlDocument
@@ -35,6 +36,7 @@ from trackreco.geometry.surfaces.cylinder_entries import (
     bend_prototype,
     refuse_coincident,
 )
+from trackreco.geometry.surfaces.lines import orient_lines
 from trackreco.geometry.surfaces.placement import PlacedEntry
 from trackreco.geometry.surfaces.plane_tables import place_rows
 from trackreco.geometry.surfaces.planes import (
@@ -55,6 +57,14 @@ from trackreco.geometry.surfaces.tables import (
     TableEntry,
     Tables,
     table_key,
+)
+from trackreco.geometry.surfaces.wire_entries import (
+    FIRST_END,
+    MIN_WIRE_LENGTH,
+    SECOND_END,
+    WireEntry,
+    stretch_lines,
+    wire_sensor,
 )
 from trackreco.numerics.arrays import FloatArray, IntArray
 from trackreco.numerics.records import RecordArray, as_records, records
@@ -88,6 +98,8 @@ class PlaneEntry(PlacedEntry, SlabEntry):
     """The corners (u, v) of a convex outline, in place of `size`."""
     ring: tuple[NotNegative[Length], Positive[Length]] | None = None
     """Only what lies between these two radii from the centre exists."""
+    thin: bool = False
+    """It keeps a passive plane a thin scatterer however thick it is, which is faster."""
     tiles: TilesEntry | None = None
     """It cuts the plane into smaller ones."""
     layers: LayersEntry | None = None
@@ -139,8 +151,10 @@ def read_planes(
     document: YamlDocument,
     materials: Mapping[str, Material],
     tables: Tables,
+    beam: FloatArray,
 ) -> PlanesSection:
-    """Returns a geometry's planes and then its cylinders, in their order and with all copies."""
+    """Returns a geometry's planes, its cylinders and its wires, in this order with all copies."""
+    check_magnitudes(document.part("planes"))
     sensors_section, cylinders = document.part("sensors"), blank_planes(0)
     sensors = {name: SensorEntry.read(sensors_section.part(name)) for name in sensors_section.data}
     for name, sensor in sensors.items():  # A wrong material is reported where it is written.
@@ -148,15 +162,18 @@ def read_planes(
         find_material(materials, sensor.material or "vacuum", material_key)
     drift_tables = {name: sensor.drift.table() for name, sensor in sensors.items() if sensor.drift}
     groups, by_name, used_ids, total = [blank_planes(0)], dict[str, list[int]](), set[int](), 0
-    sections = document.part("planes"), document.part("cylinders")
+    sections = document.part("planes"), document.part("cylinders"), document.part("wires")
     for section, index in ((each, k) for each in sections for k in range(len(each.data))):
         source = section.part(index)
         table = tables.get(table_key(source))
         cylinder = CylinderEntry.read(source) if section is sections[1] else None
-        entry = (
-            _unrolled(cylinder) if cylinder else (TableEntry if table else PlaneEntry).read(source)
-        )
-        count = entry.max_copies if isinstance(entry, PlaneEntry) else len(table or ())
+        is_wire, entry_class = section is sections[2], TableEntry if table else PlaneEntry
+        entry: PlaneEntry | TableEntry | WireEntry
+        if is_wire and not table:
+            entry = WireEntry.read(source)
+        else:
+            entry = _unrolled(cylinder) if cylinder else entry_class.read(source)
+        count = len(table or ()) if isinstance(entry, TableEntry) else entry.max_copies
         if total + count > MAX_PLANES:
             raise source.error(f"this makes more than the limit of {MAX_PLANES:,} planes")
         if entry.sensor is not None and entry.sensor not in sensors:
@@ -170,12 +187,21 @@ def read_planes(
                 refuse_coincident(group, cylinders, source)
                 cylinders = as_records(Plane, np.concatenate([cylinders, group]))
             rows_of = {(entry.sensor, entry.name): list(range(len(group)))}
+        elif isinstance(entry, WireEntry):
+            group = _wires_of_entry(entry, sensors, materials, source)
+            rows_of = {(entry.sensor, entry.name): list(range(len(group)))}
         else:
             assert table
-            group = _planes_of_table(entry, table, sensors, materials, source)
+            of_table = _wires_of_table if is_wire else _planes_of_table
+            group = of_table(entry, table, sensors, materials, source)
+            _give_ids(group, entry, table, source)
             rows_of = _rows_by_key(
                 table.text("sensor", entry.sensor), table.text("name", entry.name)
             )
+        if is_wire:
+            orient_lines(group, beam)
+        elif any(sensors[name].radius for name, _ in rows_of if name):
+            raise source.error("a sensor with a 'radius' is for an entry of 'wires'", "sensor")
         if entry.id is not None:
             group["id"] = entry.id + np.arange(len(group))
         if clash := used_ids.intersection(ids := group["id"].tolist()) - {NO_ID}:
@@ -222,8 +248,6 @@ def _planes_of_table(
 
     A row's own values take precedence over the entry's, and those over its sensor's.
     """
-    if table.ids is not None and entry.id is not None:
-        raise source.error("the table has its own ids", "id")
     find_material(materials, entry.material or "vacuum", source.part("material"))
     planes, thickness = blank_planes(len(table)), table.column("thickness")
     table.refuse(thickness < 0, "must not be negative", "thickness")
@@ -238,25 +262,72 @@ def _planes_of_table(
                 warn(f"{table.source}: a thickness is not used where a plane has no material")
         # If any row is too thin for its sensor, the thinnest is.
         thinnest = rows[thickness[rows].argmin()]
-        shared = PlaneEntry.model_construct(
-            centre=(0, 0, 0),
-            size=(1, 1),
-            material=material,
-            thickness=thickness[thinnest] if is_own else entry.thickness,
-        )
+        shared = _unit_square(material, thickness[thinnest] if is_own else entry.thickness)
         planes[rows] = _make_prototype(shared, sensor, materials, table.row(thinnest))
         if is_own:
             planes["thickness"][rows] = thickness[rows]
     place_rows(table, planes)
-    is_sensor = planes["kind"] != SensorKind.PASSIVE
     is_described = np.array(list(map(any, zip(*keys, table.text("name", entry.name)))))
     table.refuse(~is_described, "give a sensor or, for a passive plane, a material or a name")
+    return planes
+
+
+def _give_ids(
+    planes: RecordArray[Plane], entry: TableEntry, table: SurfaceTable, source: YamlDocument
+) -> None:
+    """Gives the surfaces of a table its ids, and checks that every sensor gets one."""
+    if table.ids is not None and entry.id is not None:
+        raise source.error("the table has its own ids", "id")
+    is_sensor = planes["kind"] != SensorKind.PASSIVE
     if table.ids is not None:
         planes["id"] = table.ids
         table.refuse(is_sensor & (table.ids == NO_ID), "a plane with a sensor needs an id", "id")
     elif entry.id is None and is_sensor.any():
         raise source.error("the table has no column 'id', so give the id of its first row", "id")
-    return planes
+
+
+def _wires_of_entry(
+    entry: WireEntry,
+    sensors: Mapping[str, SensorEntry],
+    materials: Mapping[str, Material],
+    source: YamlDocument,
+) -> RecordArray[Plane]:
+    """Returns the wire of an entry, and all its copies."""
+    sensor = wire_sensor(entry.sensor, sensors, source)
+    group = _make_prototype(_unit_square(), sensor, materials, source)
+    stretch_lines(group, np.array([entry.start], float), np.array([entry.to], float))
+    for repeat in entry.repeat:
+        group = make_repeats(group, repeat)
+    return group
+
+
+def _wires_of_table(
+    entry: TableEntry,
+    table: SurfaceTable,
+    sensors: Mapping[str, SensorEntry],
+    materials: Mapping[str, Material],
+    source: YamlDocument,
+) -> RecordArray[Plane]:
+    """Returns a wire for each row of a table."""
+    if entry.material is not None or entry.thickness is not None:
+        raise source.error("the material of a wire is that of its sensor", "material")
+    lines = blank_planes(len(table))
+    for (name,), rows in _rows_by_key(table.text("sensor", entry.sensor)).items():
+        place = source if name == entry.sensor else table.row(rows[0])
+        sensor = wire_sensor(name, sensors, place)
+        lines[rows] = _make_prototype(_unit_square(), sensor, materials, place)
+    starts, ends = table.vectors(*FIRST_END), table.vectors(*SECOND_END)
+    is_point = np.linalg.norm(ends - starts, axis=1) < MIN_WIRE_LENGTH
+    table.refuse(is_point, "the two ends of a wire must differ")
+    stretch_lines(lines, starts, ends)
+    return lines
+
+
+def _unit_square(material: str | None = None, thickness: float | None = None) -> PlaneEntry:
+    """Returns the entry of a prototype that will get its place and its size later."""
+    return PlaneEntry.model_construct(
+        centre=(0, 0, 0), size=(1, 1), material=material, thickness=thickness
+    )
 
 
 def _make_prototype(
@@ -277,6 +348,8 @@ def _make_prototype(
         raise source.error("material and thickness go together, in the plane or in its sensor")
     if entry.layers and entry.layers.offsets and not (sensor and sensor.kind == "wire"):
         raise source.error("only layers of wires have offsets", "layers", "offsets")
+    if entry.tiles and sensor and sensor.fan:
+        raise source.error("each tile would have a focus of its own; repeat a wedge", "tiles")
     plane = blank_planes(1)
     plane["centre"], plane["axes"] = entry.centre, entry.axes
     plane["half_size"] = entry.outline.max(axis=0)
@@ -284,15 +357,17 @@ def _make_prototype(
         set_outline(plane, entry.outline)
     if entry.ring:
         plane["ring_radii"] = entry.ring[INNER_RADIUS] or -np.inf, entry.ring[OUTER_RADIUS]
-    plane["thickness"] = thickness or 0
+    plane["thickness"], plane["stays_thin"] = thickness or 0, entry.thin
     material = find_material(materials, material_name or "vacuum", source.part("material"))
     plane["material"] = material.constants()
     if sensor:
-        plane["kind"], plane["coordinates"] = SensorKind[sensor.kind.upper()], sensor.coordinates
+        plane["kind"], plane["coordinates"] = sensor.sensor_kind, sensor.coordinates
+        if sensor.fan:
+            plane["fan_focus"], plane["fan_radius"] = sensor.fan.focus, sensor.fan.radius
         plane["sigma"], plane["stereo"] = sensor.errors, sensor.stereo or 0
         plane["sigma_t"], plane["offset"] = sensor.time_error, sensor.offset or 0
         plane["signal_speed"] = (sensor.drift or sensor).signal_speed or np.inf
-        plane["pitch"], plane["depth"] = sensor.pitch or 0, sensor.depth or sensor.pitch or 0
+        plane["pitch"], plane["depth"] = sensor.cell_width, sensor.depth or sensor.cell_width
         plane["amp_variance"], plane["energy_is_corrected"] = (
             sensor.amp_variance,
             bool(sensor.corrected),

@@ -2,7 +2,8 @@
 
 A plane has the axes u and v, and the normal w = u × v. Its bounds are what a rectangle, a ring and
 a convex polygon have in common. `plane_entries.py` makes planes from a geometry file. A cylinder is
-a plane that is bent round its frame's w axis, as `cylinders.py` explains.
+a plane that is bent round its frame's w axis, as `cylinders.py` explains. A wire that is
+given by its ends is a narrow plane that turns to face each track, as `lines.py` explains.
 """
 
 from functools import reduce
@@ -55,6 +56,7 @@ class Plane(Record):
     centre: Vector3  # [mm] The origin of its frame.
     axes: Matrix3  # Its rows are the unit vectors u, v and w.
     radius: float  # [mm] That of a cylinder, or 0 if it is flat.
+    is_line: Flag  # Whether it is a single wire, whose half width is the radius of its cell.
     half_size: Vector2  # [mm] The half widths along u and v of the rectangle that bounds it.
     ring_centre: Vector2  # [mm] The (u, v) of the ring's centre, which is not zero for a tile.
     ring_radii: Vector2  # [mm] Only what lies between these radii exists. −∞ and ∞ set no limit.
@@ -63,6 +65,8 @@ class Plane(Record):
     sigma: Vector2  # [mm] The errors of a hit's u and v.
     sigma_t: float  # [ns] The error of a hit's time, or 0 if it measures none.
     stereo: float  # [rad] The strips on the two sides of a double strip are at ± this angle to v.
+    fan_focus: Vector2  # [mm] The (u, v) at which strips that fan out would meet.
+    fan_radius: float  # [mm] The distance from there at which their hits' u is an arc, or 0.
     id: int  # The number by which hits and users name it, or NO_ID.
     kind: Int32  # Its `SensorKind`.
     coordinates: Int32  # How many of u and v it gives to a fit.
@@ -78,6 +82,7 @@ class Plane(Record):
     amp_variance: Vector3
     # Whether a calorimeter's energies include all losses since the first sensor.
     energy_is_corrected: Flag
+    stays_thin: Flag  # Whether it is a thin scatterer however thick it is.
     # [mm] If it has no material, the depth along w of the unbroken medium around.
     medium_depth: float
     signal_speed: float  # [mm/ns] The speed along a strip or a wire, or ∞ if that takes no time.
@@ -103,7 +108,7 @@ def set_outline(plane: RecordArray[Plane], points: FloatArray) -> None:
 def plane_corners(planes: RecordArray[Plane]) -> FloatArray:
     """Returns the global corners of the rectangle around each plane, with shape (planes, 4, 3).
 
-    If any is a cylinder, there are eight for each: those of the box around it, or its four twice.
+    If any is a cylinder or a line, each has eight: those of the box around it, or its four twice.
     """
     offsets = (CORNER_SIGNS * planes["half_size"][:, None]) @ planes["axes"][:, :W]
     if (is_cylinder := planes["radius"] > 0).any():
@@ -111,6 +116,10 @@ def plane_corners(planes: RecordArray[Plane]) -> FloatArray:
         half_sizes = np.c_[cylinders["radius"], cylinders["radius"], cylinders["half_size"][:, V]]
         signs = np.c_[np.tile(CORNER_SIGNS, (2, 1)), np.repeat([-1, 1], len(CORNER_SIGNS))]
         offsets[is_cylinder] = (signs * half_sizes[:, None]) @ cylinders["axes"]
+    if (is_line := planes["is_line"] != 0).any():
+        offsets, lines = offsets[:, np.arange(8) % offsets.shape[1]], planes[is_line]
+        across = lines["axes"][:, W] * lines["half_size"][:, [U]]
+        offsets[is_line] += np.repeat([-1, 1], len(CORNER_SIGNS))[:, None] * across[:, None]
     return np.array(planes["centre"][:, None] + offsets)
 
 

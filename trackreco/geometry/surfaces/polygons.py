@@ -5,6 +5,7 @@ import numpy as np
 from trackreco.numerics.arrays import FloatArray
 
 MAX_TOTAL_TURN = 7  # [rad] The sides of a polygon turn by 2π in all, and those of a star by 4π.
+MIN_SIDE = 1e-6  # [mm] Clipping leaves no side that is shorter.
 
 
 def is_convex(points: FloatArray) -> bool:
@@ -24,3 +25,24 @@ def polygon_edges(points: FloatArray) -> FloatArray:
     outward = (points - points.mean(axis=-2, keepdims=True))[..., :1, :]
     normals *= np.sign((normals[..., :1, :] * outward).sum(axis=-1, keepdims=True))
     return np.concatenate([normals, (normals * points).sum(axis=-1, keepdims=True)], axis=-1)
+
+
+def clip_polygon(points: FloatArray, edges: FloatArray) -> FloatArray:
+    """Returns the corners of the part of a convex polygon that lies within some `edges`.
+
+    Those are rows as `polygon_edges` gives them. If nothing is left, there are no corners.
+    """
+    for edge in edges:
+        outside = points @ edge[:2] - edge[2]
+        if not (outside > MIN_SIDE).any():
+            continue
+        kept = []
+        for i, following in enumerate(np.roll(np.arange(len(points)), -1)):
+            if outside[i] <= 0:
+                kept.append(points[i])
+            if outside[i] * outside[following] < 0:
+                share = outside[i] / (outside[i] - outside[following])
+                kept.append(points[i] + share * (points[following] - points[i]))
+        points = np.reshape(kept, (-1, 2))
+    points = points[np.hypot(*(np.roll(points, -1, axis=0) - points).T) > MIN_SIDE]
+    return np.array(points if len(points) > 2 else points[:0])

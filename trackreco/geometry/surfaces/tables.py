@@ -112,6 +112,8 @@ class SurfaceTable:
             is_wrong = [len(cell) > MAX_TEXT_LENGTH or not cell.isprintable() for cell in cells]
             cause = f"a name must be at most {MAX_TEXT_LENGTH} printable characters"
             self.refuse(np.array(is_wrong), cause, name)
+            # It is what is left of a quoted cell that had a line break.
+            self.refuse(np.array(['"' in x for x in cells]), "a name cannot have a quote", name)
         if self.ids is not None:
             self.refuse(self.ids < NO_ID, "must not be negative", "id")
             is_repeat = self.ids != NO_ID

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib import resources
 from importlib.resources.abc import Traversable
@@ -15,7 +16,7 @@ from trackreco.core.yaml_source import (
     TextBlock,
     YamlDocument,
     parse_yaml,
-    read_yaml,
+    read_yaml_text,
     to_yaml,
 )
 from trackreco.geometry.detector import Geometry
@@ -29,6 +30,7 @@ from trackreco.io.geometry.stored_maps import restore_map
 from trackreco.io.geometry.stored_tables import StoredTable, restore_table
 from trackreco.io.geometry.surface_tables import read_table, table_text
 from trackreco.io.root.streams import STANDARD, check_outputs, is_pipe, writing
+from trackreco.numerics.result_cache import cached_result
 
 
 def restore_geometry(stored: dict[str, Any], source: str) -> Geometry:
@@ -72,7 +74,9 @@ def load_geometry(name: str | os.PathLike[str]) -> Geometry:
     if isinstance(name, str) and name in built_in:
         document = parse_yaml(built_in[name].read_text("utf-8"), f"built-in {name}.yaml")
     elif path.exists():
-        document = read_yaml(path)
+        text = read_yaml_text(path)
+        document = cached_result("yaml", text, lambda: parse_yaml(text, str(path)))
+        document = replace(document, source=str(path))  # The same text may have had another name.
     else:
         raise InputError(
             f"{name}: no such file, and {unknown_name_message('built-in detector', name, built_in)}"

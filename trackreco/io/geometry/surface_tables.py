@@ -1,13 +1,11 @@
 """Reads and writes the text of a table of surfaces, for any `TableLayout`."""
 
-import csv
-import io
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from math import isnan
 from pathlib import Path
-
-import numpy as np
 
 from trackreco.core.encoding import read_lines
 from trackreco.core.errors import InputError, unknown_name_message, warn
@@ -28,7 +26,7 @@ from trackreco.io.tables.reader import TextTable
 
 # Other names of columns. Underscores do not count, so `u_x` is `ux` without an entry here.
 _ALIASES = {
-    **dict.fromkeys(("plane", "planeid"), "id"),
+    **dict.fromkeys(("plane", "planeid", "wire", "wireid"), "id"),
     **{f"{word}{axis}": axis for word in ("c", "centre", "center", "pos") for axis in "xyz"},
     "thick": "thickness",
 }
@@ -50,12 +48,10 @@ def read_table(folder: Path, source: YamlDocument, layout: TableLayout) -> Surfa
 
 def table_text(table: SurfaceTable) -> str:
     """Returns a table as CSV, which gives the very same table when it is read again."""
-    ids = [] if table.ids is None else [["" if x == NO_ID else x for x in table.ids.tolist()]]
-    numbers = [np.where(np.isnan(x), None, x).tolist() for x in table.numbers.values()]  # type: ignore[call-overload]
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
-        [table.columns, *zip(*ids, *numbers, *table.texts.values())]
-    )
-    return text.getvalue()
+    ids = [] if table.ids is None else [["" if x == NO_ID else str(x) for x in table.ids.tolist()]]
+    numbers = [["" if isnan(x) else repr(x) for x in c.tolist()] for c in table.numbers.values()]
+    texts = [[f'"{x}"' if re.search(r"\W", x) else x for x in c] for c in table.texts.values()]
+    return "".join(f"{','.join(row)}\n" for row in (table.columns, *zip(*ids, *numbers, *texts)))
 
 
 def _column_of(layout: TableLayout, name: str) -> str | None:
@@ -102,7 +98,7 @@ def _read(
     """Reads the lines of a table, which messages call `source`."""
     example = " ".join(("id", *layout.required, *(layout.shapes or [()])[0]))
     vocabulary = Vocabulary(
-        partial(_dimension, layout), partial(_shortfall, layout), example, texts=layout.texts
+        partial(_dimension, layout), partial(_shortfall, layout), example, has_names=True
     )
     table = TextTable(_limited(lines), source, vocabulary, first_line)
     headings = table.headings

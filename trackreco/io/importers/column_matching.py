@@ -133,6 +133,8 @@ def _needed_columns(settings: ImportSettings, geometry: Geometry) -> list[str]:
         return list(POSITION)
     if geometry.has(SensorKind.DOUBLE_ENDED):  # Their hits may have a strip and two times instead.
         return ["plane"]
+    if geometry.has_lines:  # The id of a line says all about its place.
+        return ["plane"]
     return ["plane", "u", *(["v"] if (geometry.planes["coordinates"] == 2).all() else [])]
 
 

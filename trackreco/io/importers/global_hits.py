@@ -33,6 +33,9 @@ def local_columns(rows: Collection, geometry: Geometry) -> dict[str, Array]:
         row = int(off.argmax())
         cause = f"it is {abs(w[row]):.4g} mm off the plane {planes['id'][index[row]]}"
         raise rows.error(row, f"{cause}; check the unit, and the geometry's origin and axes")
+    if (radius := planes["fan_radius"][index]).any():
+        focus_u, focus_v = planes["fan_focus"][index].T
+        u = np.where(radius > 0, radius * np.arctan2(u - focus_u, v - focus_v), u)
     return {"plane": planes["id"][index], "u": u, "v": v}
 
 

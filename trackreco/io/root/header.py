@@ -42,7 +42,12 @@ class Header:
         geometry = self.geometry.stored() if self.geometry else None
         # A file has the oldest format that can hold it, so that earlier releases can read it.
         field_map = self.geometry and self.geometry.field_map
-        has_new_surfaces = self.geometry and (self.geometry.tables or self.geometry.has_cylinders)
+        has_new_surfaces = self.geometry and (
+            self.geometry.planes["fan_radius"].any()
+            or self.geometry.tables
+            or self.geometry.has_cylinders
+            or self.geometry.has_lines
+        )
         version = 2 if has_new_surfaces or (field_map and field_map.is_cylindrical) else 1
         return json.dumps({"format": version, "geometry": geometry, "stages": self.stages})
 

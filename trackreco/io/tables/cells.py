@@ -68,10 +68,19 @@ def make_line(number: int, text: str) -> Line:
     return Line(number, text[len(sign) :].rstrip("\r\n"), sign)
 
 
-def split_off_comment(text: str) -> tuple[str, str]:
-    """Returns what stands before a comment at the end of a line, and that comment or ""."""
-    sign = _COMMENT_AFTER_CELLS.search(text)
-    return (text[: sign.start()], text[sign.end() :]) if sign else (text, "")
+def split_off_comment(text: str, has_names: bool = False) -> tuple[str, str]:
+    """Returns what stands before a comment at the end of a line, and that comment or "".
+
+    In a row that `has_names`, such as `chip#3`, no comment starts within a word or within quotes.
+    """
+    quotes = counted = 0
+    for sign in _COMMENT_AFTER_CELLS.finditer(text):
+        start = sign.start()
+        quotes, counted = quotes + text.count('"', counted, start), start
+        is_in_word = not sign[0][0].isspace() and text[start - 1 : start] not in ' \t,;|"'
+        if not (has_names and (quotes % 2 or is_in_word)):
+            return text[:start], text[sign.end() :]
+    return text, ""
 
 
 def split_cells(text: str, delimiter: str) -> list[str]:

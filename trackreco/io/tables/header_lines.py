@@ -63,7 +63,7 @@ class HeaderCandidate(NamedTuple):
         # Decimal commas can make a row fit the comma too, but then fewer cells are plain numbers.
         plain_numbers: dict[str, int] = {}
         for delimiter in () if line.is_comment else (self.delimiter, *others):
-            for text in split_off_comment(line.text)[0], line.text:
+            for text in split_off_comment(line.text, vocabulary.has_names)[0], line.text:
                 cells = fitted_to(split_cells(text, delimiter), len(self.headings))
                 if cells and has_numbers(cells, self.headings):
                     plain_numbers.setdefault(delimiter, sum(map(is_plain_number, cells)))

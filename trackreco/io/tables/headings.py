@@ -42,7 +42,7 @@ class Vocabulary(NamedTuple):
     shortfall: Callable[[list[Heading]], str | None]
     example: str  # A header line that would do, for messages.
     bare_columns: tuple[str, ...] = ()  # The columns of a table without a header, if it may be so.
-    texts: tuple[str, ...] = ()  # The columns that hold names. They have no dimension.
+    has_names: bool = False  # Whether it reads columns of names, which have no dimension.
 
 
 def plain_name(text: str) -> str:

@@ -144,7 +144,7 @@ class TextTable:
         if line.is_comment:
             self._add_remark(line)
             return None
-        content, comment = split_off_comment(line.text)
+        content, comment = split_off_comment(line.text, self._vocabulary.has_names)
         cells = self._cells(content)
         if cells is None and comment:  # The sign is within a cell.
             cells, comment = self._cells(line.text), ""

@@ -93,6 +93,7 @@ def linearise_in_lanes(
             batch.track_index[lane] = batch.start_index[lane] = batch.goal_index[lane] = NONE
             i = first + lane
             is_usable = i < len(tracks) and tracks[i].is_good and tracks[i].plane != NO_PLANE
+            is_usable = is_usable and not detector.planes[tracks[i].plane].is_line
             if is_usable and detector.planes[tracks[i].plane].radius == 0:
                 batch.track_index[lane], batch.start_index[lane] = i, tracks[i].plane
                 if not (infos[i].is_tried or infos[i].is_taken):

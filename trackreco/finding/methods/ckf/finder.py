@@ -78,7 +78,7 @@ def _make_workspace(
 ) -> CkfWorkspace:
     """Returns a workspace for tracks with over twice the hits that any straight line can have."""
     layers = geometry.derived(find_sensor_layers)
-    max_hits = 2 * int(np.bincount(layers.crossings["probe"]).max()) + 2
+    max_hits = 2 * layers.most_crossings + 2
     max_states = 2 * max_hits + SPARE_STATES
     return CkfWorkspace(
         hypothesis.species,

@@ -13,6 +13,7 @@ import numpy as np
 
 from trackreco.core.indices import U
 from trackreco.event_model.hits import Hits
+from trackreco.event_model.one_projection import measured_parameters
 from trackreco.event_model.proto_tracks import ProtoTracks, make_proto_tracks
 from trackreco.finding.ambiguity.resolution import (
     MIN_HIT_SCORE,
@@ -227,7 +228,7 @@ def _pass_final_cuts(
     """Returns which candidates have a degree of freedom, enough hits, and near their best score."""
     coordinates_of_hit = geometry.planes["coordinates"][sorted_hits.hits.plane]
     coordinates = np.append(coordinates_of_hit, 0)[candidates.track_hits]  # NONE reads the 0.
-    passes = coordinates.sum(axis=1) > geometry.measurable_parameters
+    passes = coordinates.sum(axis=1) > len(measured_parameters(geometry))
     passes &= (coordinates > 0).sum(axis=1) >= settings.lowest_min_hits
     passes &= candidates.segments["score"] > candidates.best_score - MAX_SCORE_DROP
     return np.array(passes)

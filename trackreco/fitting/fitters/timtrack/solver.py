@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.core.indices import LOCAL_POSITION, QOP, SLOWNESS, STATE_DIMENSION, TIME, U, V
+from trackreco.core.indices import DV, LOCAL_POSITION, QOP, SLOWNESS, STATE_DIMENSION, TIME, U, V
 from trackreco.core.units import SPEED_OF_LIGHT
 from trackreco.event_model.fit_tables import ParticleHypothesis, TracksToFit
+from trackreco.event_model.one_projection import unmeasured_axis
 from trackreco.event_model.timed_states import MEASUREMENTS_PER_HIT, TIMED_DIMENSION, TimedState
 from trackreco.event_model.track_states import TIMTRACK_SOLVER, FitBatch, TrackFit, solvable_fits
 from trackreco.fitting.fitters.timtrack.filter_smoother import (
@@ -127,6 +128,7 @@ class TimTrackSolver:
         """Returns the linearised constraints of these fits, with one row for each parameter.
 
         - u and v are 0 at a vertex, which is the centre of the first state's surface.
+        - v and dv stay as they are in a fit in one projection.
         - q/p stays as it is if it is stated, and so does the time if no hit measures one.
         - The slowness is 1/(βc) under `speed`. Otherwise, under `mass` or `assumed`, it is the
           slowness h(q/p) of the hypothesis, so that δS − h′ δ(q/p) = h − S.
@@ -135,6 +137,8 @@ class TimTrackSolver:
         slowness, by_qop = expected_slowness(self.hypothesis.species, start[:, QOP])
         is_active = np.zeros((len(start), TIMED_DIMENSION), bool)
         is_active[:, U] = is_active[:, V] = has_vertex
+        if self.geometry.derived(unmeasured_axis) is not None:
+            is_active[:, V] = is_active[:, DV] = True
         is_active[:, QOP] = bool(self.hypothesis.stated_qop)
         is_active[:, TIME] = fits["timing"]["has_time"] == 0
         is_active[:, SLOWNESS] = _has_slowness_constraint(fits)
@@ -142,7 +146,7 @@ class TimTrackSolver:
         rows, values = np.eye(TIMED_DIMENSION) * is_active[..., None], np.zeros_like(start)
         follows_mass = is_active[:, SLOWNESS] & ~has_speed
         rows[:, SLOWNESS, QOP] = -by_qop * follows_mass
-        values[:, LOCAL_POSITION] = -start[:, LOCAL_POSITION]
+        values[:, LOCAL_POSITION] = -start[:, LOCAL_POSITION] * has_vertex[:, None]
         target_slowness = np.where(has_speed, LIGHT_SLOWNESS / self.beta, slowness)
         values[:, SLOWNESS] = target_slowness - start[:, SLOWNESS]
         return ShiftConstraints(rows, values * is_active)

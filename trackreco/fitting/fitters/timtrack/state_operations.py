@@ -216,7 +216,7 @@ class States:
             _indices_of_ids(self.geometry, self.plane),
             targets,
         )
-        if planes["radius"][states["surface"]["plane"]].any():
+        if any(planes[name][states["surface"]["plane"]].any() for name in ("radius", "is_line")):
             raise InputError(
                 "states are transported between flat planes; 'fit --at' takes cylinders"
             )

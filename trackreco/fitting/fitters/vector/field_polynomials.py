@@ -17,6 +17,7 @@ from trackreco.numerics.algebra import vector
 from trackreco.numerics.arrays import FloatArray, IntArray, Matrix, Vector
 from trackreco.numerics.formula import formula
 from trackreco.numerics.records import Record, RecordArray, records, stored
+from trackreco.propagation.field_moments import field_moments
 
 DEGREE = 6  # The highest total power of x and y.
 # The powers of x, y and z in each monomial. Those with z serve planes that are tilted or staggered.
@@ -26,7 +27,6 @@ CONSTANT_TERM = 0  # Its place among the POWERS.
 
 CHORDS_PER_GAP = 600  # The polynomials are fitted along this many straight tracks.
 MAX_SLOPE = 1.0  # The largest |dx/dz| and |dy/dz| of those tracks.
-QUADRATURE_POINTS = 6  # The Gauss-Legendre points of the field integrals that test the fit.
 ERROR_QUANTILE = 0.99  # The fraction of the chords whose error is within the stated one.
 MIN_HALF_EXTENT = 1e-3  # [mm] A polynomial ignores a coordinate in which its points vary less.
 MIN_SINGULAR_VALUE = 1e-5  # The fit drops singular values below this fraction of the largest.
@@ -105,22 +105,22 @@ def fit_polynomials(geometry: Geometry, stack: Stack) -> StackField:
         _fit_polynomial(at_station[k], points, _true_field(geometry, stack, points))
 
     # The engine samples the field at three points of a gap, so Simpson's rule shows its error. That
-    # gives the mean field as (start + 4 middle + end)/6. The Gauss-Legendre weights sum to 2.
-    abscissas, weights = np.polynomial.legendre.leggauss(QUADRATURE_POINTS)
+    # gives the mean field as (start + 4 middle + end)/6, and its moment as (end − start)/6.
     errors, strengths, lengths = [], [], np.diff(stack.z)
     for k, (start, end) in enumerate(gaps, 1):
         middle = (start + end) / 2
         _fit_polynomial(mid_gap[k], middle, _true_field(geometry, stack, middle))
-        simpson = (
-            _evaluate(at_station[k - 1], start)
-            + 4 * _evaluate(mid_gap[k], middle)
-            + _evaluate(at_station[k], end)
-        ) / 6
-        points = middle + abscissas[:, None, None] * (end - middle)
-        exact = np.tensordot(weights / 2, _true_field(geometry, stack, points), 1)
-        # Only the components across z are compared, since they do most of the bending.
-        errors.append(np.quantile(np.linalg.norm((simpson - exact)[:, :Z], axis=1), ERROR_QUANTILE))
-        strengths.append(np.linalg.norm(exact[:, :Z], axis=1).mean())
+        b_start, b_end = _evaluate(at_station[k - 1], start), _evaluate(at_station[k], end)
+        simpson = np.array([b_start + 4 * _evaluate(mid_gap[k], middle) + b_end, b_end - b_start])
+        ends = stack.to_global(start), stack.to_global(end)
+        exact = field_moments(geometry.magnet, *ends) @ stack.axes.T
+        # Only the part of the field that is across a chord bends a track along it.
+        directions = (end - start) / np.linalg.norm(end - start, axis=1)[:, None].clip(
+            MIN_LINE_DEPTH
+        )
+        error = np.linalg.norm(np.cross(directions, simpson / 6 - exact), axis=-1).max(axis=0)
+        errors.append(np.quantile(error, ERROR_QUANTILE))
+        strengths.append(np.linalg.norm(np.cross(directions, exact[0]), axis=1).mean())
     relative_error = float(lengths @ errors / max(lengths @ strengths, TINY_FIELD_INTEGRAL))
     return StackField(at_station, mid_gap, relative_error)
 

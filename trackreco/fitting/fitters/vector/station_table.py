@@ -65,6 +65,8 @@ def unsupported_reason(geometry: Geometry) -> str | None:
     """Returns why the vector engine cannot take this geometry, or None if it can."""
     if geometry.has_cylinders:
         return "it has cylinders"
+    if geometry.has_lines:
+        return "it has wires"
     if (stack := geometry.stack) is None:
         return "its planes do not form a stack that particles cross in one direction"
     if (stack.coordinates == 1).any():  # A station measures only one coordinate.
