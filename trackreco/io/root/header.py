@@ -14,6 +14,7 @@ from trackreco.geometry.detector import Geometry
 from trackreco.io.geometry.files import restore_geometry
 from trackreco.io.geometry.stored_maps import StoredMap, StoredModel
 from trackreco.io.geometry.stored_tables import StoredTable
+from trackreco.io.root.migrations import oldest_format, with_thin_planes
 
 FORMAT_VERSION = 2  # The newest format that can be read.
 
@@ -40,15 +41,7 @@ class Header:
     def to_json(self) -> str:
         """Returns the text that a file stores, which has the geometry and the stages."""
         geometry = self.geometry.stored() if self.geometry else None
-        # A file has the oldest format that can hold it, so that earlier releases can read it.
-        field_map = self.geometry and self.geometry.field_map
-        has_new_surfaces = self.geometry and (
-            self.geometry.planes["fan_radius"].any()
-            or self.geometry.tables
-            or self.geometry.has_cylinders
-            or self.geometry.has_lines
-        )
-        version = 2 if has_new_surfaces or (field_map and field_map.is_cylindrical) else 1
+        version = oldest_format(self.geometry) if self.geometry else 1
         return json.dumps({"format": version, "geometry": geometry, "stages": self.stages})
 
 
@@ -155,4 +148,8 @@ def merged_header(parts: list[tuple[str, dict[str, Any]]], geometry: Geometry | 
         if not _are_same(other, stored):
             where = f"the parts of {first}" if source == first else f"{first} and {source}"
             raise InputError(f"{where} have different geometries; choose one with -g")
-    return Header(restore_geometry(stored, first), stages, mixed=mixed)
+    geometry = restore_geometry(stored, first)
+    is_old_simulation = parts[0][1]["format"] == 1 and "simulate" in settings_by_part[0]
+    if is_old_simulation and len(geometry.thick_planes):
+        geometry = restore_geometry(with_thin_planes(stored), first)
+    return Header(geometry, stages, mixed=mixed)
