@@ -32,10 +32,11 @@ CASES = {
 
 @pytest.mark.validation
 def test_central_collisions_in_drift_chambers_meet_their_limits():
-    found = trackreco.find(trackreco.simulate("hades", 10, preset="central", seed=22))
+    # With 3,700 tracks, the share that is kept is known to 0.14 %.
+    found = trackreco.find(trackreco.simulate("hades", 30, preset="central", seed=22))
     figures = trackreco.evaluate(trackreco.fit(found, method="daf"))
     finding, fit = figures["finding"], figures["fit"]
-    assert 110 < finding["findable"] / 10 < 140
+    assert 110 < finding["findable"] / 30 < 140
     assert finding["efficiency"] > 0.95 and finding["ghost_rate"] < 0.05
     assert fit["kept_of_matched"] > 0.99 and fit["hits"]["right_side"] > 0.98
 
