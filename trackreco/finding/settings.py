@@ -145,9 +145,9 @@ class CombinatorialSettings(StrictModel):
 class FindSettings(TrackModel, CombinatorialSettings):
     """The settings of `find`: the method, and the cuts that several methods share."""
 
-    method: AnyCase[Literal["auto", "ca", "ckf", "tpc", "segments", "combinations", "truth"]] = (
-        "auto"
-    )
+    method: AnyCase[
+        Literal["auto", "ca", "ckf", "tpc", "segments", "combinations", "general", "truth"]
+    ] = "auto"
     """Chooses the track finder.
 
     - `auto` takes the first of the following that suits the detector. The summary line and

@@ -20,6 +20,7 @@ from trackreco.finding.iterations.ckf import make_ckf_iterations
 from trackreco.finding.methods import combinations
 from trackreco.finding.methods.ca.finder import find_with_automaton
 from trackreco.finding.methods.ckf import finder as ckf_finder
+from trackreco.finding.methods.general.finder import find_with_general, general_obstacle
 from trackreco.finding.methods.segments import finder as segments_finder
 from trackreco.finding.methods.tpc.finder import find_with_tpc_tracker, tpc_obstacle
 from trackreco.finding.methods.truth import true_tracks
@@ -90,6 +91,7 @@ FINDING_METHODS = {
         ckf_finder.find_with_ckf,
         hits_per_batch=20_000,
     ),
+    "general": FindingMethod("the general finder", general_obstacle, find_with_general, 20_000),
 }
 
 
@@ -98,8 +100,8 @@ def method_for(geometry: Geometry, settings: FindSettings) -> str:
 
     Raises an InputError with the reasons if none can take it.
     """
-    if settings.method == "truth":
-        return "truth"
+    if settings.method in ("truth", "general"):
+        return settings.method
     for sensors, are_there in (
         ("measuring cylinders", geometry.measures_on_cylinders),
         ("wires", geometry.has_lines),

@@ -1,0 +1,147 @@
+"""Follows a track from one hit through any detector, by a beam search over Kalman filters.
+
+Each generation of branches has one hit more than the last, and only the best few are kept. Unlike
+those of `track_following.py`, each branch has a transport of its own. So the search can start from
+a single hit and a wide prior, and needs no seed.
+"""
+
+import numpy as np
+
+from trackreco.core.indices import QOP
+from trackreco.finding.following.hit_likelihood import branch_on_hit, filter_hit, place_on
+from trackreco.finding.following.measurement_selection import CORE, NOISE_FACTORS
+from trackreco.finding.following.road_search import STRETCH_WORK, search_road
+from trackreco.finding.following.road_transport import Waypoint, advance, predict_on, start_road
+from trackreco.finding.following.roads import (
+    MAX_SCORE_GAP,
+    MAX_TRACK_HITS,
+    Obstacle,
+    RoadBranch,
+    RoadEstimate,
+    RoadPrediction,
+    RoadSearch,
+    RoadWorkspace,
+    free_parameters_of,
+)
+from trackreco.finding.following.track_following import EARLY_END_PENALTY
+from trackreco.geometry.fields.evaluation import field_at
+from trackreco.measurements.hit_readings import read_near
+from trackreco.numerics.arrays import IntArray
+from trackreco.numerics.formula import load, scratch
+from trackreco.numerics.jagged import NONE
+from trackreco.numerics.jit import routine, subroutine
+from trackreco.numerics.records import RecordArray
+from trackreco.propagation.parameters import BoundParameters, bound_to_free, surface_near
+
+MAX_SURFACES_BETWEEN = 100  # Between two hits of a branch whose transport is done again.
+MIN_TAIL_COORDINATES = 5  # Only a branch that is determined can tell that it has scattered hard.
+
+
+@routine
+def _linearise_again(search: RoadSearch, workspace: RoadWorkspace, child: RoadBranch) -> None:
+    """Redoes the step to a child's hit about its smoothed parent, as an iterated filter does.
+
+    If the hit is then no longer compatible, the child's rank becomes −∞.
+    """
+    cursor = workspace.cursor[0]
+    parent = workspace.generations[cursor.depth % 2, child.parent]
+    start, waypoint, prediction = scratch(RoadEstimate), scratch(Waypoint), scratch(RoadPrediction)
+    reference, component = load(child.smoothed_parent), child.noise_component
+    species = start_road(search, parent, reference, component, start, waypoint)
+    free = free_parameters_of(child)
+    goal = surface_near(search.detector.planes, child.plane, free.position, free.direction)
+    is_there = False
+    # A hit that is abreast of the last one is a helix step away, whichever way that leads.
+    is_abreast = child.step <= search.detector.planes[child.plane].pitch
+    for _ in range(0 if is_abreast else MAX_SURFACES_BETWEEN):
+        cursor.work += STRETCH_WORK
+        if not advance(search, species, goal, cursor.direction, waypoint):
+            break
+        if waypoint.plane == child.plane:
+            is_there = True
+            break
+    gain = -np.inf
+    if is_there or is_abreast:
+        b_field = field_at(search.detector.magnet, free.position).b_field
+        predict_on(start, waypoint, goal, is_there, b_field, prediction)
+        reading = read_near(search.detector, search.hit_index.hits, child.hit, load(prediction.state))
+        estimate, gain, _ = filter_hit(search, cursor.event, prediction, child.hit, reading, child.side)
+        place_on(prediction, estimate, child)
+    child.score, child.rank = child.score + gain - child.gain, child.rank + gain - child.gain
+
+
+@routine
+def _next_generation(search: RoadSearch, workspace: RoadWorkspace) -> int:
+    """Makes the children the present generation, sorts them, and returns how many are left."""
+    cursor, order, count = workspace.cursor[0], workspace.order, 0
+    children = workspace.generations[(cursor.depth + 1) % 2]
+    for slot in range(cursor.child_count):
+        child = children[slot]
+        if child.is_nonlinear and child.rank > cursor.best_rank - MAX_SCORE_GAP:
+            _linearise_again(search, workspace, child)
+        if not child.rank > -np.inf:
+            continue
+        ancestor = workspace.ancestors[cursor.depth + 1, slot]
+        ancestor.hit, ancestor.parent = child.hit, child.parent
+        place, count = count, count + 1
+        while place > 0 and children[order[place - 1]].rank < child.rank:
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = slot
+    cursor.depth, cursor.child_count, cursor.best_rank = cursor.depth + 1, 0, -np.inf
+    return count
+
+
+@subroutine
+def follow(
+    search: RoadSearch,
+    workspace: RoadWorkspace,
+    prior: RoadPrediction,
+    hit: int,
+    noise_scale: float,
+    end: RecordArray[RoadBranch],
+    hits: IntArray,
+) -> tuple[int, float]:
+    """Follows a track from a prior on the surface of its first hit, as the cursor directs.
+
+    Writes the best branch to `end[0]`, and its `hits` in the order in which it met them. Returns
+    their number, which is 0 if the prior excludes that hit, and what the first hit has gained. That
+    gain is not in the branch's score, which does include a penalty if the track ends early.
+    """
+    cursor, root, no_cost = workspace.cursor[0], scratch(RoadBranch), scratch(Obstacle)
+    root.score = root.rank = root.penalty = root.chi2 = root.side = 0.0
+    root.coordinates = root.key = 0
+    root.hit, root.noise_scale, no_cost.penalty, no_cost.forgone = hit, noise_scale, 0.0, 0.0
+    cursor.depth, cursor.child_count, cursor.best_rank = -1, 0, -np.inf
+    unused = scratch(RoadEstimate)
+    first_gain = branch_on_hit(search, workspace, root, NONE, unused, prior, hit, no_cost, CORE)
+    for child in workspace.generations[0][: cursor.child_count]:
+        child.score = child.rank = child.score - first_gain
+    best_score, best_depth, best_slot = -np.inf, -1, 0
+    while cursor.child_count > 0 and cursor.depth + 2 < MAX_TRACK_HITS:
+        count = _next_generation(search, workspace)
+        if count == 0:
+            break
+        branches = workspace.generations[cursor.depth % 2]
+        leader = branches[workspace.order[0]]
+        if leader.score < best_score - MAX_SCORE_GAP and leader.coordinates > 2 * QOP:
+            break
+        for slot in workspace.order[:count]:
+            branch = branches[slot]
+            if branch.rank < leader.rank - MAX_SCORE_GAP:
+                break
+            holes = search_road(search, workspace, slot, CORE)
+            may_scatter = slot == workspace.order[0] and branch.coordinates >= MIN_TAIL_COORDINATES
+            for component in range(CORE + 1, len(NOISE_FACTORS)):
+                if may_scatter and holes > 0 and branch.score > 0 and cursor.best_rank < branch.rank:
+                    search_road(search, workspace, slot, component)
+            penalty = min(holes, EARLY_END_PENALTY)
+            if branch.score - penalty > best_score:
+                best_score, best_depth, best_slot = branch.score - penalty, cursor.depth, slot
+                end[0] = branch
+                end[0].score, end[0].penalty = best_score, branch.penalty + penalty
+                end[0].early_end = penalty
+    for depth in range(best_depth, -1, -1):
+        hits[depth] = workspace.ancestors[depth, best_slot].hit
+        best_slot = workspace.ancestors[depth, best_slot].parent
+    return best_depth + 1, first_gain

@@ -1,0 +1,139 @@
+"""The iterations of the general finder, and what they share for one detector.
+
+They go from stiff tracks that come from the source, to soft ones, to those that start anywhere.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackreco.core.particles import Species
+from trackreco.core.units import CURVATURE_CONSTANT
+from trackreco.event_model.one_projection import measured_parameters, unmeasured_axis
+from trackreco.finding.following.context import MAX_EDGE_TOLERANCE
+from trackreco.finding.following.roads import RoadRules
+from trackreco.finding.seeding.seed_fit import LIMIT_SIGMAS
+from trackreco.finding.seeding.track_priors import TrackPrior, TrackSource
+from trackreco.finding.settings import TYPICAL_MOMENTUM, FindSettings
+from trackreco.geometry.detector import Geometry
+from trackreco.geometry.sensor_tree import SensorTree, build_sensor_tree
+from trackreco.geometry.surfaces.cylinders import middle_points
+from trackreco.numerics.arrays import FloatArray, IntArray
+from trackreco.numerics.jagged import offsets_from_counts
+from trackreco.numerics.records import Flag, Record, RecordArray, records
+
+FIELD_SAMPLES, MAX_SAMPLED_SENSORS = 32, 200  # On the lines from the source to so many sensors.
+# The numbers below are empirical.
+HOLE_PROBABILITY = 0.1  # It is far above a sensor's inefficiency, to allow for its edges and gaps.
+# The σ of a target that is not stated, over the distance to the hit: across the beam, and along it.
+UNKNOWN_TARGET_WIDTH, UNKNOWN_TARGET_LENGTH = 0.03, 0.5
+STRETCHES_PER_WORLD, STRETCHES_AMONG_WIRES = 1, 16  # The world's radius over the longest stretch.
+
+
+class GeneralIteration(Record):
+    """One iteration of the general finder."""
+
+    prior: TrackPrior  # What it expects of a track.
+    width: int  # How many branches the search keeps while it looks for a track.
+    floor: float  # The lowest rank to which a branch may fall on the way.
+    noise_scale: float  # The factor on the process noise at the start, for slow particles.
+    min_score: float  # The lowest score of a track.
+    trusts_start_time: Flag  # Whether drift times count from the event's estimated start.
+    min_hits: int  # The fewest hits of a track.
+    min_coordinates: int  # The fewest coordinates that those measure.
+    max_qop: float  # [e/GeV] The largest |q/p| at its first hit.
+
+
+class _Preset(NamedTuple):
+    """How loose an iteration is, in terms that suit any detector."""
+
+    angle_error: float | None  # [rad] By how much a track may miss the source. None is any way.
+    turn: float  # [rad] The root mean square of the turn across the detector.
+    max_qop_error: float  # [e/GeV] The most that this makes the root mean square of q/p.
+    width: int
+    floor: float
+    noise_scale: float
+    min_score: float
+
+
+ANY_ANGLE_ERROR = 0.7  # [rad] The error of the angle of incidence, for a track from anywhere.
+_PRESETS = (
+    _Preset(0.003, 0.15, 1.0, 8, -7.0, 1.0, 15.0),
+    _Preset(0.02, 0.6, 3.0, 16, -9.0, 1.0, 12.0),
+    _Preset(0.04, 2.5, 8.0, 24, -11.0, 3.0, 10.0),
+    _Preset(0.2, 0.8, 4.0, 48, -14.0, 1.0, 7.0),
+    _Preset(None, 1.5, 5.0, 64, -18.0, 2.0, 4.0),
+)
+
+
+class GeneralPlan(NamedTuple):
+    """All that the general finder derives from a geometry and its settings."""
+
+    tree: SensorTree  # The boxes around the sensors.
+    hole_penalties: FloatArray  # For each plane, what a crossing without a hit costs.
+    lines_before: IntArray  # The running count of single wires among the tree's leaves.
+    species: Species  # The particle that is assumed.
+    rules: RecordArray[RoadRules]  # One record.
+    source: RecordArray[TrackSource]  # One record.
+    iterations: RecordArray[GeneralIteration]  # In the order in which they run.
+
+
+def make_general_plan(geometry: Geometry, settings: FindSettings) -> GeneralPlan:
+    """Returns the plan for a detector."""
+    tree, hypothesis = geometry.derived(build_sensor_tree), settings.pion_hypothesis(geometry)
+    max_field, field_integral = _field_along_tracks(geometry, tree.leaves)
+    rules = records(RoadRules, 1)
+    rules["chi2_cut"], rules["max_field"] = settings.chi2_cut, max_field
+    rules["edge_tolerance"] = (
+        MAX_EDGE_TOLERANCE if settings.edge_tolerance is None else settings.edge_tolerance
+    )
+    stretches = STRETCHES_AMONG_WIRES if geometry.has_lines else STRETCHES_PER_WORLD
+    rules["max_stretch"] = geometry.detector.volumes["radius"][0] / stretches
+    rules["sees_dip"] = geometry.derived(unmeasured_axis) is None
+    iterations = records(GeneralIteration, len(_PRESETS))
+    for number, (preset, iteration) in enumerate(zip(_PRESETS, iterations)):
+        iteration.prior.follows_source = preset.angle_error is not None
+        iteration.prior.angle_error = preset.angle_error or ANY_ANGLE_ERROR
+        by_turn = preset.turn / (CURVATURE_CONSTANT * field_integral) if field_integral else np.inf
+        softest = 1 / (LIMIT_SIGMAS * settings.min_momentum) if settings.min_momentum else np.inf
+        iteration.prior.qop_error = min(by_turn, preset.max_qop_error, softest)
+        iteration.width, iteration.floor = preset.width, preset.floor
+        iteration.noise_scale = preset.noise_scale
+        iteration.min_score = min(settings.min_score or (preset.min_score,))
+        iteration.trusts_start_time = number < 2 or settings.start_time == "zero"
+    iterations["min_hits"] = settings.lowest_min_hits
+    iterations["min_coordinates"] = len(measured_parameters(geometry)) + 1
+    iterations["max_qop"] = 1 / settings.min_momentum if settings.min_momentum else np.inf
+    return GeneralPlan(
+        tree,
+        np.full(len(geometry.planes), -np.log(HOLE_PROBABILITY)),
+        offsets_from_counts(geometry.planes["is_line"][tree.leaves]),
+        hypothesis.species,
+        rules,
+        _track_source(geometry, hypothesis.stated_qop or 1 / TYPICAL_MOMENTUM),
+        iterations,
+    )
+
+
+def _field_along_tracks(geometry: Geometry, sensors: IntArray) -> tuple[float, float]:
+    """Returns the strongest field on the way to the sensors, and its largest integral in T mm."""
+    sampled = sensors[:: len(sensors) // MAX_SAMPLED_SENSORS + 1]
+    chords = middle_points(geometry.planes[sampled]) - geometry.source
+    fractions = np.linspace(0, 1, FIELD_SAMPLES)[:, None, None]
+    strengths = np.linalg.norm(geometry.field(geometry.source + fractions * chords), axis=-1)
+    integrals = strengths.mean(axis=0) * np.linalg.norm(chords, axis=1)
+    strongest = max(strengths.max(initial=0), geometry.magnet.header["strength"][0])
+    return float(strongest), float(integrals.max(initial=0))
+
+
+def _track_source(geometry: Geometry, fixed_qop: float) -> RecordArray[TrackSource]:
+    """Returns one record that says where the tracks of a detector usually come from."""
+    source, beam, axis = records(TrackSource, 1), geometry.arrival_direction, geometry.beam_axis
+    source["position"], source["covariance"] = geometry.source, geometry.target_covariance
+    source["is_point"], source["beam"] = beam is None, 0 if beam is None else beam
+    if beam is None and not geometry.target:
+        source["relative_covariance"] = UNKNOWN_TARGET_WIDTH**2 * np.eye(3)
+        source["relative_covariance"] += UNKNOWN_TARGET_LENGTH**2 * np.outer(axis, axis)
+    source["down"] = (0, -1, 0) if abs(axis[1]) < abs(axis).max() else (0, 0, -1)
+    source["has_field"], source["fixed_qop"] = geometry.has_field, fixed_qop
+    return source

@@ -1,0 +1,1 @@
+"""The general finder, for any sensors on any surfaces."""
