@@ -43,8 +43,11 @@ class TrackMatching(Truth):
         is_own = (self.particle_of_hit[hit] == self.particle[track]) & self.first_leg_hits[hit]
         self.own_hits = np.bincount(track[is_own], minlength=len(is_pure))
         """How many hits of its particle's first leg each track holds."""
-        self.first_leg = (self.particle >= 0) & (2 * self.own_hits >= best.hits)
-        """Whether each track matches a particle, and lies mostly on its first leg."""
+        made = np.bincount(self.particle_of_hit[self.first_leg_hits], minlength=self.particle_count)
+        self.holds_half = 2 * self.own_hits >= np.append(made, 0)[self.particle].clip(1)
+        """Whether each track holds half of the hits of its particle's first leg."""
+        self.first_leg = (self.particle >= 0) & ((2 * self.own_hits >= best.hits) | self.holds_half)
+        """Whether each track matches a particle, and lies mostly on its first leg or holds half."""
         self._findable: dict[EvaluateSettings, BoolArray] = {}
 
     def stations(self, names: tuple[str, ...] = ()) -> IntArray:
@@ -80,12 +83,7 @@ class TrackMatching(Truth):
 
     def found(self) -> BoolArray:
         """Returns whether a matching track holds half of the hits of each particle's first leg."""
-        hit_counts = np.bincount(
-            self.particle_of_hit[self.first_leg_hits], minlength=self.particle_count
-        )
-        matched = np.flatnonzero(self.first_leg)
-        has_half = 2 * self.own_hits[matched] >= hit_counts[self.particle[matched]]
-        return np.bincount(self.particle[matched[has_half]], minlength=self.particle_count) > 0
+        return np.bincount(self.particle[self.holds_half], minlength=self.particle_count) > 0
 
     def crossings_at(self, planes: IntArray, tracks: IntArray | slice = slice(None)) -> IntArray:
         """Returns the row of `mchit` at which each track's particle first crossed a plane, or NONE.

@@ -15,9 +15,12 @@ from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.sensors.wires import cell_half_span, drift_reading, wire_distance
 from trackreco.geometry.surfaces.planes import Plane
+from trackreco.numerics.records import RecordArray
 from trackreco.measurements.projection import MIN_FAN_SCALE
-from trackreco.numerics.arrays import Real, Vector
+from trackreco.numerics.arrays import IntArray, Real, Vector
 from trackreco.numerics.jit import routine
+
+STRIP_ROUNDING = 2e-4  # [mm] Hits whose coordinates across a strip differ by less are on one strip.
 
 
 class HitReading(NamedTuple):
@@ -116,3 +119,21 @@ def middle_of_hit(plane: Plane, u: float, v: float) -> tuple[Vector, Vector]:
     error = 1.0 + plane.pitch + 10 * plane.sigma[U]  # It only has to be far above the hit's own.
     along = 1.0 + 10 * plane.sigma[V] if plane.coordinates == 2 else 0.6 * plane.half_size[V]
     return (u, v), (error, along)
+
+
+def channels_of(hits: Hits, planes: RecordArray[Plane], events: IntArray) -> IntArray:
+    """Returns two numbers for each hit, which it shares with the hits that exclude it.
+
+    They are the two strips of a hit on a double strip. Any other hit has its own row twice. Every
+    number is below twice the number of hits.
+    """
+    channels = np.repeat(np.arange(len(events))[:, None], 2, axis=1)
+    rows = np.flatnonzero(planes["kind"][hits.plane] == SensorKind.DOUBLE_STRIP)
+    stereo, sensor = planes["stereo"][hits.plane[rows]], events[rows] * len(planes) + hits.plane[rows]
+    for side, sign in enumerate((1, -1)):
+        across = hits.u[rows] * np.cos(stereo) + sign * hits.v[rows] * np.sin(stereo)
+        order = np.lexsort((across, sensor))
+        is_new = np.diff(across[order], prepend=-np.inf) > STRIP_ROUNDING
+        is_new |= np.diff(sensor[order], prepend=-1) != 0
+        channels[rows[order], side] = rows[order][is_new][np.cumsum(is_new) - 1] + side * len(events)
+    return channels

@@ -7,14 +7,14 @@ a single hit and a wide prior, and needs no seed.
 
 import numpy as np
 
-from trackreco.core.indices import QOP
+from trackreco.core.indices import QOP, STATE_DIMENSION
 from trackreco.finding.following.hit_likelihood import branch_on_hit, filter_hit, place_on
 from trackreco.finding.following.measurement_selection import CORE, NOISE_FACTORS
-from trackreco.finding.following.road_search import STRETCH_WORK, search_road
+from trackreco.finding.following.road_search import HARDEST_SCATTER, STRETCH_WORK, search_road, wire_holes_between
 from trackreco.finding.following.road_transport import Waypoint, advance, predict_on, start_road
 from trackreco.finding.following.roads import (
-    MAX_SCORE_GAP,
-    MAX_TRACK_HITS,
+    ALL_HITS,
+    BeamLimits,
     Obstacle,
     RoadBranch,
     RoadEstimate,
@@ -26,6 +26,7 @@ from trackreco.finding.following.roads import (
 from trackreco.finding.following.track_following import EARLY_END_PENALTY
 from trackreco.geometry.fields.evaluation import field_at
 from trackreco.measurements.hit_readings import read_near
+from trackreco.numerics.algebra import difference, norm
 from trackreco.numerics.arrays import IntArray
 from trackreco.numerics.formula import load, scratch
 from trackreco.numerics.jagged import NONE
@@ -34,6 +35,12 @@ from trackreco.numerics.records import RecordArray
 from trackreco.propagation.parameters import BoundParameters, bound_to_free, surface_near
 
 MAX_SURFACES_BETWEEN = 100  # Between two hits of a branch whose transport is done again.
+# The numbers below are empirical.
+ESTABLISHED_SCORE = 15.0  # From this score on, a search takes the limits for following.
+MAX_SCORE_DROP = 10.0  # It ends when its score has fallen so far below the best that it has had.
+FLOOR_RISE = 1.2  # The least that a true track gains with each further coordinate, on average.
+MAX_QOP = 50.0  # [e/GeV] A softer branch scatters so much that it could pass through any hits.
+MIN_CHORD_CELLS = 2.0  # A shorter step passes no wire.
 MIN_TAIL_COORDINATES = 5  # Only a branch that is determined can tell that it has scattered hard.
 
 
@@ -71,14 +78,35 @@ def _linearise_again(search: RoadSearch, workspace: RoadWorkspace, child: RoadBr
 
 
 @routine
+def _add_holes_on_chord(search: RoadSearch, workspace: RoadWorkspace, child: RoadBranch) -> None:
+    """Makes a child pay for the single wires that it has passed, and that its parent's road did not.
+
+    An uncertain road may run outside a chamber, while the way to a hit on it leads through.
+    """
+    cursor, plane, total = workspace.cursor[0], search.detector.planes[child.plane], scratch(Obstacle)
+    parent = workspace.generations[cursor.depth % 2, child.parent]
+    start, end = free_parameters_of(parent).position, free_parameters_of(child).position
+    if plane.is_line and norm(difference(end, start)) > MIN_CHORD_CELLS * plane.pitch:
+        wire_holes_between(search, workspace, start, end, total)
+        if total.holes > child.step_holes:
+            penalty = total.penalty * (1 - child.step_holes / total.holes)
+            child.score, child.rank = child.score - penalty, child.rank - penalty
+            child.penalty += penalty
+
+
+@routine
 def _next_generation(search: RoadSearch, workspace: RoadWorkspace) -> int:
     """Makes the children the present generation, sorts them, and returns how many are left."""
     cursor, order, count = workspace.cursor[0], workspace.order, 0
     children = workspace.generations[(cursor.depth + 1) % 2]
     for slot in range(cursor.child_count):
         child = children[slot]
-        if child.is_nonlinear and child.rank > cursor.best_rank - MAX_SCORE_GAP:
+        if child.is_nonlinear and child.rank > cursor.best_rank - cursor.limits.gap:
             _linearise_again(search, workspace, child)
+        if abs(child.state[QOP]) > MAX_QOP:
+            continue
+        if child.is_nonlinear and child.rank > -np.inf:
+            _add_holes_on_chord(search, workspace, child)
         if not child.rank > -np.inf:
             continue
         ancestor = workspace.ancestors[cursor.depth + 1, slot]
@@ -89,7 +117,16 @@ def _next_generation(search: RoadSearch, workspace: RoadWorkspace) -> int:
             place -= 1
         order[place] = slot
     cursor.depth, cursor.child_count, cursor.best_rank = cursor.depth + 1, 0, -np.inf
+    cursor.best_gain = -np.inf
     return count
+
+
+@routine
+def _set_limits(limits: BeamLimits, wanted: BeamLimits, leader: RoadBranch) -> None:
+    """Sets the limits for a generation. The floor rises once the hits overdetermine a track."""
+    limits.width, limits.gap, limits.max_holes = wanted.width, wanted.gap, wanted.max_holes
+    rise = FLOOR_RISE * max(leader.coordinates - STATE_DIMENSION + 1, 0)
+    limits.floor = min(wanted.floor + rise, 0.0)
 
 
 @subroutine
@@ -99,6 +136,7 @@ def follow(
     prior: RoadPrediction,
     hit: int,
     noise_scale: float,
+    limits: BeamLimits,
     end: RecordArray[RoadBranch],
     hits: IntArray,
 ) -> tuple[int, float]:
@@ -111,28 +149,32 @@ def follow(
     cursor, root, no_cost = workspace.cursor[0], scratch(RoadBranch), scratch(Obstacle)
     root.score = root.rank = root.penalty = root.chi2 = root.side = 0.0
     root.coordinates = root.key = 0
-    root.hit, root.noise_scale, no_cost.penalty, no_cost.forgone = hit, noise_scale, 0.0, 0.0
+    root.hit, root.noise_scale, no_cost.penalty = hit, noise_scale, 0.0
+    no_cost.holes = no_cost.forgone = 0.0
     cursor.depth, cursor.child_count, cursor.best_rank = -1, 0, -np.inf
-    unused = scratch(RoadEstimate)
+    _set_limits(cursor.limits, limits, root)
+    unused, is_established = scratch(RoadEstimate), False
     first_gain = branch_on_hit(search, workspace, root, NONE, unused, prior, hit, no_cost, CORE)
     for child in workspace.generations[0][: cursor.child_count]:
         child.score = child.rank = child.score - first_gain
     best_score, best_depth, best_slot = -np.inf, -1, 0
-    while cursor.child_count > 0 and cursor.depth + 2 < MAX_TRACK_HITS:
+    while cursor.child_count > 0 and cursor.depth + 1 < cursor.max_hits:
         count = _next_generation(search, workspace)
         if count == 0:
             break
         branches = workspace.generations[cursor.depth % 2]
         leader = branches[workspace.order[0]]
-        if leader.score < best_score - MAX_SCORE_GAP and leader.coordinates > 2 * QOP:
+        if leader.score < best_score - MAX_SCORE_DROP and best_score > 0:
             break
-        for slot in workspace.order[:count]:
+        is_established = is_established or leader.score > ESTABLISHED_SCORE
+        _set_limits(cursor.limits, search.rules[0].following if is_established else limits, leader)
+        for slot in workspace.order[: min(count, cursor.limits.width)]:
             branch = branches[slot]
-            if branch.rank < leader.rank - MAX_SCORE_GAP:
+            if branch.rank < leader.rank - cursor.limits.gap:
                 break
             holes = search_road(search, workspace, slot, CORE)
             may_scatter = slot == workspace.order[0] and branch.coordinates >= MIN_TAIL_COORDINATES
-            for component in range(CORE + 1, len(NOISE_FACTORS)):
+            for component in range(CORE + 1, HARDEST_SCATTER + (cursor.reach == ALL_HITS)):
                 if may_scatter and holes > 0 and branch.score > 0 and cursor.best_rank < branch.rank:
                     search_road(search, workspace, slot, component)
             penalty = min(holes, EARLY_END_PENALTY)

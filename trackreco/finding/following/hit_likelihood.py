@@ -20,7 +20,6 @@ from trackreco.core.units import CURVATURE_CONSTANT
 from trackreco.finding.following.context import SECOND_COORDINATE_CHI2
 from trackreco.finding.following.measurement_selection import MAX_TIME_PENALTY, NOISE_PENALTIES
 from trackreco.finding.following.roads import (
-    MAX_SCORE_GAP,
     Obstacle,
     RoadBranch,
     RoadEstimate,
@@ -40,6 +39,7 @@ from trackreco.numerics.jit import routine, subroutine
 V_ROW, TIME_ROW = (0.0, 1.0, 0.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
 # The numbers below are empirical.
 DRIFT_SIGMAS = 4.0  # A drift distance may lie so far below zero, or beyond its cell.
+MIN_SIDE_SIGMAS = 1.3  # The sides of a wire are told apart if each is further from it than this.
 MIN_LENGTH_PROBABILITY = 1e-3  # That a track passes within the length of a strip that it has hit.
 SLOW_TIME_FACTOR, SLOW_TIME_PENALTY = 25.0, 3.0  # The tail of a time, for a slow particle.
 # The scale of the process noise follows each χ², as if the last scale rested on so many residuals.
@@ -191,7 +191,7 @@ def _slot_for_child(workspace: RoadWorkspace, hit: int, side: float, key: int, r
         if child.key == key and child.hit == hit and child.side == side:
             return slot if rank > child.rank else NONE
         worst = slot if child.rank < children[worst].rank else worst
-    if cursor.child_count < cursor.width:
+    if cursor.child_count < cursor.limits.width:
         cursor.child_count += 1
         return int(cursor.child_count - 1)
     return worst if rank > children[worst].rank else NONE
@@ -256,7 +256,7 @@ def branch_on_hit(
     cut = search.rules[0].chi2_cut + SECOND_COORDINATE_CHI2
     if not (miss**2 < 2 * cut * (spread + time_spread) and _is_possible_drift(prediction, reading)):
         return best_gain
-    has_sides = reading.sides > 1 and reading.drift > np.sqrt(spread)
+    has_sides = reading.sides > 1 and reading.drift > MIN_SIDE_SIGMAS * np.sqrt(spread)
     penalty = cost.penalty + NOISE_PENALTIES[component]
     for k in range(2 if has_sides else 1):
         side = 2.0 * k - 1 if has_sides else 0.0
@@ -265,7 +265,7 @@ def branch_on_hit(
         if not gain > -np.inf or (slot != NONE and _has_hit(workspace, slot, hit)):
             continue
         best_gain, rank = max(best_gain, gain), parent.rank + gain - penalty - cost.forgone
-        if slot != NONE and rank < max(cursor.floor, cursor.best_rank - MAX_SCORE_GAP):
+        if slot != NONE and rank < max(cursor.limits.floor, cursor.best_rank - cursor.limits.gap):
             continue
         hashed = ((3 * (parent.hit - cursor.first_hit) + int(parent.side)) * HASH_MULTIPLIER) >> 16
         key = (parent.key % 2 ** (63 - HASH_BITS) << HASH_BITS) + hashed % 2**HASH_BITS
@@ -282,9 +282,9 @@ def branch_on_hit(
         growth = NOISE_GROWTHS[component] * (NOISE_MEMORY + chi2) / (NOISE_MEMORY + coordinates)
         growth = growth if parent.coordinates >= STATE_DIMENSION else 1.0
         child.noise_scale = min(max(parent.noise_scale * growth, 1.0), MAX_NOISE_SCALE)
-        child.noise_component, child.step = component, prediction.path
+        child.noise_component, child.step, child.step_holes = component, prediction.path, cost.holes
         child.is_nonlinear = slot != NONE and _is_nonlinear(search, prediction, child)
         if child.is_nonlinear:
             store(child.smoothed_parent, _smooth_parent(start, prediction, estimate.state))
-        cursor.best_rank = max(cursor.best_rank, rank)
+        cursor.best_rank, cursor.best_gain = max(cursor.best_rank, rank), max(cursor.best_gain, gain)
     return best_gain

@@ -12,7 +12,7 @@ from trackreco.core.indices import DU, DV, QOP, U, V, W
 from trackreco.core.units import CURVATURE_CONSTANT
 from trackreco.finding.following.context import SECOND_COORDINATE_CHI2
 from trackreco.finding.following.hit_likelihood import branch_on_hit
-from trackreco.finding.following.measurement_selection import HOLE_RAMP_START, HOLE_RAMP_WIDTH
+from trackreco.finding.following.measurement_selection import NOISE_FACTORS, HOLE_RAMP_START, HOLE_RAMP_WIDTH
 from trackreco.finding.following.road_transport import (
     Waypoint,
     advance,
@@ -21,11 +21,14 @@ from trackreco.finding.following.road_transport import (
     start_road,
 )
 from trackreco.finding.following.roads import (
-    ANY_OWNER,
+    ALL_HITS,
+    BLOCKED,
+    OWN_HITS,
+    TrackSource,
     MAX_OBSTACLES,
-    MAX_SCORE_GAP,
     Obstacle,
     RoadBranch,
+    RoadCursor,
     RoadEstimate,
     RoadPrediction,
     RoadSearch,
@@ -39,9 +42,10 @@ from trackreco.geometry.surfaces.cylinders import next_crossing
 from trackreco.geometry.surfaces.planes import Plane, distance_outside_bounds, to_local
 from trackreco.kalman.gain_matrix import search_window
 from trackreco.measurements.hit_readings import has_many_hits_per_crossing, reach_in_u
-from trackreco.numerics.algebra import add_scaled, difference, dot, maximum, norm
+from trackreco.numerics.algebra import add_scaled, difference, dot, invert, maximum, norm, normalise
 from trackreco.numerics.arrays import Matrix, Real, Vector, int64
 from trackreco.numerics.formula import formula, load, scratch
+from trackreco.numerics.jagged import NONE
 from trackreco.numerics.jit import routine, subroutine
 from trackreco.propagation.line_coordinates import path_to_line
 from trackreco.propagation.navigation import intersection_paths, point_on_parabola
@@ -56,6 +60,7 @@ from trackreco.propagation.parameters import (
     surface_through,
 )
 
+HARDEST_SCATTER = len(NOISE_FACTORS) - 1  # The last component of the process noise.
 MAX_STRETCHES = 400  # On the way from one hit to the next.
 MAX_STRETCH_TURN = 0.5  # [rad] Up to this turn, a helix step is good enough to choose hits.
 MAX_ROAD_TURN = 7.0  # [rad] A branch that turns by more without a hit has ended.
@@ -63,12 +68,13 @@ ROUGH_TURN = 0.05  # [rad] A helix step that may turn by more is checked by a fu
 STRETCH_OVERLAP = 0.05  # Stretches overlap by this share, so that no sensor falls between them.
 PATH_ROUNDING = 0.01  # [mm] Sensors that are nearer to each other than this coincide.
 # The numbers below are empirical.
-MAX_HOLES_PENALTY = 14.0  # No hit wins back more than this.
 SILENT_HOLE_PENALTY = 1.2  # The most for a sensor without any hit in the event, which may be dead.
 MAX_SLOPE = 8.0  # A sensor that is crossed more obliquely is neither searched nor a hole.
 # A track that is too uncertain to tell which module it crosses still crosses one of that layer. So
 # it pays for a hole once it is further than this factor times the path to the layer.
 LAYER_DEPTH_FACTOR = 1.25
+SOURCE_CHI2 = 12.0  # A track that passes the source within this χ² starts there.
+UNSTATED_SOURCE_SHARE = 0.5  # For that, a target that is not stated has this share of its size.
 CELL_CORE = 0.6  # A wire counts as a hole if the track passes within this share of its radius.
 FIRST_STRETCH_CELLS = 1.6  # After a single wire, a stretch starts at this many cells, and doubles.
 RECENT_HITS, MIN_RETURN_PATH = 3, 10.0  # The sensors of so many hits give no other within this, mm.
@@ -113,21 +119,25 @@ def _path_to_sensor(
 
 
 @routine
-def _add_obstacle(workspace: RoadWorkspace, path: float, penalty: float, forgone: float) -> None:
-    """Notes what it costs to go on beyond this path."""
+def _add_obstacle(
+    workspace: RoadWorkspace, path: float, holes: float, penalty: float, forgone: float
+) -> None:
+    """Notes what it costs to go on beyond this path. The `penalty` is that of a whole hole."""
     cursor = workspace.cursor[0]
-    if penalty + forgone > 0 and cursor.obstacle_count < MAX_OBSTACLES:
+    if holes * penalty + forgone > 0 and cursor.obstacle_count < MAX_OBSTACLES:
         obstacle = workspace.obstacles[cursor.obstacle_count]
-        obstacle.path, obstacle.penalty, obstacle.forgone = path, penalty, forgone
+        obstacle.path, obstacle.holes = path, holes
+        obstacle.penalty, obstacle.forgone = holes * penalty, forgone
         cursor.obstacle_count += 1
 
 
 @routine
 def _sum_obstacles(workspace: RoadWorkspace, path: float, total: Obstacle) -> None:
     """Writes the sum of the obstacles before this path."""
-    total.penalty = total.forgone = 0.0
+    total.holes = total.penalty = total.forgone = 0.0
     for obstacle in workspace.obstacles[: workspace.cursor[0].obstacle_count]:
         if obstacle.path < path:
+            total.holes += obstacle.holes
             total.penalty += obstacle.penalty
             total.forgone += obstacle.forgone
 
@@ -162,10 +172,10 @@ def _add_surface_hole(
     error = np.sqrt(max(covariance[U][U], covariance[V][V])) + PATH_ROUNDING
     inside = -distance_outside_bounds(plane, 0.0 if plane.radius > 0 else u, v)
     share = min(max((inside / error + HOLE_RAMP_START) / HOLE_RAMP_WIDTH, 0.0), 1.0)
-    _add_obstacle(workspace, waypoint.path + PATH_ROUNDING, penalty * share, 0.0)
+    _add_obstacle(workspace, waypoint.path + PATH_ROUNDING, share, penalty, 0.0)
     if 4 * error > min(plane.half_size[U], plane.half_size[V]):
         later = waypoint.path * LAYER_DEPTH_FACTOR + PATH_ROUNDING
-        _add_obstacle(workspace, later, penalty * (1 - share), 0.0)
+        _add_obstacle(workspace, later, 1 - share, penalty, 0.0)
 
 
 @routine
@@ -192,7 +202,21 @@ def _add_wire_holes(
         path, radius = last + step * direction, line.half_size[U]
         is_crossed = u * u + w * w < (CELL_CORE * radius) ** 2 and abs(v) < line.half_size[V]
         if is_crossed and max(first, radius) < path <= last:
-            _add_obstacle(workspace, path + radius, search.hole_penalties[index], 0.0)
+            _add_obstacle(workspace, path + radius, 1.0, search.hole_penalties[index], 0.0)
+
+
+@subroutine
+def wire_holes_between(
+    search: RoadSearch, workspace: RoadWorkspace, start: Vector, end: Vector, total: Obstacle
+) -> None:
+    """Writes the sum of the holes that single wires make on the chord between two hits."""
+    chord, cursor = difference(end, start), workspace.cursor[0]
+    cursor.obstacle_count, straight = 0, (0.0, 0.0, 0.0)
+    half_chord = add_scaled(straight, chord, 0.5)
+    road = Road(add_scaled(start, chord, 0.5), half_chord, (straight, straight), 0.0)
+    free = FreeParameters(end, add_scaled(straight, normalise(chord), cursor.direction), 0.0)
+    _add_wire_holes(search, workspace, road, free, straight, 0.0, norm(chord))
+    _sum_obstacles(workspace, norm(chord), total)
 
 
 @routine
@@ -237,6 +261,18 @@ def _list_crossings(
     return count
 
 
+@routine
+def _may_take(cursor: RoadCursor, owner: int, component: int) -> bool:
+    """Returns whether a search may take a hit that has this owner.
+
+    The hardest scatter does not lead onto another track, which is more likely a decay's daughter.
+    """
+    if owner == cursor.track or cursor.reach == OWN_HITS:
+        return bool(owner == cursor.track)
+    may_join = cursor.reach == ALL_HITS and component < HARDEST_SCATTER
+    return bool(owner == NONE or (may_join and owner != BLOCKED))
+
+
 @subroutine
 def _try_hits(
     search: RoadSearch,
@@ -270,12 +306,37 @@ def _try_hits(
                 prediction.plane == parent.plane
                 and hit_index.hits.u[hit] == hit_index.hits.u[parent.hit]
             )
-            if cursor.owner in (ANY_OWNER, search.owners[hit]) and not is_same_channel:
+            if _may_take(cursor, search.owners[hit], component) and not is_same_channel:
                 gain = branch_on_hit(
                     search, workspace, parent, slot, start, prediction, hit, cost, component
                 )
                 best_gain = max(best_gain, gain)
-    _add_obstacle(workspace, prediction.path + PATH_ROUNDING, 0.0, best_gain)
+    _add_obstacle(workspace, prediction.path + PATH_ROUNDING, 0.0, 0.0, best_gain)
+
+
+@formula
+def _approach_to_source(
+    source: TrackSource,
+    branch: Vector,
+    free: FreeParameters,
+    curvature: Vector,
+    waypoint: Waypoint,
+    covariance: Matrix,
+) -> tuple[Real, Real]:
+    """Returns the signed path from a waypoint to where it passes the source, and the χ² there.
+
+    `branch` is the position of the last hit, whose distance sets the size of an unstated target.
+    """
+    distance2 = (branch - source.position) @ (branch - source.position)
+    spot = source.covariance + source.relative_covariance * (distance2 * UNSTATED_SOURCE_SHARE**2)
+    spot = spot + waypoint.axes[:W].T @ covariance @ waypoint.axes[:W]
+    weight, path = invert(spot + np.eye(3) * PATH_ROUNDING**2)[0], 0.0
+    for _ in range(2):  # These are Newton's steps along the parabola.
+        offset = point_on_parabola(free, curvature, path) - source.position
+        tangent = free.direction + curvature * path
+        step = -(tangent @ weight @ offset) / (tangent @ weight @ tangent)
+        path, offset = path + step, offset + tangent * step
+    return path, offset @ weight @ offset
 
 
 @routine
@@ -304,7 +365,7 @@ def search_road(search: RoadSearch, workspace: RoadWorkspace, slot: int, compone
         predict_on(start, waypoint, here, True, (0.0, 0.0, 0.0), prediction)
         prediction.path, prediction.is_rough = 0.0, False
         _try_hits(search, workspace, parent, slot, start, prediction, component)
-    length, turn = rules.max_stretch, 0.0
+    length, turn, origin, last_path = rules.max_stretch, 0.0, free.position, np.inf
     if planes[parent.plane].is_line:
         length = FIRST_STRETCH_CELLS * planes[parent.plane].pitch
     for _ in range(MAX_STRETCHES):
@@ -324,13 +385,20 @@ def search_road(search: RoadSearch, workspace: RoadWorkspace, slot: int, compone
         chi2_cut = rules.chi2_cut + SECOND_COORDINATE_CHI2
         margin = sagitta + rules.edge_tolerance
         road = _road_between(behind, free.position, waypoint, covariance, chi2_cut, margin)
+        if search.source[0].is_point:
+            step, chi2 = _approach_to_source(
+                search.source[0], origin, free, curvature, waypoint, covariance
+            )
+            if chi2 < SOURCE_CHI2 and -taken <= step * direction <= 0:
+                last_path = waypoint.path + step * direction
         if search.lines_before[-1] > 0:
             exact = _without_errors(road, sagitta)
             _add_wire_holes(search, workspace, exact, free, curvature, first, waypoint.path)
         count = _list_crossings(search, workspace, road, waypoint, free, curvature, first)
         for crossing in workspace.crossings[:count]:
-            if crossing.path < MIN_RETURN_PATH and _is_recent(
-                search, workspace, slot, crossing.plane
+            if crossing.path > last_path or (
+                crossing.path < MIN_RETURN_PATH
+                and _is_recent(search, workspace, slot, crossing.plane)
             ):
                 continue
             step, is_there = (crossing.path - waypoint.path) * direction, crossing.plane == waypoint.plane
@@ -347,13 +415,17 @@ def search_road(search: RoadSearch, workspace: RoadWorkspace, slot: int, compone
         ):
             _add_surface_hole(search, workspace, waypoint, covariance)
         _sum_obstacles(workspace, waypoint.path + 2 * PATH_ROUNDING, cost)
+        best_gain = max(cursor.best_gain, 0.0) if cursor.child_count else np.inf
         turn, length = turn + taken * norm(curvature), 2 * length
         if (
-            cost.penalty > min(MAX_HOLES_PENALTY, parent.rank - cursor.floor)
-            or (cost.forgone > 0 and cost.penalty + cost.forgone > MAX_SCORE_GAP)
+            cost.holes > cursor.limits.max_holes
+            or parent.rank - cost.penalty < cursor.limits.floor
+            or parent.rank - cost.penalty - cost.forgone + best_gain
+            < cursor.best_rank - cursor.limits.gap
             or turn > MAX_ROAD_TURN
+            or last_path < np.inf
             or _has_left(search, free, direction)
         ):
             break
-    _sum_obstacles(workspace, np.inf, cost)
+    _sum_obstacles(workspace, last_path, cost)
     return float(cost.penalty)

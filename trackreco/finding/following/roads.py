@@ -19,6 +19,7 @@ from trackreco.finding.hit_index import HitIndex
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensor_tree import SensorTree
 from trackreco.numerics.arrays import FloatArray, IntArray, Matrix, Vector
+from trackreco.numerics.jagged import NONE
 from trackreco.numerics.records import (
     Flag,
     Int32,
@@ -36,8 +37,9 @@ from trackreco.numerics.records import (
 
 MAX_TRACK_HITS = 1024  # A longer track ends there.
 MAX_OBSTACLES = 256  # On the road from one hit to the next.
-MAX_SCORE_GAP = 10.0  # A branch whose rank is so far below the best is dropped.
-ANY_OWNER = -2  # The `RoadCursor.owner` of a search that may take every hit.
+BLOCKED = -2  # The owner of a hit that is on no track, but shares a strip with one that is.
+# Which hits a search may take: only its own track's, or free ones too, or also other tracks'.
+OWN_HITS, FREE_HITS, ALL_HITS = range(3)
 
 
 class RoadEstimate(Record, state_size=6):
@@ -75,6 +77,7 @@ class RoadBranch(RoadEstimate):
     key: int  # A hash of its last few hits before this one, and of their sides.
     gain: float  # What its last hit has added to the score.
     step: float  # [mm] The path length from the hit before.
+    step_holes: float  # How many holes it has paid for on that way.
     noise_component: int  # The component of the process noise on the way to that hit.
     # The parameters at the hit before, as this hit corrects them.
     smoothed_parent: Annotated[Vector, stored(5)]
@@ -92,7 +95,8 @@ class Obstacle(Record):
     """What it costs a branch to go on beyond some point without a hit."""
 
     path: float  # [mm] The path length to that point.
-    penalty: float  # What that takes from the score, for a hole.
+    holes: float  # The probability that it has crossed a sensor there.
+    penalty: float  # What that takes from the score.
     forgone: float  # What it takes from the rank alone, for a good hit that is passed by.
 
 
@@ -103,18 +107,29 @@ class RoadCrossing(Record):
     plane: int  # The index of the sensor.
 
 
+class BeamLimits(Record):
+    """How widely a beam search looks."""
+
+    width: int  # How many branches a generation keeps.
+    gap: float  # A branch whose rank is so far below the best is dropped.
+    floor: float  # The lowest rank of a branch.
+    max_holes: float  # How many holes may lie between two hits.
+
+
 class RoadCursor(Record):
     """Where a search stands, and what it may do."""
 
     event: int  # The event that it is in.
     first_hit: int  # The first hit of that event.
     direction: float  # ALONG_MOMENTUM or AGAINST_MOMENTUM.
-    owner: int  # It takes only hits of this track, or NONE for free ones, or ANY_OWNER.
-    width: int  # How many branches a generation keeps.
-    floor: float  # The lowest rank of a branch.
+    track: int  # The track that it follows again, or NONE.
+    reach: int  # OWN_HITS, FREE_HITS or ALL_HITS.
+    max_hits: int  # It ends when its branches have so many.
+    limits: BeamLimits  # Those for the next generation.
     depth: int  # How many hits the present generation has, less one.
     child_count: int  # How many branches the next one has so far.
     best_rank: float  # The highest rank among those.
+    best_gain: float  # The most that a hit has added to one of them.
     obstacle_count: int  # How many obstacles there are on the present road.
     road: int  # A serial number of that road.
     work: int  # [hits tried] All the work so far.
@@ -127,7 +142,21 @@ class RoadRules(Record):
     edge_tolerance: float  # [mm] By how much a hit may lie outside its sensor.
     max_field: float  # [T] The strongest field.
     max_stretch: float  # [mm] The longest piece of a road that is searched at once.
+    following: BeamLimits  # The limits once a search has found a track.
     sees_dip: Flag  # Whether any sensor measures the slope along the strips or wires of another.
+
+
+class TrackSource(Record):
+    """Where tracks usually come from."""
+
+    position: Vector3  # [mm] The target's centre, or what stands for it.
+    covariance: Matrix3  # [mm²] The covariance of where tracks start.
+    relative_covariance: Matrix3  # If no target is stated, it is this times the distance squared.
+    is_point: float  # 1 if tracks come from that position, and 0 if they run along the beam.
+    beam: Vector3  # The unit vector along the beam, or else zero.
+    down: Vector3  # The direction of a track that goes in at one side and out at the other.
+    has_field: Flag  # Whether q/p is measured.
+    fixed_qop: float  # [e/GeV] The q/p that is assumed if it is not.
 
 
 class RoadSearch(NamedTuple):
@@ -139,6 +168,7 @@ class RoadSearch(NamedTuple):
     lines_before: IntArray  # The running count of single wires among the tree's leaves.
     species: Species  # The particle that is assumed.
     rules: RecordArray[RoadRules]  # One record.
+    source: RecordArray[TrackSource]  # One record.
     hit_index: HitIndex  # The hits.
     owners: IntArray  # For each hit, the track that has it, or NONE.
     max_variances: FloatArray  # [mm²] For each plane, the largest variances in u and v of its hits.
@@ -174,8 +204,10 @@ def free_parameters_of(estimate: RoadEstimate) -> FreeParameters:
 
 def make_road_workspace(plane_count: int, max_width: int) -> RoadWorkspace:
     """Returns a workspace for a detector with so many planes, and for generations so wide."""
+    cursor = records(RoadCursor, 1)
+    cursor["event"] = NONE
     return RoadWorkspace(
-        records(RoadCursor, 1),
+        cursor,
         record_table(RoadBranch, 2, max_width),
         record_table(Ancestor, MAX_TRACK_HITS, max_width),
         np.zeros(max_width, np.int64),

@@ -10,7 +10,7 @@ import numpy as np
 from trackreco.core.indices import LOCAL_POSITION, QOP, SLOPES, TIME, U, V, W
 from trackreco.core.units import CURVATURE_CONSTANT, SPEED_OF_LIGHT
 from trackreco.finding.ambiguity.scoring import TYPICAL_QOP
-from trackreco.finding.following.roads import RoadEstimate, RoadPrediction, RoadSearch
+from trackreco.finding.following.roads import RoadEstimate, RoadPrediction, RoadSearch, TrackSource
 from trackreco.geometry.fields.evaluation import field_at
 from trackreco.geometry.surfaces.planes import to_global
 from trackreco.kalman.gain_matrix import Estimate, predicted_chi2
@@ -42,19 +42,6 @@ UNKNOWN_TIME_ERROR = 1e6  # [ns] That of a time which only the hits tell.
 # [rad] By how much tracks may point past the source or leave the beam, and the share of each kind.
 POINTING_ERRORS, POINTING_SHARES = (0.002, 0.02, 0.2), (0.5, 0.2, 0.2)
 ISOTROPIC_DENSITY = 0.1 / (2 * np.pi)  # [1/sr] That of all other tracks.
-
-
-class TrackSource(Record):
-    """Where tracks usually come from."""
-
-    position: Vector3  # [mm] The target's centre, or what stands for it.
-    covariance: Matrix3  # [mm²] The covariance of where tracks start.
-    relative_covariance: Matrix3  # If no target is stated, it is this times the distance squared.
-    is_point: float  # 1 if tracks come from that position, and 0 if they run along the beam.
-    beam: Vector3  # The unit vector along the beam, or else zero.
-    down: Vector3  # The direction of a track that goes in at one side and out at the other.
-    has_field: Flag  # Whether q/p is measured.
-    fixed_qop: float  # [e/GeV] The q/p that is assumed if it is not.
 
 
 class TrackPrior(Record):
@@ -147,7 +134,6 @@ def _prior_estimate(
 @subroutine
 def write_prior(
     search: RoadSearch,
-    source: TrackSource,
     prior: TrackPrior,
     hit: int,
     start_time: Vector,
@@ -158,7 +144,7 @@ def write_prior(
     `start_time` is the time at which the event starts with its error, for drift times. Any other
     time is taken from the hits.
     """
-    hits, planes = search.hit_index.hits, search.detector.planes
+    hits, planes, source = search.hit_index.hits, search.detector.planes, search.source[0]
     plane = planes[hits.plane[hit]]
     (u, v), (error_u, error_v) = middle_of_hit(plane, hits.u[hit], hits.v[hit])
     surface = surface_at(planes, hits.plane[hit], u)
@@ -205,13 +191,14 @@ def _pointing_chi2(
 
 @routine
 def log_prior_density(
-    search: RoadSearch, source: TrackSource, track: RoadEstimate, hit: int
+    search: RoadSearch, track: RoadEstimate, hit: int
 ) -> float:
     """Returns the ln of the density of tracks at this first hit, in position, solid angle and q/p.
 
     In position it is that of the hits there. In q/p it is k / (2 (k + |q/p|)²), for TYPICAL_QOP k.
     """
     plane, (u, v, du, dv, qop, _) = search.detector.planes[track.plane], load(track.state)
+    source = search.source[0]
     bend = _bend_per_qop(search, source, to_global(track, u, v))
     slopes, jacobian, covariance, w_sign = _expected_slopes(source, track, (u, v, qop), bend, abs(qop))
     density = ISOTROPIC_DENSITY

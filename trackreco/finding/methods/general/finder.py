@@ -1,8 +1,12 @@
 """`--method general`: the finder for any sensors on any surfaces.
 
 Each iteration grows a candidate from every free hit, starting with those nearest to the source. A
-flawless candidate takes its hits at once. The others wait for the ambiguity resolution at the end
-of the iteration, and until then their hits start no further search.
+flawless candidate takes its hits at once, and the others compete at the end of the iteration. A
+winner that has many holes or an open end still waits, since a looser iteration may find the whole
+of it. At last every doubtful track is followed again, to gain the hits that it lacks and to join its
+other parts.
+
+It can also start from the tracks of another method, which is how `auto` uses it.
 """
 
 from typing import NamedTuple
@@ -17,242 +21,236 @@ from trackreco.finding.ambiguity.resolution import (
     resolve_ambiguities,
     whole_track_rules,
 )
-from trackreco.finding.ambiguity.scoring import GOLDEN_CHI2_SIGMAS, GOLDEN_SCORE
 from trackreco.finding.following.context import make_search_context
-from trackreco.finding.following.roads import RoadSearch, make_road_workspace
+from trackreco.finding.following.roads import BLOCKED, RoadSearch, make_road_workspace
 from trackreco.finding.hit_index import make_hit_index, measure_density
-from trackreco.finding.iterations.general import GeneralIteration, GeneralPlan, make_general_plan
-from trackreco.finding.methods.general.growth import (
-    Candidate,
-    GrowthWorkspace,
-    grow_candidate,
-    make_growth_workspace,
+from trackreco.finding.iterations.general import GeneralIteration, make_general_plan
+from trackreco.finding.methods.general.growth import make_growth_workspace
+from trackreco.finding.methods.general.searches import (
+    ROOM_PER_HIT,
+    SOME_TRACK,
+    EventQueue,
+    ListedTrack,
+    complete_tracks,
+    seek_tracks,
 )
-from trackreco.finding.seeding.track_priors import TrackSource
 from trackreco.finding.settings import FindSettings
 from trackreco.finding.timing.event_t0 import estimate_event_t0
 from trackreco.geometry.detector import Geometry
+from trackreco.measurements.hit_readings import channels_of
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
-from trackreco.numerics.formula import scratch
 from trackreco.numerics.jagged import (
     NONE,
     concatenate_ranges,
     offsets_from_counts,
     parents_from_offsets,
 )
-from trackreco.numerics.jit import kernel, routine
-from trackreco.numerics.records import Record, RecordArray, records
+from trackreco.numerics.records import RecordArray, as_records, records
 
 # The numbers below are empirical.
 NEIGHBOUR_WIRES = 128  # So many single wires to either side give the density of chance hits.
-GOLDEN_PENALTY_PER_HIT = 0.25  # A flawless candidate has less, beside GOLDEN_PENALTY.
-GOLDEN_PENALTY = 0.5
-GOLDEN_COORDINATES = 8
-MAX_CLAIMS_PER_HIT = 4  # The waiting candidates of an event have room for this many times its hits.
-KNOWN_START_ERROR, ESTIMATED_START_ERROR, UNKNOWN_START_ERROR = 0.001, 0.05, 0.25  # Of the longest drift.
+# The error of an event's start over the longest drift time, if it is 0, estimated, or unknown.
+KNOWN_START_ERROR, ESTIMATED_START_ERROR, UNKNOWN_START_ERROR = 0.001, 0.05, 0.25
 
 
-class FoundCandidate(Record):
-    """A candidate that has passed the cuts."""
+class TrackRows(NamedTuple):
+    """Some tracks or candidates."""
 
-    score: float  # The ln of the odds that its hits are a track and not chance.
-    is_final: bool  # Whether it has taken its hits already.
-    first: int  # Where its hits begin among those of all candidates.
-    stop: int  # Where they end.
+    tracks: RecordArray[ListedTrack]  # Their `first` and `stop` mean nothing here.
+    hits: IntArray  # A row of hits for each, in order along it. NONE may stand anywhere.
 
-
-class EventQueue(NamedTuple):
-    """The searches that one iteration has to do."""
-
-    offsets: IntArray  # Each event's range of hits.
-    starts: IntArray  # The hits of each event, in the order in which searches start from them.
-    start_times: FloatArray  # [ns] For each event, its start and the error of that.
-    work_left: IntArray  # For each event, how much more may be spent on it.
-    is_claimed: BoolArray  # For each hit, whether a waiting candidate has it.
+    def select(self, chosen: BoolArray | IntArray) -> "TrackRows":
+        """Returns the chosen ones."""
+        return TrackRows(self.tracks[chosen], self.hits[chosen])
 
 
-def general_obstacle(geometry: Geometry) -> str | None:
-    """Returns why this finder cannot take a detector, or None if it can."""
-    return None
+def rows_from_lists(tracks: RecordArray[ListedTrack], members: IntArray) -> TrackRows:
+    """Returns tracks whose hits are ranges of a flat list, with a row of hits for each."""
+    places, track = concatenate_ranges(tracks["first"], tracks["stop"])
+    columns = places - tracks["first"][track]
+    hits = np.full((len(tracks), columns.max(initial=0) + 1), NONE)
+    hits[track, columns] = members[places]
+    return TrackRows(tracks, hits)
+
+
+def _joined(*parts: TrackRows) -> TrackRows:
+    """Returns the tracks of all the parts."""
+    width = max(part.hits.shape[1] for part in parts)
+    hits = [np.pad(p.hits, ((0, 0), (0, width - p.hits.shape[1])), constant_values=NONE) for p in parts]
+    tracks = np.concatenate([part.tracks for part in parts], dtype=parts[0].tracks.dtype)
+    return TrackRows(as_records(ListedTrack, tracks), np.vstack(hits))
+
+
+class GeneralFinder:
+    """The search in some events. Its hits are numbered as in its hit index."""
+
+    def __init__(
+        self, geometry: Geometry, settings: FindSettings, hits: Hits, offsets: IntArray
+    ) -> None:
+        """Indexes the hits, whose events have these `offsets`."""
+        self.geometry, self.settings, self.offsets = geometry, settings, offsets
+        self.plan = plan = geometry.derived(make_general_plan, settings)
+        self.events = parents_from_offsets(offsets)
+        circumference = 2 * np.pi * geometry.planes["radius"][hits.plane]
+        turns = np.rint(hits.u / np.where(circumference > 0, circumference, np.inf))
+        hits = hits._replace(u=hits.u - turns * circumference)
+        index, self.order = make_hit_index(geometry.planes, hits, offsets)
+        context = make_search_context(geometry, geometry.detector, index, offsets, plan.rules)
+        self.search = RoadSearch(
+            geometry.detector,
+            plan.tree,
+            plan.hole_penalties,
+            plan.lines_before,
+            plan.species,
+            plan.rules,
+            plan.source,
+            index,
+            np.full(len(self.order), NONE),
+            context.max_variances,
+            context.durations,
+        )
+        width = int(plan.iterations["limits"]["width"].max())
+        self.workspace = make_growth_workspace(make_road_workspace(len(geometry.planes), width))
+        self.channels = channels_of(index.hits, geometry.planes, self.events)
+        users = np.bincount(self.channels.ravel())[self.channels]
+        self.is_shared = (self.channels[:, 0] != self.channels[:, 1]) & (users > 1).any(axis=1)
+        self.coordinates = plan.coordinates[index.hits.plane]
+        self.event_t0 = np.zeros(len(offsets) - 1)
+        if len(geometry.drift_tables) and settings.start_time != "zero":
+            is_unknown = settings.start_time == "unknown"
+            self.event_t0 = estimate_event_t0(geometry, index.hits, offsets, is_unknown)
+        self.found = TrackRows(records(ListedTrack, 0), np.zeros((0, 1), int))
+        self.work_left = np.zeros(len(offsets) - 1, np.int64)  # The caller sets it.
+        self.reward = 0
+
+    def seek(self, refill: int = 0) -> BoolArray:
+        """Runs the iterations on the free hits. Returns which events have run out of work.
+
+        Each iteration may spend the work that is left, or `refill` if that is more.
+        """
+        hits, is_cut_short = self.search.hit_index.hits, np.zeros(len(self.work_left), bool)
+        points = global_positions(hits, self.geometry.planes)
+        distances = np.linalg.norm(points - self.geometry.source, axis=1)
+        starts, waiting = np.lexsort((distances, self.events)), self.found.select(np.zeros(0, int))
+        for number, iteration in enumerate(self.plan.iterations):
+            self.work_left[:] = np.maximum(self.work_left, refill * (self.work_left >= 0))
+            self._mark_taken_hits()
+            found = records(ListedTrack, len(starts) + 1)
+            members = np.empty((ROOM_PER_HIT + 1) * len(starts), np.int64)
+            queue, may_start = self._queue(iteration), self.coordinates > 0
+            count = seek_tracks(
+                self.search, self.workspace, iteration, queue, starts, may_start, found, members
+            )
+            is_cut_short |= self.work_left <= 0
+            self.work_left[:] = self.work_left.clip(0)
+            new = rows_from_lists(found[:count], members)
+            self.found = _joined(self.found, new.select(new.tracks["is_golden"]))
+            winners = self._resolve(_joined(waiting, new.select(~new.tracks["is_golden"])), iteration)
+            is_final = winners.tracks["is_sound"] | (number >= len(self.plan.iterations) - 2)
+            self.found = _joined(self.found, winners.select(is_final))
+            waiting = winners.select(~is_final)
+        return is_cut_short
+
+    def complete(self, is_doubtful: BoolArray) -> None:
+        """Follows these of the tracks again, the longest of each event first."""
+        if not is_doubtful.any():
+            return
+        self._mark_taken_hits()
+        tracks, rows = records(ListedTrack, len(self.found.tracks)), self.found.hits
+        tracks[:], counts = self.found.tracks, (rows != NONE).sum(axis=1)
+        offsets = offsets_from_counts(counts)
+        tracks["first"], tracks["stop"] = offsets[:-1], offsets[1:]
+        members = np.empty((ROOM_PER_HIT + 1) * len(self.order) + offsets[-1], np.int64)
+        members[: offsets[-1]] = rows[rows != NONE]
+        self.search.owners[rows[rows != NONE]] = parents_from_offsets(offsets)
+        first_hits = members[offsets[:-1]]
+        events, iteration = self.events[first_hits], self.plan.completion[0]
+        chosen = np.lexsort((first_hits, -counts, events))
+        queue, shared = self._queue(iteration), np.zeros(len(tracks), np.int64)
+        chosen = chosen[is_doubtful[chosen]]
+        complete_tracks(
+            self.search, self.workspace, iteration, queue, chosen, events, tracks, members, shared
+        )
+        self.found = rows_from_lists(tracks[tracks["stop"] > tracks["first"]], members)
+
+    def proto_tracks(self, too_dense: BoolArray) -> ProtoTracks:
+        """Returns the tracks, with the hits numbered as they were given."""
+        no_origins = np.full(len(self.found.hits), NONE)
+        return make_proto_tracks(self.found.hits, self.order, self.events, no_origins, too_dense)
+
+    def _taken_channels(self) -> BoolArray:
+        """Returns whether a track has each channel."""
+        is_taken = np.zeros(2 * len(self.channels), bool)
+        is_taken[self.channels[self.found.hits[self.found.hits != NONE]]] = True
+        return is_taken
+
+    def _mark_taken_hits(self) -> None:
+        """Sets the owners of the hits, and the density of those that are free."""
+        index, owners = self.search.hit_index, self.search.owners
+        index.taken[:] = self._taken_channels()[self.channels].any(axis=1)
+        owners[:] = np.where(index.taken, BLOCKED, NONE)
+        owners[self.found.hits[self.found.hits != NONE]] = SOME_TRACK
+        measure_density(index, self.geometry.planes)
+        if self.geometry.has_lines:
+            self._measure_wire_density()
+
+    def _measure_wire_density(self) -> None:
+        """Sets the density of the hits on single wires, from how many of their neighbours are free."""
+        index, leaves, planes = self.search.hit_index, self.plan.tree.leaves, self.geometry.planes
+        place = np.zeros(len(planes), int)
+        place[leaves] = np.arange(len(leaves))
+        rows = np.flatnonzero(planes["is_line"][index.hits.plane])
+        lines = index.hits.plane[rows]
+        keys = self.events[rows] * (len(leaves) + 2 * NEIGHBOUR_WIRES) + place[lines]
+        free = np.sort(keys[~index.taken[rows]])
+        first, stop = (np.searchsorted(free, keys + k * NEIGHBOUR_WIRES) for k in (-1, 1))
+        wires = min(2 * NEIGHBOUR_WIRES, len(leaves))
+        index.density[rows] = (stop - first).clip(1) / (wires * 2 * planes["half_size"][lines, U])
+
+    def _queue(self, iteration: GeneralIteration) -> EventQueue:
+        """Returns what the searches of an iteration need to know of the events."""
+        errors: FloatArray = np.full(len(self.event_t0), np.inf)
+        if len(self.geometry.drift_tables):
+            errors = np.where(self.event_t0 == 0, KNOWN_START_ERROR, ESTIMATED_START_ERROR)
+            errors[:] = errors if iteration.trusts_start_time else UNKNOWN_START_ERROR
+            errors *= self.geometry.drift_tables["times"].max()
+        start_times = np.column_stack([self.event_t0, errors])
+        return EventQueue(self.offsets, start_times, self.work_left, self.reward, self.is_shared)
+
+    def _resolve(self, candidates: TrackRows, iteration: GeneralIteration) -> TrackRows:
+        """Returns the candidates that win the competition for channels, with the hits they keep."""
+        hits, scores = candidates.hits, np.array(candidates.tracks["score"])
+        is_hit, both = hits != NONE, self.channels[hits]
+        is_channel = np.stack([is_hit, is_hit & (both[..., 0] != both[..., 1])], axis=-1)
+        channels = np.where(is_channel, both, NONE).reshape(len(hits), 2 * hits.shape[1])
+        counts = is_channel.sum(axis=(1, 2))
+        channel_scores = np.full(2 * len(self.channels), MIN_HIT_SCORE)
+        np.maximum.at(channel_scores, both[is_channel], np.repeat(scores / counts, counts))
+        rules = whole_track_rules(channels.shape[1], channel_scores, iteration.min_score)
+        accepted, kept = resolve_ambiguities(channels, scores, rules, self._taken_channels())
+        # A hit stays if one of its strips does, since two particles may share the other.
+        is_kept = (kept != NONE).reshape(len(kept), hits.shape[1], 2).any(axis=2)
+        winners = TrackRows(candidates.tracks[accepted], np.where(is_kept, hits[accepted], NONE))
+        shares = (kept != NONE).sum(axis=1) / counts[accepted]
+        winners.tracks["score"] *= shares
+        winners.tracks["is_sound"] &= shares > 0.8
+        coordinates = (self.coordinates[winners.hits] * is_kept).sum(axis=1)
+        is_enough = (coordinates >= iteration.min_coordinates) & (shares > 0.5)
+        return winners.select(is_enough & (is_kept.sum(axis=1) >= iteration.min_hits))
+
+
+def general_obstacle(_: Geometry) -> None:
+    """Returns None, since this finder takes every detector."""
 
 
 def find_with_general(
     geometry: Geometry, settings: FindSettings, hits: Hits, offsets: IntArray
 ) -> ProtoTracks:
     """Finds the tracks of some events, whose ranges of hits the `offsets` give."""
-    plan, events = geometry.derived(make_general_plan, settings), parents_from_offsets(offsets)
-    search, order = _make_search(geometry, plan, hits, offsets)
-    hits, taken = search.hit_index.hits, search.hit_index.taken
-    width = int(plan.iterations["width"].max())
-    workspace = make_growth_workspace(make_road_workspace(len(geometry.planes), width))
-    distances = np.linalg.norm(global_positions(hits, geometry.planes) - geometry.source, axis=1)
-    starts = np.lexsort((distances, events))
-    too_dense, tracks = np.diff(offsets) > (settings.max_hits or np.inf), []
-    for iteration in plan.iterations:
-        _measure_densities(geometry, search, events)
-        start_times = _start_times(geometry, settings, hits, offsets, iteration)
-        work_left = settings.max_work * ~too_dense
-        queue = EventQueue(offsets, starts, start_times, work_left, np.zeros(len(taken), bool))
-        tracks.append(_iterate(search, workspace, plan, iteration, queue))
-        search.owners[taken] = 0
-        too_dense |= work_left <= 0
-    width = max(rows.shape[1] for rows in tracks)
-    track_hits = np.vstack(
-        [np.pad(t, ((0, 0), (0, width - t.shape[1])), constant_values=NONE) for t in tracks]
-    )
-    return make_proto_tracks(track_hits, order, events, np.full(len(track_hits), NONE), too_dense)
-
-
-def _make_search(
-    geometry: Geometry, plan: GeneralPlan, hits: Hits, offsets: IntArray
-) -> tuple[RoadSearch, IntArray]:
-    """Returns the search over these hits, and for each of its hits the row that it has in `hits`."""
-    circumference = 2 * np.pi * geometry.planes["radius"][hits.plane]
-    turns = np.rint(hits.u / np.where(circumference > 0, circumference, np.inf))
-    hit_index, order = make_hit_index(
-        geometry.planes, hits._replace(u=hits.u - turns * circumference), offsets
-    )
-    context = make_search_context(geometry, geometry.detector, hit_index, offsets, plan.rules)
-    search = RoadSearch(
-        geometry.detector,
-        plan.tree,
-        plan.hole_penalties,
-        plan.lines_before,
-        plan.species,
-        plan.rules,
-        hit_index,
-        np.full(len(order), NONE),
-        context.max_variances,
-        context.durations,
-    )
-    return search, order
-
-
-def _measure_densities(geometry: Geometry, search: RoadSearch, events: IntArray) -> None:
-    """Sets the density of free hits around each hit. For a single wire it comes from its neighbours."""
-    hit_index, leaves = search.hit_index, search.tree.leaves
-    measure_density(hit_index, geometry.planes)
-    if not geometry.has_lines:
-        return
-    place = np.zeros(len(geometry.planes), int)
-    place[leaves] = np.arange(len(leaves))
-    rows = np.flatnonzero(geometry.planes["is_line"][hit_index.hits.plane])
-    lines = hit_index.hits.plane[rows]
-    keys = events[rows] * (len(leaves) + 2 * NEIGHBOUR_WIRES) + place[lines]
-    free = np.sort(keys[~hit_index.taken[rows]])
-    fired = np.searchsorted(free, keys + NEIGHBOUR_WIRES) - np.searchsorted(free, keys - NEIGHBOUR_WIRES)
-    wires = min(2 * NEIGHBOUR_WIRES, len(leaves))
-    hit_index.density[rows] = fired.clip(1) / (wires * 2 * geometry.planes["half_size"][lines, U])
-
-
-def _start_times(
-    geometry: Geometry,
-    settings: FindSettings,
-    hits: Hits,
-    offsets: IntArray,
-    iteration: GeneralIteration,
-) -> FloatArray:
-    """Returns a row for each event, with its start and the error of that, which drift times need."""
-    times = np.zeros((len(offsets) - 1, 2))
-    if len(geometry.drift_tables) == 0:
-        times[:, 1] = np.inf
-        return times
-    if settings.start_time != "zero":
-        times[:, 0] = estimate_event_t0(geometry, hits, offsets, settings.start_time == "unknown")
-    errors = np.where(times[:, 0] == 0, KNOWN_START_ERROR, ESTIMATED_START_ERROR)
-    errors = errors if iteration.trusts_start_time else UNKNOWN_START_ERROR
-    times[:, 1] = errors * geometry.drift_tables["times"].max()
-    return times
-
-
-def _iterate(
-    search: RoadSearch,
-    workspace: GrowthWorkspace,
-    plan: GeneralPlan,
-    iteration: GeneralIteration,
-    queue: EventQueue,
-) -> IntArray:
-    """Runs one iteration, and returns a padded row of hits for each of its tracks."""
-    taken = search.hit_index.taken
-    candidates = records(FoundCandidate, len(taken))
-    members = np.empty((MAX_CLAIMS_PER_HIT + 1) * len(taken), np.int64)
-    count = _search_events(search, workspace, plan.source[0], iteration, queue, candidates, members)
-    candidates = candidates[:count]
-    places, track = concatenate_ranges(candidates["first"], candidates["stop"])
-    columns = places - candidates["first"][track]
-    rows = np.full((count, columns.max(initial=0) + 1), NONE)
-    rows[track, columns] = members[places]
-    is_final, sizes = candidates["is_final"], candidates["stop"] - candidates["first"]
-    hit_scores = np.zeros(len(taken))
-    np.maximum.at(hit_scores, members[places], (candidates["score"] / sizes)[track])
-    rules = whole_track_rules(rows.shape[1], hit_scores + MIN_HIT_SCORE, iteration.min_score)
-    _, kept = resolve_ambiguities(rows[~is_final], candidates["score"][~is_final], rules, taken)
-    coordinates = np.append(search.detector.planes["coordinates"][search.hit_index.hits.plane], 0)
-    is_whole = coordinates[kept].sum(axis=1) >= iteration.min_coordinates
-    is_whole &= (kept != NONE).sum(axis=1) >= iteration.min_hits
-    taken[kept[~is_whole][kept[~is_whole] != NONE]] = False
-    return np.vstack([rows[is_final], kept[is_whole]])
-
-
-@routine
-def enter_event(search: RoadSearch, workspace: GrowthWorkspace, event: int, first_hit: int) -> None:
-    """Readies the workspace for the searches in one event."""
-    cursor, fired_before = workspace.roads.cursor[0], workspace.roads.fired_before
-    cursor.event, cursor.first_hit, cursor.work = event, first_hit, 0
-    for k, plane in enumerate(search.tree.leaves):
-        fired_before[k + 1] = fired_before[k] + (search.hit_index.patches[event, plane].hit_count > 0)
-
-
-@routine
-def _is_golden(candidate: Candidate) -> bool:
-    """Returns whether a candidate has a high score, hardly a hole, and a good χ²."""
-    return bool(
-        candidate.score > GOLDEN_SCORE
-        and candidate.coordinates >= GOLDEN_COORDINATES
-        and candidate.penalty < GOLDEN_PENALTY + GOLDEN_PENALTY_PER_HIT * candidate.hit_count
-        and candidate.chi2
-        < candidate.coordinates + GOLDEN_CHI2_SIGMAS * np.sqrt(2 * candidate.coordinates) - 5
-    )
-
-
-@kernel
-def _search_events(
-    search: RoadSearch,
-    workspace: GrowthWorkspace,
-    source: TrackSource,
-    iteration: GeneralIteration,
-    queue: EventQueue,
-    found: RecordArray[FoundCandidate],
-    members: IntArray,
-) -> int:
-    """Writes the candidates of one iteration with their `members`, and returns their number."""
-    cursor, candidate, count, used = workspace.roads.cursor[0], scratch(Candidate), 0, 0
-    for event in range(len(queue.offsets) - 1):
-        first, stop = queue.offsets[event], queue.offsets[event + 1]
-        start_time = queue.start_times[event, 0], queue.start_times[event, 1]
-        room = MAX_CLAIMS_PER_HIT * (stop - first)
-        enter_event(search, workspace, event, first)
-        for hit in queue.starts[first:stop]:
-            if cursor.work >= queue.work_left[event]:
-                break
-            plane = search.detector.planes[search.hit_index.hits.plane[hit]]
-            if search.owners[hit] != NONE or queue.is_claimed[hit] or plane.coordinates == 0:
-                continue
-            grow_candidate(search, workspace, source, iteration, hit, start_time, (NONE, NONE), candidate)
-            hits = workspace.hits[: candidate.hit_count]
-            if not candidate.passes:
-                continue
-            is_final = _is_golden(candidate)
-            if not is_final:
-                room -= len(hits)
-                if room < 0:
-                    continue
-            found[count].score, found[count].is_final = candidate.score, is_final
-            found[count].first, found[count].stop = used, used + len(hits)
-            for member in hits:
-                members[used], queue.is_claimed[member], used = member, True, used + 1
-                if is_final:
-                    search.owners[member], search.hit_index.taken[member] = 0, True
-            count += 1
-        queue.work_left[event] -= cursor.work
-    return count
+    finder = GeneralFinder(geometry, settings, hits, offsets)
+    is_skipped = np.diff(offsets) > (settings.max_hits or np.inf)
+    finder.work_left[is_skipped] = -1
+    too_dense = finder.seek(settings.max_work)
+    finder.work_left[:] = settings.max_work
+    finder.complete(~finder.found.tracks["is_golden"])
+    return finder.proto_tracks(too_dense)

@@ -13,6 +13,9 @@ from trackreco.core.indices import QOP, SLOPES, STATE_DIMENSION, TIME, U, V
 from trackreco.finding.following.beam_search import follow
 from trackreco.finding.following.hit_likelihood import place_on
 from trackreco.finding.following.roads import (
+    ALL_HITS,
+    FREE_HITS,
+    OWN_HITS,
     MAX_TRACK_HITS,
     RoadBranch,
     RoadPrediction,
@@ -21,12 +24,13 @@ from trackreco.finding.following.roads import (
     free_parameters_of,
 )
 from trackreco.finding.iterations.general import GeneralIteration
-from trackreco.finding.seeding.track_priors import TrackSource, log_prior_density, write_prior
+from trackreco.finding.seeding.track_priors import log_prior_density, write_prior
 from trackreco.geometry.surfaces.planes import to_global
 from trackreco.kalman.gain_matrix import Estimate, inflate_covariance
 from trackreco.numerics.algebra import difference, dot, log_determinant, norm, vector, where
 from trackreco.numerics.arrays import IntArray, Real, Vector
 from trackreco.numerics.formula import formula, load, scratch, store
+from trackreco.numerics.jagged import NONE
 from trackreco.numerics.jit import routine, subroutine
 from trackreco.numerics.records import Flag, Record, RecordArray, records
 from trackreco.propagation.parameters import (
@@ -39,8 +43,10 @@ from trackreco.propagation.parameters import (
 # The numbers below are empirical.
 COVARIANCE_INFLATION = 9.0  # Before a pass, so that the hits which it meets again hardly count twice.
 MAX_PASSES = 5  # After the first. The number is odd, so that the last goes against the momentum.
-FOLLOWING_WIDTH, FOLLOWING_FLOOR = 6, -12.0  # Those of the beam search, once a track is known.
-MIN_FIRST_SCORE = -2.0  # The score of the first pass from which a track is followed back.
+SETTLED_SCORE = 100.0  # No looser iteration finds more of a track that has a higher score.
+CUT_SHARE, MIN_CUT_HITS = 0.5, 4  # A track that is cut shorter keeps this share, and so many hits.
+OPEN_PENALTY = 2.5  # An end is open if the holes beyond it cost more, which is more than one hole.
+MAX_QOP_SHARE = 0.5  # A track has met the field if its error of q/p is below this share of the prior's.
 TIME_ORDER_SIGMAS = 3.0  # Times that differ by more tell which end of a track is the first.
 PASSING_COSINE = 0.3  # A track passes through if it heads in at one end and out at the other by this.
 
@@ -53,6 +59,7 @@ class Candidate(Record):
     chi2: float  # The sum of its hits' predicted χ².
     coordinates: int  # How many its hits measure.
     hit_count: int  # How many hits it has.
+    is_open: Flag  # Whether it may well go on: it ends early, or has not yet met the field.
     passes: Flag  # Whether it passes the cuts of its iteration.
 
 
@@ -91,14 +98,14 @@ def _reversed(track: RoadBranch, has_field: Real) -> Estimate:
 
 @routine
 def _runs_backward(
-    search: RoadSearch, source: TrackSource, first: RoadBranch, last: RoadPrediction, last_hit: int
+    search: RoadSearch, first: RoadBranch, last: RoadPrediction, last_hit: int
 ) -> bool:
     """Returns whether a particle has more likely gone from the `last` end of a track to the `first`.
 
     Times decide if they can. Otherwise it runs along the beam, or away from the source, or downward
     if it goes in at one side of the detector and out at the other.
     """
-    hits, planes = search.hit_index.hits, search.detector.planes
+    hits, planes, source = search.hit_index.hits, search.detector.planes, search.source[0]
     errors = planes[first.plane].sigma_t, planes[last.plane].sigma_t
     if len(hits.t) and len(hits.drift) == 0 and min(errors) > 0:
         later = hits.t[last_hit] - hits.t[first.hit]
@@ -119,59 +126,105 @@ def _runs_backward(
     return bool(norm(to_end) < norm(to_start))
 
 
-@subroutine
-def grow_candidate(
+@routine
+def _has(hits: IntArray, hit: int) -> bool:
+    """Returns whether a list has this hit."""
+    for member in hits:
+        if member == hit:
+            return True
+    return False
+
+
+@routine
+def _follow_both_ways(
     search: RoadSearch,
     workspace: GrowthWorkspace,
-    source: TrackSource,
     iteration: GeneralIteration,
     hit: int,
     start_time: Vector,
-    owners: tuple[int, int],
+    max_first_hits: int,
     candidate: Candidate,
-) -> None:
-    """Grows a hit into a `candidate`, whose hits it leaves in the workspace.
+) -> int:
+    """Runs the passes, and writes the `candidate`. Its hits are left in reverse order.
 
-    `owners` are the `RoadCursor.owner` of the first pass and of the later ones. `start_time` is the
-    start of the event with its error. A candidate that fails in the first pass has no hits.
+    The first pass takes at most `max_first_hits`. If the way back loses the start, as it may in the
+    bend of a looper, there is no candidate. It then returns how many hits the first pass has had,
+    and otherwise 0.
     """
     cursor, end, hits = workspace.roads.cursor[0], workspace.end[0], workspace.hits
     start, noise_scale = scratch(RoadPrediction), iteration.noise_scale
-    write_prior(search, source, iteration.prior, hit, start_time, start)
-    cursor.direction, cursor.owner = ALONG_MOMENTUM, owners[0]
-    cursor.width, cursor.floor = iteration.width, iteration.floor
-    candidate.passes, candidate.hit_count, has_field = False, 0, 1.0 * source.has_field
-    last_sum, is_oriented, first_gain, count, far_penalty = -1, False, 0.0, 0, 0.0
+    write_prior(search, iteration.prior, hit, start_time, start)
+    cursor.direction, cursor.max_hits = ALONG_MOMENTUM, max_first_hits
+    cursor.reach = FREE_HITS if cursor.track == NONE else OWN_HITS
+    candidate.passes, candidate.hit_count, has_field = False, 0, 1.0 * search.source[0].has_field
+    count = last_count = 0
+    is_oriented, is_cut, first_gain, far_penalty, early_hits = False, False, 0.0, 0.0, (hit, hit)
     for number in range(MAX_PASSES + 2):
-        count, first_gain = follow(search, workspace.roads, start, hit, noise_scale, workspace.end, hits)
+        limits = search.rules[0].following if number else iteration.limits
+        count, first_gain = follow(
+            search, workspace.roads, start, hit, noise_scale, limits, workspace.end, hits
+        )
+        if number == 1 and not (
+            _has(hits[:count], early_hits[0]) or _has(hits[:count], early_hits[1])
+        ):
+            return last_count
         if count == 0 or end.coordinates < iteration.min_coordinates - 1:
-            return
-        if number == 0 and end.score < MIN_FIRST_SCORE:
-            return
-        hit_sum = 0
-        for member in hits[:count]:
-            hit_sum += (member - cursor.first_hit + 1) ** 2
+            return 0
+        if number == 0:
+            if end.score < iteration.min_first_score:
+                return 0
+            early_hits, is_cut = (hits[1], hits[min(3, count - 1)]), count == max_first_hits
+        # Another round can only help if the far end is open, and the track is now known better.
+        may_grow = far_penalty > 0 and count > last_count and not is_cut
         if cursor.direction == ALONG_MOMENTUM:
             cursor.direction, far_penalty = AGAINST_MOMENTUM, end.early_end
-        elif not is_oriented and _runs_backward(search, source, end, start, hit):
+        elif not is_oriented and _runs_backward(search, end, start, hit):
             store(end, _reversed(end, has_field))
             end.w_sign, is_oriented, far_penalty = -end.w_sign, True, end.early_end
-        elif (hit_sum == last_sum and (number > 1 or owners[0] == owners[1])) or number >= MAX_PASSES:
-            break
-        else:
+        elif number < MAX_PASSES and (may_grow or (number == 1 and cursor.track != NONE)):
             cursor.direction = ALONG_MOMENTUM
-        last_sum, hit, noise_scale = hit_sum, end.hit, end.noise_scale
+        else:
+            break
+        last_count, hit, noise_scale = count, end.hit, end.noise_scale
         place_on(end, inflate_covariance(end, COVARIANCE_INFLATION), start)
-        cursor.owner, cursor.width, cursor.floor = owners[1], FOLLOWING_WIDTH, FOLLOWING_FLOOR
-    for k in range(count // 2):
-        hits[k], hits[count - 1 - k] = hits[count - 1 - k], hits[k]
+        cursor.reach = FREE_HITS if cursor.track == NONE else ALL_HITS
+        cursor.max_hits = MAX_TRACK_HITS
     candidate.score = end.score + first_gain - far_penalty + _log_volume(start, has_field)
-    candidate.score += log_prior_density(search, source, end, end.hit)
+    candidate.score += log_prior_density(search, end, end.hit)
     candidate.penalty, candidate.chi2 = end.penalty + far_penalty, end.chi2
     candidate.coordinates, candidate.hit_count = end.coordinates, count
+    is_unbent = end.covariance[QOP, QOP] > (MAX_QOP_SHARE * iteration.prior.qop_error) ** 2
+    ends_early = max(far_penalty, end.early_end) > OPEN_PENALTY
+    candidate.is_open = is_unbent or (ends_early and candidate.score < SETTLED_SCORE)
     candidate.passes = (
         candidate.score > iteration.min_score
         and count >= iteration.min_hits
         and end.coordinates >= iteration.min_coordinates
         and abs(end.state[QOP]) * has_field < iteration.max_qop
     )
+    return 0
+
+
+@subroutine
+def grow_candidate(
+    search: RoadSearch,
+    workspace: GrowthWorkspace,
+    iteration: GeneralIteration,
+    hit: int,
+    start_time: Vector,
+    track: int,
+    candidate: Candidate,
+) -> None:
+    """Grows a hit into a `candidate`, whose hits it leaves in the workspace.
+
+    If `track` is NONE, it takes free hits. Otherwise the first pass takes only the hits of that
+    track, and the later ones take any. `start_time` is the start of the event with its error. A
+    track that cannot be followed back is cut shorter, and its other parts are found by themselves.
+    """
+    workspace.roads.cursor[0].track, max_hits, hits = track, MAX_TRACK_HITS, workspace.hits
+    while max_hits >= MIN_CUT_HITS:
+        lost = _follow_both_ways(search, workspace, iteration, hit, start_time, max_hits, candidate)
+        max_hits = int(lost * CUT_SHARE)
+    for k in range(candidate.hit_count // 2):
+        last = candidate.hit_count - 1 - k
+        hits[k], hits[last] = hits[last], hits[k]
