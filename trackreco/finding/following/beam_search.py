@@ -10,8 +10,8 @@ import numpy as np
 from trackreco.core.indices import QOP, STATE_DIMENSION
 from trackreco.finding.following.hit_likelihood import branch_on_hit, filter_hit, place_on
 from trackreco.finding.following.measurement_selection import CORE, NOISE_FACTORS
-from trackreco.finding.following.road_search import HARDEST_SCATTER, STRETCH_WORK, search_road, wire_holes_between
-from trackreco.finding.following.road_transport import Waypoint, advance, predict_on, start_road
+from trackreco.finding.following.road_search import HARDEST_SCATTER, STRETCH_WORK, allowed_holes, search_road, wire_holes_between
+from trackreco.finding.following.road_transport import Waypoint, advance, predict_on, start_road, stretch_limit, surface_ahead
 from trackreco.finding.following.roads import (
     ALL_HITS,
     BeamLimits,
@@ -40,6 +40,7 @@ ESTABLISHED_SCORE = 15.0  # From this score on, a search takes the limits for fo
 MAX_SCORE_DROP = 10.0  # It ends when its score has fallen so far below the best that it has had.
 FLOOR_RISE = 1.2  # The least that a true track gains with each further coordinate, on average.
 MAX_QOP = 50.0  # [e/GeV] A softer branch scatters so much that it could pass through any hits.
+MAX_LAST_STRETCHES = 1.5  # From so many stretches before a hit, a transport heads for its surface.
 MIN_CHORD_CELLS = 2.0  # A shorter step passes no wire.
 MIN_TAIL_COORDINATES = 5  # Only a branch that is determined can tell that it has scattered hard.
 
@@ -62,9 +63,14 @@ def _linearise_again(search: RoadSearch, workspace: RoadWorkspace, child: RoadBr
     is_abreast = child.step <= search.detector.planes[child.plane].pitch
     for _ in range(0 if is_abreast else MAX_SURFACES_BETWEEN):
         cursor.work += STRETCH_WORK
-        if not advance(search, species, goal, cursor.direction, waypoint):
+        # A track that turns far may cross the goal's unbounded surface before it comes to the hit.
+        length, next_goal = stretch_limit(search, waypoint), goal
+        is_near = waypoint.path + MAX_LAST_STRETCHES * length > child.step
+        if not is_near:
+            next_goal = surface_ahead(waypoint, cursor.direction * length)
+        if not advance(search, species, next_goal, cursor.direction, waypoint):
             break
-        if waypoint.plane == child.plane:
+        if waypoint.plane == child.plane and is_near:
             is_there = True
             break
     gain = -np.inf
@@ -86,12 +92,14 @@ def _add_holes_on_chord(search: RoadSearch, workspace: RoadWorkspace, child: Roa
     cursor, plane, total = workspace.cursor[0], search.detector.planes[child.plane], scratch(Obstacle)
     parent = workspace.generations[cursor.depth % 2, child.parent]
     start, end = free_parameters_of(parent).position, free_parameters_of(child).position
-    if plane.is_line and norm(difference(end, start)) > MIN_CHORD_CELLS * plane.pitch:
+    if child.is_nonlinear and plane.is_line and norm(difference(end, start)) > MIN_CHORD_CELLS * plane.pitch:
         wire_holes_between(search, workspace, start, end, total)
         if total.holes > child.step_holes:
             penalty = total.penalty * (1 - child.step_holes / total.holes)
             child.score, child.rank = child.score - penalty, child.rank - penalty
-            child.penalty += penalty
+            child.penalty, child.holes = child.penalty + penalty, parent.holes + total.holes
+            if total.holes > allowed_holes(cursor, parent):
+                child.rank = -np.inf
 
 
 @routine
@@ -105,7 +113,7 @@ def _next_generation(search: RoadSearch, workspace: RoadWorkspace) -> int:
             _linearise_again(search, workspace, child)
         if abs(child.state[QOP]) > MAX_QOP:
             continue
-        if child.is_nonlinear and child.rank > -np.inf:
+        if child.parent != NONE and child.rank > -np.inf:
             _add_holes_on_chord(search, workspace, child)
         if not child.rank > -np.inf:
             continue
@@ -125,6 +133,7 @@ def _next_generation(search: RoadSearch, workspace: RoadWorkspace) -> int:
 def _set_limits(limits: BeamLimits, wanted: BeamLimits, leader: RoadBranch) -> None:
     """Sets the limits for a generation. The floor rises once the hits overdetermine a track."""
     limits.width, limits.gap, limits.max_holes = wanted.width, wanted.gap, wanted.max_holes
+    limits.holes_per_hit = wanted.holes_per_hit
     rise = FLOOR_RISE * max(leader.coordinates - STATE_DIMENSION + 1, 0)
     limits.floor = min(wanted.floor + rise, 0.0)
 
@@ -147,7 +156,7 @@ def follow(
     gain is not in the branch's score, which does include a penalty if the track ends early.
     """
     cursor, root, no_cost = workspace.cursor[0], scratch(RoadBranch), scratch(Obstacle)
-    root.score = root.rank = root.penalty = root.chi2 = root.side = 0.0
+    root.score = root.rank = root.penalty = root.chi2 = root.holes = root.side = 0.0
     root.coordinates = root.key = 0
     root.hit, root.noise_scale, no_cost.penalty = hit, noise_scale, 0.0
     no_cost.holes = no_cost.forgone = 0.0
@@ -166,6 +175,10 @@ def follow(
         leader = branches[workspace.order[0]]
         if leader.score < best_score - MAX_SCORE_DROP and best_score > 0:
             break
+        if search.rules[0].chi2_cut == 12.0001:  # DBG
+            for slot in workspace.order[: min(count, 3)]:  # DBG
+                b = branches[slot]  # DBG
+                print("B", cursor.direction, cursor.depth, count, b.hit, b.plane, b.side, b.score, b.gain, b.penalty, b.step, b.noise_scale, b.is_nonlinear, b.state[1], b.state[2], b.state[3], b.state[4], np.sqrt(b.covariance[1, 1]), np.sqrt(b.covariance[2, 2]), np.sqrt(b.covariance[3, 3]), np.sqrt(b.covariance[4, 4]))  # DBG
         is_established = is_established or leader.score > ESTABLISHED_SCORE
         _set_limits(cursor.limits, search.rules[0].following if is_established else limits, leader)
         for slot in workspace.order[: min(count, cursor.limits.width)]:

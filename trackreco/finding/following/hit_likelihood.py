@@ -148,6 +148,10 @@ def filter_hit(
             cut = 0.0
         if error > reading.half_length:  # The strip's length then tells more than the track does.
             estimate = _update(estimate, V_ROW, along, reading.half_length**2 / 3)[0]
+        elif abs(along) > reading.half_length - error / 2 and error > 2 * rules.edge_tolerance:
+            # The track passed within the strip's end, so half this update takes it well inside.
+            inward = 2 * np.sign(along) * (abs(along) - reading.half_length + error)
+            estimate = _update(estimate, V_ROW, inward, error**2)[0]
     if not chi2 < cut:
         return FilteredHit(estimate, -np.inf, chi2)
     gain = -(chi2 + np.log(determinant * density**2)) / 2
@@ -214,8 +218,9 @@ def _is_nonlinear(search: RoadSearch, prediction: RoadPrediction, child: RoadBra
     """Returns whether a hit has moved a branch so far that its transport should be done again."""
     shift_u, shift_qop = child.state[U] - prediction.state[U], child.state[QOP] - prediction.state[QOP]
     radius = search.detector.planes[prediction.plane].radius
+    du, dv = prediction.state[DU], prediction.state[DV]
     angle = max(
-        abs(child.state[DU] - prediction.state[DU]) + abs(child.state[DV] - prediction.state[DV]),
+        (abs(child.state[DU] - du) + abs(child.state[DV] - dv)) / np.sqrt(1 + du**2 + dv**2),
         abs(shift_qop) * CURVATURE_CONSTANT * search.rules[0].max_field * abs(prediction.path),
         10 * abs(shift_u) / radius if radius > 0 else 0.0,
     )
@@ -278,6 +283,7 @@ def branch_on_hit(
         child.score, child.rank, child.gain = parent.score + gain - penalty, rank, gain
         child.penalty, child.chi2 = parent.penalty + penalty, parent.chi2 + chi2
         child.coordinates = parent.coordinates + coordinates
+        child.holes = parent.holes + cost.holes
         child.hit, child.side, child.parent, child.key = hit, side, slot, key
         growth = NOISE_GROWTHS[component] * (NOISE_MEMORY + chi2) / (NOISE_MEMORY + coordinates)
         growth = growth if parent.coordinates >= STATE_DIMENSION else 1.0

@@ -19,6 +19,8 @@ from trackreco.finding.following.road_transport import (
     position_covariance,
     predict_on,
     start_road,
+    stretch_limit,
+    surface_ahead,
 )
 from trackreco.finding.following.roads import (
     ALL_HITS,
@@ -62,7 +64,6 @@ from trackreco.propagation.parameters import (
 
 HARDEST_SCATTER = len(NOISE_FACTORS) - 1  # The last component of the process noise.
 MAX_STRETCHES = 400  # On the way from one hit to the next.
-MAX_STRETCH_TURN = 0.5  # [rad] Up to this turn, a helix step is good enough to choose hits.
 MAX_ROAD_TURN = 7.0  # [rad] A branch that turns by more without a hit has ended.
 ROUGH_TURN = 0.05  # [rad] A helix step that may turn by more is checked by a full transport.
 STRETCH_OVERLAP = 0.05  # Stretches overlap by this share, so that no sensor falls between them.
@@ -262,6 +263,13 @@ def _list_crossings(
 
 
 @routine
+def allowed_holes(cursor: RoadCursor, parent: RoadBranch) -> float:
+    """Returns how many holes a branch of the present generation may have before its next hit."""
+    spare = cursor.limits.holes_per_hit * (cursor.depth + 1) - parent.holes
+    return float(cursor.limits.max_holes + min(spare, 0.0))
+
+
+@routine
 def _may_take(cursor: RoadCursor, owner: int, component: int) -> bool:
     """Returns whether a search may take a hit that has this owner.
 
@@ -292,6 +300,8 @@ def _try_hits(
     if not max(abs(prediction.state[DU]), abs(prediction.state[DV])) < MAX_SLOPE:
         return
     _sum_obstacles(workspace, prediction.path, cost)
+    if cost.holes > allowed_holes(cursor, parent):
+        return
     chi2_cut = search.rules[0].chi2_cut + SECOND_COORDINATE_CHI2
     reach_u, reach_v = search_window(prediction, search.max_variances[prediction.plane], chi2_cut)
     reach_u += reach_in_u(plane, prediction.state[DU])
@@ -370,11 +380,10 @@ def search_road(search: RoadSearch, workspace: RoadWorkspace, slot: int, compone
         length = FIRST_STRETCH_CELLS * planes[parent.plane].pitch
     for _ in range(MAX_STRETCHES):
         max_curvature = CURVATURE_CONSTANT * rules.max_field * abs(waypoint.parameters[QOP])
-        length = min(length, rules.max_stretch, MAX_STRETCH_TURN / max_curvature)
-        ahead = add_scaled(free.position, free.direction, direction * length)
+        length = min(length, rules.max_stretch, stretch_limit(search, waypoint))
         first, behind = waypoint.path, free.position
         cursor.work += STRETCH_WORK
-        goal = surface_through(ahead, free.direction, NO_PLANE)
+        goal = surface_ahead(waypoint, direction * length)
         if not advance(search, species, goal, direction, waypoint):
             break
         free = bound_to_free(waypoint, BoundParameters(load(waypoint.parameters), waypoint.w_sign))
@@ -418,7 +427,7 @@ def search_road(search: RoadSearch, workspace: RoadWorkspace, slot: int, compone
         best_gain = max(cursor.best_gain, 0.0) if cursor.child_count else np.inf
         turn, length = turn + taken * norm(curvature), 2 * length
         if (
-            cost.holes > cursor.limits.max_holes
+            cost.holes > allowed_holes(cursor, parent)
             or parent.rank - cost.penalty < cursor.limits.floor
             or parent.rank - cost.penalty - cost.forgone + best_gain
             < cursor.best_rank - cursor.limits.gap

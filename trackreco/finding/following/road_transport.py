@@ -10,18 +10,18 @@ import numpy as np
 from trackreco.core.errors import Status
 from trackreco.core.indices import DU, DV, LOCAL_POSITION, QOP, SLOPES, STATE_DIMENSION, TIME, U, V
 from trackreco.core.particles import Species
-from trackreco.core.units import SPEED_OF_LIGHT
+from trackreco.core.units import CURVATURE_CONSTANT, SPEED_OF_LIGHT
 from trackreco.finding.following.measurement_selection import NOISE_FACTORS, RADIATED_FRACTION
 from trackreco.finding.following.roads import RoadBranch, RoadEstimate, RoadPrediction, RoadSearch
 from trackreco.kalman.gain_matrix import Estimate, predict
-from trackreco.numerics.algebra import minimum, transform_covariance, vector, where
+from trackreco.numerics.algebra import add_scaled, minimum, transform_covariance, vector, where
 from trackreco.numerics.arrays import Matrix, Real, Vector, int64
 from trackreco.numerics.formula import formula, load, scratch, store
 from trackreco.numerics.jit import routine, subroutine
 from trackreco.numerics.records import Matrix3, StateVector, Vector3
 from trackreco.propagation.helix_step import HelixStep, helix_step
 from trackreco.propagation.material.interactions import HIGHLAND_ENERGY, slowness
-from trackreco.propagation.parameters import BoundParameters, Surface
+from trackreco.propagation.parameters import NO_PLANE, BoundParameters, Surface, bound_to_free, surface_through
 from trackreco.propagation.propagator import (
     LinearisedTransport,
     TransportResult,
@@ -29,6 +29,7 @@ from trackreco.propagation.propagator import (
     propagate_to_next_surface,
 )
 
+MAX_STRETCH_TURN = 0.5  # [rad] Up to this turn, a helix step is good enough to choose hits.
 # The numbers below are empirical. They stand for what the description of the detector leaves out.
 UNLISTED_X_OVER_X0 = 1e-4  # The material between two hits that no geometry file lists.
 LOSS_ERROR = 0.3  # The relative error of the mean energy loss, since the mass is not known.
@@ -107,6 +108,21 @@ def _scattering_species(species: Species, qop: Real, variance: Real) -> Species:
     """Returns the species, set to scatter as at the root mean square of q/p unless it is stated."""
     is_stated = species.max_qop <= species.min_qop
     return species._replace(min_qop=where(is_stated, species.min_qop, np.sqrt(qop**2 + variance)))
+
+
+@routine
+def stretch_limit(search: RoadSearch, waypoint: Waypoint) -> float:
+    """Returns the path within which the reference cannot turn by more than MAX_STRETCH_TURN."""
+    max_curvature = CURVATURE_CONSTANT * search.rules[0].max_field * abs(waypoint.parameters[QOP])
+    return float(MAX_STRETCH_TURN / max_curvature)
+
+
+@routine
+def surface_ahead(waypoint: Waypoint, path: float) -> Surface:
+    """Returns the surface across the reference's tangent, at this signed path from a waypoint."""
+    free = bound_to_free(waypoint, BoundParameters(load(waypoint.parameters), waypoint.w_sign))
+    ahead = add_scaled(free.position, free.direction, path)
+    return surface_through(ahead, free.direction, NO_PLANE)
 
 
 @subroutine

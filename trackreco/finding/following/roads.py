@@ -77,6 +77,7 @@ class RoadBranch(RoadEstimate):
     key: int  # A hash of its last few hits before this one, and of their sides.
     gain: float  # What its last hit has added to the score.
     step: float  # [mm] The path length from the hit before.
+    holes: float  # How many holes it has.
     step_holes: float  # How many holes it has paid for on that way.
     noise_component: int  # The component of the process noise on the way to that hit.
     # The parameters at the hit before, as this hit corrects them.
@@ -114,6 +115,7 @@ class BeamLimits(Record):
     gap: float  # A branch whose rank is so far below the best is dropped.
     floor: float  # The lowest rank of a branch.
     max_holes: float  # How many holes may lie between two hits.
+    holes_per_hit: float  # A branch may have that many in all, and this many more for each hit.
 
 
 class RoadCursor(Record):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from trackreco.core.indices import W
 from trackreco.core.particles import Species
 from trackreco.core.units import CURVATURE_CONSTANT
 from trackreco.event_model.one_projection import measured_parameters, unmeasured_axis
@@ -14,6 +15,7 @@ from trackreco.finding.following.context import MAX_EDGE_TOLERANCE
 from trackreco.finding.following.roads import BeamLimits, RoadRules, TrackSource
 from trackreco.finding.seeding.seed_fit import LIMIT_SIGMAS
 from trackreco.finding.seeding.track_priors import TrackPrior
+from trackreco.finding.seeding.track_source import track_source
 from trackreco.finding.settings import TYPICAL_MOMENTUM, FindSettings
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensor_tree import SensorTree, build_sensor_tree
@@ -26,8 +28,7 @@ from trackreco.numerics.records import Flag, Record, RecordArray, records
 FIELD_SAMPLES, MAX_SAMPLED_SENSORS = 32, 200  # On the lines from the source to so many sensors.
 # The numbers below are empirical.
 HOLE_PROBABILITY = 0.1  # It is far above a sensor's inefficiency, to allow for its edges and gaps.
-# The σ of a target that is not stated, over the distance to the hit: across the beam, and along it.
-UNKNOWN_TARGET_WIDTH, UNKNOWN_TARGET_LENGTH = 0.03, 0.5
+MIN_INTEGRAL_SHARE = 0.1  # A sensor with less of the largest field integral lies before the field.
 STRETCHES_PER_WORLD, STRETCHES_AMONG_WIRES = 1, 16  # The world's radius over the longest stretch.
 
 
@@ -56,18 +57,18 @@ class _Preset(NamedTuple):
     min_score: float
 
 
-FOLLOWING_LIMITS = BeamLimits(width=10, gap=5.0, floor=-12.0, max_holes=5.5)
+FOLLOWING_LIMITS = BeamLimits(width=10, gap=5.0, floor=-12.0, max_holes=5.5, holes_per_hit=1.0)
 ANY_ANGLE_ERROR = 0.7  # [rad] The error of the angle of incidence, for a track from anywhere.
 _PRESETS = (
-    _Preset(0.003, 0.15, 1.0, BeamLimits(6, 6.0, -5.0, 1.5), 1.0, 15.0),
-    _Preset(0.02, 0.6, 3.0, BeamLimits(10, 6.0, -7.0, 1.5), 1.0, 12.0),
-    _Preset(0.04, 2.5, 8.0, BeamLimits(12, 7.0, -8.0, 1.5), 3.0, 10.0),
-    _Preset(0.2, 0.8, 4.0, BeamLimits(24, 8.0, -12.0, 2.5), 1.0, 7.0),
-    _Preset(None, 1.5, 5.0, BeamLimits(32, 9.0, -16.0, 3.5), 2.0, 7.0),
-    _Preset(0.1, 1.5, 5.0, BeamLimits(24, 8.0, -12.0, 2.5), 2.0, 4.0),
+    _Preset(0.003, 0.15, 1.0, BeamLimits(6, 6.0, -5.0, 1.5, 0.2), 1.0, 15.0),
+    _Preset(0.02, 0.6, 3.0, BeamLimits(10, 6.0, -7.0, 1.5, 0.2), 1.0, 12.0),
+    _Preset(0.04, 2.5, 8.0, BeamLimits(12, 7.0, -8.0, 1.5, 0.2), 3.0, 10.0),
+    _Preset(0.2, 0.8, 4.0, BeamLimits(24, 8.0, -12.0, 2.5, 0.3), 1.0, 7.0),
+    _Preset(None, 1.5, 5.0, BeamLimits(32, 9.0, -16.0, 3.5, 0.3), 2.0, 7.0),
+    _Preset(0.1, 1.5, 5.0, BeamLimits(24, 8.0, -12.0, 2.5, 0.3), 2.0, 4.0),
 )
 # That of following a known track again, whose first pass meets no other hits.
-_COMPLETION = _Preset(None, 1.0, 5.0, BeamLimits(8, 9.0, -40.0, 5.5), 2.0, 0.0)
+_COMPLETION = _Preset(None, 1.0, 5.0, BeamLimits(8, 9.0, -40.0, 5.5, 1.0), 2.0, 0.0)
 
 
 class GeneralPlan(NamedTuple):
@@ -87,7 +88,8 @@ class GeneralPlan(NamedTuple):
 def make_general_plan(geometry: Geometry, settings: FindSettings) -> GeneralPlan:
     """Returns the plan for a detector."""
     tree, hypothesis = geometry.derived(build_sensor_tree), settings.pion_hypothesis(geometry)
-    max_field, field_integral = _field_along_tracks(geometry, tree.leaves)
+    source = track_source(geometry, tree.leaves, hypothesis.stated_qop or 1 / TYPICAL_MOMENTUM)
+    max_field, field_integral = _field_along_tracks(geometry, source["position"][0], tree.leaves)
     rules = records(RoadRules, 1)
     rules["chi2_cut"], rules["max_field"] = settings.chi2_cut, max_field
     rules["edge_tolerance"] = (
@@ -118,32 +120,27 @@ def make_general_plan(geometry: Geometry, settings: FindSettings) -> GeneralPlan
         offsets_from_counts(geometry.planes["is_line"][tree.leaves]),
         hypothesis.species,
         rules,
-        _track_source(geometry, hypothesis.stated_qop or 1 / TYPICAL_MOMENTUM),
+        source,
         iterations[:-1],
         iterations[-1:],
         geometry.planes["coordinates"] * np.isin(np.arange(len(geometry.planes)), tree.leaves),
     )
 
 
-def _field_along_tracks(geometry: Geometry, sensors: IntArray) -> tuple[float, float]:
-    """Returns the strongest field on the way to the sensors, and its largest integral in T mm."""
+def _field_along_tracks(
+    geometry: Geometry, source: FloatArray, sensors: IntArray
+) -> tuple[float, float]:
+    """Returns the strongest field on the way to the sensors, and a typical integral of it in T mm.
+
+    That is the lower quartile over the sensors which lie within the field or behind it.
+    """
     sampled = sensors[:: len(sensors) // MAX_SAMPLED_SENSORS + 1]
-    chords = middle_points(geometry.planes[sampled]) - geometry.source
+    chords = middle_points(geometry.planes[sampled]) - source
     fractions = np.linspace(0, 1, FIELD_SAMPLES)[:, None, None]
-    strengths = np.linalg.norm(geometry.field(geometry.source + fractions * chords), axis=-1)
+    strengths = np.linalg.norm(geometry.field(source + fractions * chords), axis=-1)
     integrals = strengths.mean(axis=0) * np.linalg.norm(chords, axis=1)
     strongest = max(strengths.max(initial=0), geometry.magnet.header["strength"][0])
-    return float(strongest), float(integrals.max(initial=0))
+    bent = integrals[integrals > MIN_INTEGRAL_SHARE * integrals.max(initial=0)]
+    return float(strongest), float(np.quantile(bent, 0.25)) if len(bent) else 0.0
 
 
-def _track_source(geometry: Geometry, fixed_qop: float) -> RecordArray[TrackSource]:
-    """Returns one record that says where the tracks of a detector usually come from."""
-    source, beam, axis = records(TrackSource, 1), geometry.arrival_direction, geometry.beam_axis
-    source["position"], source["covariance"] = geometry.source, geometry.target_covariance
-    source["is_point"], source["beam"] = beam is None, 0 if beam is None else beam
-    if beam is None and not geometry.target:
-        source["relative_covariance"] = UNKNOWN_TARGET_WIDTH**2 * np.eye(3)
-        source["relative_covariance"] += UNKNOWN_TARGET_LENGTH**2 * np.outer(axis, axis)
-    source["down"] = (0, -1, 0) if abs(axis[1]) < abs(axis).max() else (0, 0, -1)
-    source["has_field"], source["fixed_qop"] = geometry.has_field, fixed_qop
-    return source

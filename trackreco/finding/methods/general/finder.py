@@ -48,7 +48,7 @@ from trackreco.numerics.jagged import (
 from trackreco.numerics.records import RecordArray, as_records, records
 
 # The numbers below are empirical.
-NEIGHBOUR_WIRES = 128  # So many single wires to either side give the density of chance hits.
+NEIGHBOURS = 64  # So many sensors to either side give the density of chance hits on a small one.
 # The error of an event's start over the longest drift time, if it is 0, estimated, or unknown.
 KNOWN_START_ERROR, ESTIMATED_START_ERROR, UNKNOWN_START_ERROR = 0.001, 0.05, 0.25
 
@@ -130,7 +130,7 @@ class GeneralFinder:
         """
         hits, is_cut_short = self.search.hit_index.hits, np.zeros(len(self.work_left), bool)
         points = global_positions(hits, self.geometry.planes)
-        distances = np.linalg.norm(points - self.geometry.source, axis=1)
+        distances = np.linalg.norm(points - self.plan.source["position"], axis=1)
         starts, waiting = np.lexsort((distances, self.events)), self.found.select(np.zeros(0, int))
         for number, iteration in enumerate(self.plan.iterations):
             self.work_left[:] = np.maximum(self.work_left, refill * (self.work_left >= 0))
@@ -191,21 +191,25 @@ class GeneralFinder:
         owners[:] = np.where(index.taken, BLOCKED, NONE)
         owners[self.found.hits[self.found.hits != NONE]] = SOME_TRACK
         measure_density(index, self.geometry.planes)
-        if self.geometry.has_lines:
-            self._measure_wire_density()
+        self._pool_densities()
 
-    def _measure_wire_density(self) -> None:
-        """Sets the density of the hits on single wires, from how many of their neighbours are free."""
-        index, leaves, planes = self.search.hit_index, self.plan.tree.leaves, self.geometry.planes
-        place = np.zeros(len(planes), int)
+    def _pool_densities(self) -> None:
+        """Lowers the density on small sensors, where one hit says little, by that on their neighbours.
+
+        A hit does not count towards the chance of its own place. So a sensor with n free hits has
+        n − 1 for each of them, plus the mean number on its neighbours if that is below 1.
+        """
+        index, leaves = self.search.hit_index, self.plan.tree.leaves
+        place = np.zeros(len(self.geometry.planes), int)
         place[leaves] = np.arange(len(leaves))
-        rows = np.flatnonzero(planes["is_line"][index.hits.plane])
-        lines = index.hits.plane[rows]
-        keys = self.events[rows] * (len(leaves) + 2 * NEIGHBOUR_WIRES) + place[lines]
-        free = np.sort(keys[~index.taken[rows]])
-        first, stop = (np.searchsorted(free, keys + k * NEIGHBOUR_WIRES) for k in (-1, 1))
-        wires = min(2 * NEIGHBOUR_WIRES, len(leaves))
-        index.density[rows] = (stop - first).clip(1) / (wires * 2 * planes["half_size"][lines, U])
+        keys = self.events * (len(leaves) + 2 * NEIGHBOURS) + place[index.hits.plane]
+        free = np.sort(keys[~index.taken])
+        far_before, before, after, far_after = (
+            np.searchsorted(free, keys + shift) for shift in (-NEIGHBOURS, 0, 1, NEIGHBOURS + 1)
+        )
+        mean = (far_after - far_before).clip(1) / min(2 * NEIGHBOURS + 1, len(leaves))
+        own = (after - before).clip(1)
+        index.density[:] *= (own - 1 + mean.clip(max=1)) / own
 
     def _queue(self, iteration: GeneralIteration) -> EventQueue:
         """Returns what the searches of an iteration need to know of the events."""

@@ -1,0 +1,85 @@
+"""Says where the tracks of a detector usually come from, for the priors of the general finder.
+
+That is the target if there is one. Otherwise it is inferred from the way in which the sensors face.
+A wrong guess costs time and no tracks, since the last iterations take tracks from anywhere.
+"""
+
+import numpy as np
+
+from trackreco.core.indices import W
+from trackreco.finding.following.roads import TrackSource
+from trackreco.geometry.detector import Geometry
+from trackreco.geometry.surfaces.cylinders import middle_points
+from trackreco.geometry.surfaces.planes import Plane
+from trackreco.numerics.arrays import FloatArray, IntArray
+from trackreco.numerics.records import RecordArray, records
+
+# The numbers below are empirical.
+# The σ of a target that is not stated, over the distance to the hit: across the beam, and along it.
+UNKNOWN_TARGET_WIDTH, UNKNOWN_TARGET_LENGTH = 0.03, 0.5
+MIDDLE_WEIGHT = 1e-3  # That of the detector's middle, against the normals, in placing the source.
+ORIGIN_TOLERANCE = 0.1  # The origin is the source within this share of the way to the first sensor.
+MIN_PARALLEL_SHARE = 0.8  # Sensors are a telescope if the mean cos² to one axis is higher.
+MAX_FACING_SINE = 0.3  # Arms face a point if their normals miss it by less than this, on average.
+
+
+def track_source(geometry: Geometry, sensors: IntArray, fixed_qop: float) -> RecordArray[TrackSource]:
+    """Returns one record for a detector with these sensors."""
+    source, axis = records(TrackSource, 1), geometry.beam_axis
+    source["position"], source["covariance"] = geometry.source, geometry.target_covariance
+    source["down"] = (0, -1, 0) if abs(axis[1]) < abs(axis).max() else (0, 0, -1)
+    source["has_field"], source["fixed_qop"], source["is_point"] = geometry.has_field, fixed_qop, 1
+    if geometry.target or len(sensors) == 0:
+        return source
+    planes = geometry.planes[sensors]
+    point, beam = _faced_point(geometry, planes), _beam_direction(geometry, planes)
+    if beam is None or _are_arms_around(planes, point, beam):
+        source["position"] = point
+        source["relative_covariance"] = UNKNOWN_TARGET_WIDTH**2 * np.eye(3)
+        source["relative_covariance"] += UNKNOWN_TARGET_LENGTH**2 * np.outer(axis, axis)
+    else:
+        source["is_point"], source["beam"] = 0, beam
+    return source
+
+
+def _faced_point(geometry: Geometry, planes: RecordArray[Plane]) -> FloatArray:
+    """Returns the point that is nearest to the normals of the flat sensors.
+
+    Where they do not fix it, it is the middle of the detector. The origin is taken if it is near.
+    """
+    is_flat = (planes["radius"] == 0) & (planes["is_line"] == 0)
+    normals = planes["axes"][:, W] * is_flat[:, None]
+    across = np.eye(3) - (1 - MIDDLE_WEIGHT) * normals[:, :, None] * normals[:, None]
+    point = np.linalg.solve(across.sum(axis=0), np.einsum("nij,nj->i", across, planes["centre"]))
+    nearest = np.linalg.norm(middle_points(planes) - point, axis=1).min()
+    is_near = np.linalg.norm(point - geometry.source) < ORIGIN_TOLERANCE * nearest
+    return geometry.source if is_near else np.asarray(point)
+
+
+def _beam_direction(geometry: Geometry, planes: RecordArray[Plane]) -> FloatArray | None:
+    """Returns the direction in which tracks cross a telescope of planes or wires, or else None."""
+    if geometry.arrival_direction is not None or geometry.measures_on_cylinders:
+        return geometry.arrival_direction
+    normals = planes["axes"][:, W]
+    shares, axes = np.linalg.eigh(normals.T @ normals / len(normals))
+    if shares[-1] < MIN_PARALLEL_SHARE or not geometry.has_lines:
+        return None
+    axis, depths = axes[:, -1], planes["centre"] @ axes[:, -1]
+    if geometry.beam:
+        sense = axis @ geometry.beam_axis
+    elif depths.min() * depths.max() > 0:  # Tracks then run away from the origin.
+        sense = depths[0]
+    else:
+        sense = depths[planes["id"].argmax()] - depths[planes["id"].argmin()]
+    return np.asarray(axis * np.copysign(1.0, sense))
+
+
+def _are_arms_around(planes: RecordArray[Plane], point: FloatArray, beam: FloatArray) -> bool:
+    """Returns whether all sensors face a point from downstream, and not all from the same side."""
+    offsets = planes["centre"] - point
+    if (offsets @ beam).min() <= 0:
+        return False
+    directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+    missed = np.linalg.norm(np.cross(directions, planes["axes"][:, W]), axis=1).mean()
+    spread = np.linalg.norm(directions - directions.mean(axis=0), axis=1).mean()
+    return bool(missed < min(MAX_FACING_SINE, spread))
