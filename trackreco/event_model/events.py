@@ -80,12 +80,15 @@ class Collection:
 
     def __init__(self, events: Events, name: str) -> None:
         self.events, self.name = events, name
-        self.columns = [
-            branch.partition("_")[2]
-            for branch in events.fields
+        prefix = f"{name}_"
+        branches = [b for b in events.fields if b.startswith(prefix) and name in COLLECTIONS]
+        self._layouts = {
+            branch.removeprefix(prefix): layout
+            for branch, layout in _layouts_of(events, branches).items()
             # A user's branch such as `mc_weight` has one number for each event, and is no column.
-            if collection_of(branch) == name and _layout_of(events, branch).purelist_depth > 1
-        ]
+            if layout.purelist_depth > 1
+        }
+        self.columns = list(self._layouts)
         self.offsets: IntArray = np.zeros(len(events) + 1, np.int64)
         if self.columns:
             self.offsets = self._offsets_and_values(self.columns[0])[0]
@@ -173,7 +176,7 @@ class Collection:
 
     def _offsets_and_values(self, column: str) -> tuple[IntArray, Array]:
         """Returns the offsets and the flat values of a column, without a copy if it can."""
-        layout = _layout_of(self.events, f"{self.name}_{column}")
+        layout = self._layouts[column]
         if not _is_flat_with_offsets(layout) and (layout := layout.to_packed()).is_list:
             layout = layout.to_ListOffsetArray64(True)
         if layout.is_list:
@@ -185,14 +188,15 @@ class Collection:
         raise InputError(f"{self.name}_{column} must hold one list of numbers for each event")
 
 
-def _layout_of(events: Events, branch: str) -> Layout:
-    """Returns the layout of a branch. Asking awkward for it makes a new one, which is slow."""
+def _layouts_of(events: Events, branches: list[str]) -> dict[str, Layout]:
+    """Returns the layouts of some branches. Asking awkward for one makes it anew, which is slow."""
     record = events.layout
-    if record.is_record:
-        layout = record.contents[record.fields.index(branch)]
-        if layout.length == record.length:
-            return layout
-    return record[branch]
+    stored = dict(zip(record.fields, record.contents)) if record.is_record else {}
+    length = record.length
+    return {
+        branch: stored[branch] if stored and stored[branch].length == length else record[branch]
+        for branch in branches
+    }
 
 
 def _is_flat_with_offsets(layout: Layout) -> bool:
@@ -213,7 +217,7 @@ def with_branches(
 
     `scalars` have one number for each event. Each table adds columns to the collection of its name.
     """
-    layouts = {field: _layout_of(events, field) for field in events.fields}
+    layouts = _layouts_of(events, events.fields)
     layouts |= {name: ak.contents.NumpyArray(values) for name, values in (scalars or {}).items()}
     for name, (offsets, columns) in tables.items():
         index = ak.index.Index64(offsets)
@@ -226,8 +230,10 @@ def with_branches(
 def without_branches(events: Events, branches: Iterable[str]) -> Events:
     """Returns the events without these branches, which they need not have."""
     unwanted = set(branches)
-    kept = {field: _layout_of(events, field) for field in events.fields if field not in unwanted}
-    return _events_from(events, kept)
+    if events.layout.is_record and unwanted.isdisjoint(events.fields):
+        return ak.Array(events.layout, attrs=dict(events.attrs))  # A new record is slow to make.
+    kept = [field for field in events.fields if field not in unwanted]
+    return _events_from(events, _layouts_of(events, kept))
 
 
 def without_collections_from(events: Events, collection: str) -> Events:

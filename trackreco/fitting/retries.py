@@ -145,9 +145,10 @@ class _Retries:
 
     def batches(self, chosen: IntArray) -> list[IntArray]:
         """Returns the chosen tracks in batches of about HITS_PER_BATCH hits."""
-        offsets = offsets_from_counts(np.diff(self.tracks.offsets)[chosen])
-        ranges = split_lists(offsets, HITS_PER_BATCH) if len(chosen) else []
-        return [chosen[first:stop] for first, stop in ranges]
+        if not len(chosen):
+            return []
+        offsets = offsets_from_counts(self.tracks.offsets[chosen + 1] - self.tracks.offsets[chosen])
+        return [chosen[first:stop] for first, stop in split_lists(offsets, HITS_PER_BATCH)]
 
     def _places(self, chosen: IntArray) -> tuple[IntArray, IntArray]:
         """Returns the places of these tracks' hits, and each one's track among the `chosen`."""
@@ -253,13 +254,15 @@ class _Retries:
         """Fits these tracks from each helix that passes their hits, and keeps the likeliest."""
         (places, batch), results = self._hit_lists(chosen), self.outcome.results
         lists, frames = batch.lists, batch.frames
+        field_axis = unit_vectors(batch.mean_field)[lists.track]
+        faces_field = np.abs((frames.normal * field_axis).sum(axis=1)) > MIN_FACING_COSINE
+        may_spiral = (lists.sum(~frames.is_point) == 0) & (lists.sum(faces_field) > 0)
+        if not may_spiral.any():
+            return
         circles = batch.circles
         rates, scatters = (rows[:MAX_HELICES] for rows in find_helices(lists, circles))
-        field_axis = circles.axes[lists.track, 2]
-        faces_field = np.abs((frames.normal * field_axis).sum(axis=1)) > MIN_FACING_COSINE
         exists = np.isfinite(rates) & (scatters <= SCATTER_FACTOR * scatters[0] + SCATTER_MARGIN)
-        exists &= (lists.sum(~frames.is_point) == 0) & (lists.sum(faces_field) > 0)
-        exists &= circles.radius < self.geometry.detector.volumes["radius"][0]
+        exists &= may_spiral & (circles.radius < self.geometry.detector.volumes["radius"][0])
         if not exists.any():
             return
         along_field = Curve(circles.depth, frames.position, field_axis, circles.scatter)
@@ -334,11 +337,12 @@ def retry_doubtful_fits(
     if not len(chosen):
         return None
     retries = _Retries(geometry, tracks, outcome, fit)
-    for batch in retries.batches(chosen[results.status[chosen] == DEFERRED]):
-        retries.try_likeliest_order(batch)
     if len(deferred := chosen[results.status[chosen] == DEFERRED]):
-        retries.fit_as_given(deferred, watch)
-    chosen = chosen[~_is_plain(results, chosen, max_turn)]
+        for batch in retries.batches(deferred):
+            retries.try_likeliest_order(batch)
+        if len(deferred := deferred[results.status[deferred] == DEFERRED]):
+            retries.fit_as_given(deferred, watch)
+        chosen = chosen[~_is_plain(results, chosen, max_turn)]
     chosen = chosen[results.status[chosen] != Status.GOOD] if watch else chosen
     # The order of the stations proves nothing if planes are tilted, so the fit must be good too.
     is_ordered = np.isfinite(_signed_turn(results, chosen)) & retries.is_in_stack_order(chosen)

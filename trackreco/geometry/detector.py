@@ -334,7 +334,12 @@ class Geometry:
 
     def has(self, kind: SensorKind) -> bool:
         """Returns whether any plane has this kind of sensor."""
-        return bool((self.planes["kind"] == kind).any())
+        return kind in self.sensor_kinds
+
+    @cached_property
+    def sensor_kinds(self) -> frozenset[SensorKind]:
+        """Returns the kinds of sensor that its planes have."""
+        return frozenset(map(SensorKind, np.unique(self.planes["kind"]).tolist()))
 
     def with_field(self, b_field: Triple[float] | None, scale: float) -> Self:
         """Returns the same detector with its field scaled, after a uniform one has replaced it.

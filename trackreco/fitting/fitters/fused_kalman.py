@@ -243,4 +243,5 @@ def fit_general(
         fused = _FusedEngine(engine.geometry, engine.tracks, engine.hypothesis, engine.method)
         fused.fit(chosen, results)
         chosen = chosen[results.status[chosen] == DECLINED]
-    engine.fit(chosen, results, after_batch)
+    if len(chosen):
+        engine.fit(chosen, results, after_batch)

@@ -15,7 +15,6 @@ import numpy as np
 
 from trackreco.core.units import CURVATURE_CONSTANT
 from trackreco.event_model.hit_frames import unit_vectors
-from trackreco.geometry.detector import Geometry
 from trackreco.numerics.arrays import Array, FloatArray, IntArray
 from trackreco.numerics.jagged import parents_from_offsets
 from trackreco.propagation.curvilinear import curvilinear_frames
@@ -96,9 +95,8 @@ def wrapped(angles: FloatArray) -> FloatArray:
     return np.asarray(angles - TURN * np.rint(angles / TURN))
 
 
-def fit_circles(geometry: Geometry, lists: Lists, points: FloatArray) -> Circles:
-    """Fits a circle about the field to each track's points, as x² + y² = 2 a x + 2 b y + c."""
-    field = lists.mean(geometry.field(points))
+def fit_circles(lists: Lists, points: FloatArray, field: FloatArray) -> Circles:
+    """Fits a circle about its field to each track's points, as x² + y² = 2 a x + 2 b y + c."""
     b_field = np.linalg.norm(field, axis=1)
     axes = curvilinear_frames(np.where(b_field[:, None] > 0, field, 1.0))
     local = np.einsum("nij,nj->ni", axes[lists.track], lists.centred(points))

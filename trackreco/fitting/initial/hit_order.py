@@ -89,9 +89,14 @@ class HitLists:
         self._along = self.frames.v_axis * ~self.frames.is_point[:, None]  # 0 for a point.
 
     @cached_property
+    def mean_field(self) -> FloatArray:
+        """Returns the mean of the field at each track's hits, in T."""
+        return self.lists.mean(self.geometry.field(self.frames.position))
+
+    @cached_property
     def circles(self) -> Circles:
         """Returns the circle of each track about the field."""
-        return fit_circles(self.geometry, self.lists, self.frames.position)
+        return fit_circles(self.lists, self.frames.position, self.mean_field)
 
     def circles_round(self) -> BoolArray:
         """Returns whether each track's hits lie on a circle, and well round it."""

@@ -20,8 +20,6 @@ import numpy as np
 from trackreco.core.errors import Status
 from trackreco.core.indices import DV, QOP, V
 from trackreco.event_model.fit_tables import (
-    DECLINED,
-    DEFERRED,
     FitResults,
     ParticleHypothesis,
     TracksToFit,
@@ -150,8 +148,8 @@ class GeneralEngine:
         """Fits the `chosen` tracks into `results`, and calls `after_batch` on each fitted batch."""
         self._fit_seeds(chosen, np.ones(len(chosen)), results, after_batch)
         status = results.status[chosen]
-        was_fitted = ~np.isin(status, (DECLINED, DEFERRED, Status.TOO_FEW_HITS))
-        failed = chosen[was_fitted & (status != Status.GOOD)]
+        # DECLINED and DEFERRED are negative, and GOOD is 0.
+        failed = chosen[(status > Status.GOOD.value) & (status != Status.TOO_FEW_HITS.value)]
         if len(failed) and self.method.scans_momentum and self.fit_mask[QOP]:
             self._fit_seeds(failed, self._scan_momentum(failed), results, after_batch)
 
