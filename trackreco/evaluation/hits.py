@@ -9,7 +9,8 @@ from trackreco.evaluation.matching import TrackMatching
 from trackreco.event_model.events import Collection, Events
 from trackreco.event_model.hits import plane_indices
 from trackreco.geometry.detector import Geometry
-from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import HAS_ALTERNATIVES
+from trackreco.geometry.sensors.wires import passing_distances
 from trackreco.numerics.arrays import BoolArray, IntArray
 
 ACCEPTED_WEIGHT = 0.5  # A hit, or a side of its wire, is accepted if its weight is above this.
@@ -42,11 +43,11 @@ def _tally_sides(
     """Counts how often the fit has chosen the true side of a wire, for a track's own hits."""
     planes, plane = matching.geometry.planes, plane_indices(matching.hits, matching.geometry)[hit]
     crossing = matching.crossing_of_hit[hit]
-    rows = np.flatnonzero(is_own & (crossing >= 0) & (planes["kind"][plane] == SensorKind.WIRE))
+    rows = np.flatnonzero(is_own & (crossing >= 0) & HAS_ALTERNATIVES[planes["kind"][plane]])
     if len(rows):
         u, du = matching.crossings.matrix(("u", "du"))[crossing[rows]].T
-        true_distance = (u - matching.hits.numbers("u")[hit[rows]]) / np.hypot(1, du)
-        true_distance = np.where(planes["is_line"][plane[rows]], u, true_distance)
+        wire_u = matching.hits.numbers("u")[hit[rows]]
+        true_distance = passing_distances(planes, plane[rows], u, du, wire_u)
         is_clear = np.abs(true_distance) > MIN_SIGMAS_FROM_WIRE * planes["sigma"][plane[rows], U]
         left, right = track_hits.matrix(("weight_left", "weight_right"))[rows].T
         true_side_weight = np.where(true_distance > 0, right, left)

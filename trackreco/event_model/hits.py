@@ -11,6 +11,7 @@ from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors import double_ended_strips
 from trackreco.geometry.sensors.fan_strips import points_on_strips
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import DRIFTS
 from trackreco.geometry.surfaces.cylinders import points_on
 from trackreco.geometry.surfaces.planes import NO_DRIFT_TABLE, Plane
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
@@ -133,10 +134,10 @@ def read_hits(rows: Collection, geometry: Geometry, alignment_error: float = 0.0
     sigma_u = checked("sigma_u") if "sigma_u" in rows else np.zeros(0)
     sigma_v = checked("sigma_v") if "sigma_v" in rows else np.zeros(0)
     t = optional("t")
-    drift = optional("drift") if geometry.has(SensorKind.WIRE) else np.zeros(0)
-    if geometry.has(SensorKind.WIRE):
+    drift = optional("drift") if geometry.has_trait(DRIFTS) else np.zeros(0)
+    if geometry.has_trait(DRIFTS):
         t, drift = (column if len(column) else np.full(len(rows), np.nan) for column in (t, drift))
-        _check_wires(rows, planes, plane, drift, t)
+        _check_drifts(rows, planes, plane, drift, t)
     if len(t) and planes["time_offset"].any():
         t = t - planes["time_offset"][plane]
     alignment_variance = float(alignment_error) ** 2
@@ -181,11 +182,11 @@ def _read_double_ended(
     return {"u": u, "v": v, "t": t}
 
 
-def _check_wires(
+def _check_drifts(
     rows: Collection, planes: RecordArray[Plane], plane: IntArray, drift: FloatArray, t: FloatArray
 ) -> None:
     """Refuses a hit on a wire that has neither a valid drift distance nor a time that gives one."""
-    on_wire = planes["kind"][plane] == SensorKind.WIRE
+    on_wire = DRIFTS[planes["kind"][plane]]
     uses_time = (planes["drift_table"][plane] != NO_DRIFT_TABLE) & np.isnan(drift)
     if (lacking := on_wire & ~np.isfinite(np.where(uses_time, t, drift))).any():
         row = int(lacking.argmax())

@@ -22,7 +22,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from trackreco.core.errors import Status
-from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import IS_DIRECT
 from trackreco.kalman.diffuse_filter import Innovation, Solution
 from trackreco.numerics.arrays import BoolArray, IntArray, Matrix, Vector
 from trackreco.numerics.formula import formula
@@ -79,8 +79,8 @@ class StateHit(Record):
     group_size: int  # For the first hit of a group, the number of hits in it. For the others, 0.
     position: Vector2  # [mm] The measured u and v. For a wire, u is that of the wire.
     strip_axis: Vector2  # The unit vector along its strip or wire, in u and v.
-    fan_radius: float  # [mm] If that strip is of a fan, the distance of `position` from the focus.
     half_length: float  # [mm] How far its strip or wire extends to either side of `position`.
+    cell_width: float  # [mm] That of the cell through which it says the track passed, or else 0.
     intrinsic_variance: float  # [mm²] Of a wire's drift distance without its time, or a fan's u.
     drift: float  # [mm] A wire's calibrated drift distance, or NaN if it must come from `t`.
     t: float  # [ns] The time that a wire measured.
@@ -243,9 +243,11 @@ class TrackFit(Record):
     propagation_direction: float
     status: int  # RUNNING, or the `Status` that it ended with.
     anneals: Flag  # Whether hits may be rejected as outliers.
-    has_wires: Flag  # Whether it has hits on wires, which each iteration linearises again.
-    has_fans: Flag  # Whether it has hits on strips that fan out, whose errors depend on the track.
-    has_energy: Flag  # Whether a state measures its energy.
+    has_alternatives: Flag  # Whether any hit has alternatives, between which the fit must choose.
+    is_nonlinear: Flag  # Whether any hit must be linearised again in each iteration.
+    drifts: Flag  # Whether any hit depends on when the track passes.
+    # Whether such hits keep their linearisation, and its surfaces no longer turn to face it.
+    is_frozen: Flag
     has_second_order: Flag  # Whether its transports get the second-order correction.
     search_covariance: StateMatrix  # The covariance from which the search for sides starts.
     # The coordinates of the segment points that replace its wires, or else 0.
@@ -283,11 +285,8 @@ def solvable_fits(batch: FitBatch) -> BoolArray:
 
 @routine
 def has_general_projection(state: TrackState) -> bool:
-    """Returns whether a state measures something other than u and v.
-
-    Those are the members of `SensorKind` from WIRE on.
-    """
-    return bool(state.hit.kind >= SensorKind.WIRE)
+    """Returns whether a state measures something other than u and v."""
+    return not IS_DIRECT[state.hit.kind]
 
 
 @routine

@@ -22,6 +22,7 @@ from trackreco.fitting.postfit.driver import CONSTRAINTS, PostFit
 from trackreco.fitting.postfit.extrapolation import ExtrapolatedStates
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import HAS_ALTERNATIVES
 from trackreco.numerics.arrays import Array, FloatArray, IntArray
 from trackreco.numerics.jagged import parents_from_offsets
 from trackreco.propagation.curvilinear import curvilinear_frames
@@ -123,7 +124,7 @@ def _track_hit_columns(
 ) -> dict[str, Array]:
     """Returns the columns of `trackhit`, in its own order. A hit's weight is 1 by default."""
     columns = dict(zip(ASSIGNMENT_COLUMNS, results.assignments))
-    if not geometry.has(SensorKind.WIRE):
+    if not geometry.has_trait(HAS_ALTERNATIVES):
         columns = {"weight": columns["weight"]}
     if results.assignments.size:
         columns["weight"] = np.nan_to_num(columns["weight"], nan=1.0)

@@ -27,7 +27,8 @@ from trackreco.fitting.fitters.diffuse_kalman import (
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.kalman.diffuse_filter import Solution
 from trackreco.kalman.gain_matrix import Estimate
-from trackreco.measurements.projection import assignment_probability, unbiased_prediction
+from trackreco.measurements.alternatives import assignment_probability, has_alternatives
+from trackreco.measurements.projection import unbiased_prediction
 from trackreco.numerics.algebra import log_determinant, vector, where
 from trackreco.numerics.arrays import FloatArray, Matrix, Real, Vector
 from trackreco.numerics.formula import formula, load
@@ -46,15 +47,15 @@ WEIGHT = 0  # The index of "weight" among ASSIGNMENT_COLUMNS.
 
 
 @formula
-def _residual_column_values(state: TrackState, prediction: Estimate, is_wire: float) -> Vector:
+def _residual_column_values(state: TrackState, prediction: Estimate, is_either: float) -> Vector:
     """Returns the values of RESIDUAL_COLUMNS: the residuals m − H x, and then √(H C Hᵀ + V).
 
-    `prediction` holds H x and H C Hᵀ. `is_wire` is 1 or 0, since a formula cannot branch. A wire's
-    measurements are its LEFT and RIGHT side, and res_u is that of the nearer. For any other hit
-    they are u and v, which have the same indices. `abs` guards against rounding below zero.
+    `prediction` holds H x and H C Hᵀ. `is_either` is `has_alternatives` as 1 or 0, since a formula
+    cannot branch. Of two alternatives, res_u is that of the nearer. The rows of any other hit are u
+    and v, which have the same indices. `abs` guards against rounding below zero.
     """
     residuals, predicted = state.measurement.values - prediction.state, prediction.covariance
-    is_right = is_wire * where(abs(residuals[RIGHT]) < abs(residuals[LEFT]), 1.0, 0.0)
+    is_right = is_either * where(abs(residuals[RIGHT]) < abs(residuals[LEFT]), 1.0, 0.0)
     residuals = vector(where(is_right > 0, residuals[RIGHT], residuals[LEFT]), residuals[V])
     return vector(residuals, np.sqrt(abs(np.diag(predicted)) + state.measurement.variance))
 
@@ -74,8 +75,8 @@ def write_residuals(states: RecordArray[TrackState], table: FloatArray) -> None:
         for state in competing:
             if state.hit.track_hit == NO_TRACK_HIT:
                 continue
-            is_wire = 1.0 if state.hit.kind == SensorKind.WIRE else 0.0
-            values = _residual_column_values(state, prediction, is_wire)
+            is_either = 1.0 if has_alternatives(state) else 0.0
+            values = _residual_column_values(state, prediction, is_either)
             for k in range(state.hit.coordinates):
                 residual, error = values[k], values[FIRST_ERROR + k]
                 if error**2 < MAX_VARIANCE_RATIO * state.measurement.variance[k]:
@@ -85,15 +86,12 @@ def write_residuals(states: RecordArray[TrackState], table: FloatArray) -> None:
 
 @routine
 def _write_assignments(states: RecordArray[TrackState], track: int, results: FitResults) -> None:
-    """Writes each hit's assignment probability, and for a wire all of ASSIGNMENT_COLUMNS.
-
-    A hit that has no sides keeps its probability in the element LEFT.
-    """
+    """Writes each hit's assignment probability, and with alternatives all ASSIGNMENT_COLUMNS."""
     for state in states:
         left, right = state.assignment.probabilities[LEFT], state.assignment.probabilities[RIGHT]
         if state.hit.kind == SensorKind.ORIGIN:
             results.origin_weight[track] = left
-        elif state.hit.kind == SensorKind.WIRE:
+        elif has_alternatives(state):
             for row, value in enumerate(
                 (left + right, left, right, state.measurement.drift_distance)
             ):
@@ -187,7 +185,7 @@ def write_status(
     """
     track, measurements = fit.track, fit.segment_coordinates + fit.timing.extra_ndf
     for state in states:
-        if state.hit.kind != SensorKind.WIRE or fit.segment_coordinates == 0:
+        if fit.segment_coordinates == 0 or not has_alternatives(state):
             measurements += state.assignment.probabilities[0] + state.assignment.probabilities[1]
     results.ndf[track] = np.rint(measurements) - fitted_parameter_count(fit_mask)
     results.largest_turn[track] = fit.largest_turn

@@ -23,6 +23,7 @@ from trackreco.event_model.one_projection import unmeasured_axis
 from trackreco.geometry.alignment_constants import has_calibration_constants
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import HAS_ALTERNATIVES
 
 # Settings that switch off all that a fit writes beside the track's own state.
 NO_EXTRA_OUTPUT = {"at": (), "unbiased": False, "helix": (), "kinks": False, "residuals": False}
@@ -268,7 +269,7 @@ class FitSettings(TrackModel):
 
     def anneals(self, geometry: Geometry) -> bool:
         """Tells whether hits are weighed by deterministic annealing."""
-        wanted = geometry.has(SensorKind.WIRE) if self.anneal is None else self.anneal
+        wanted = geometry.has_trait(HAS_ALTERNATIVES) if self.anneal is None else self.anneal
         return self.method == "daf" or (self.is_timed and wanted)
 
     @property
@@ -322,7 +323,7 @@ class FitSettings(TrackModel):
             and not has_target,
             "'unbiased' is about the states that 'at' asks for": self.unbiased and not self.at,
             f"'{geometry.name}' has no wires": (segments or true_sides)
-            and not geometry.has(SensorKind.WIRE),
+            and not geometry.has_trait(HAS_ALTERNATIVES),
             f"'{geometry.name}' has no target with a size, for a beam spot": beam
             and not geometry.target_errors.any(),
             f"'{geometry.name}' has no calorimeter": energy

@@ -52,7 +52,7 @@ from trackreco.fitting.settings import NO_EXTRA_OUTPUT, FitSettings
 from trackreco.fitting.studies.covariance_forms import solve_covariance_form
 from trackreco.fitting.trajectory.driver import BatchCallback, FitMethod, GeneralEngine
 from trackreco.geometry.detector import Geometry
-from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import HAS_ALTERNATIVES
 from trackreco.numerics.arrays import FloatArray, IntArray
 from trackreco.numerics.jagged import parents_from_offsets
 
@@ -197,7 +197,9 @@ def _fit_as(
 ) -> FitOutcome:
     """Fits every track as the particle that the `assignment` gives it."""
     assigns_hits = (
-        settings.anneals(geometry) or geometry.has(SensorKind.WIRE) or len(tracks.origins) > 0
+        settings.anneals(geometry)
+        or geometry.has_trait(HAS_ALTERNATIVES)
+        or len(tracks.origins) > 0
     )
     needs_cost = settings.compares_particles or len(method.seeds) > 0
     results = empty_results(tracks, settings.residuals, assigns_hits, needs_cost)

@@ -66,7 +66,7 @@ from trackreco.geometry.thick_planes import (
 )
 from trackreco.geometry.volumes import Volume, read_volumes
 from trackreco.numerics.algebra import curvilinear_axes
-from trackreco.numerics.arrays import FloatArray, IntArray
+from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 from trackreco.numerics.records import RecordArray, as_records, records
 from trackreco.numerics.result_cache import cached_result
 
@@ -335,6 +335,10 @@ class Geometry:
     def has(self, kind: SensorKind) -> bool:
         """Returns whether any plane has this kind of sensor."""
         return kind in self.sensor_kinds
+
+    def has_trait(self, trait: BoolArray) -> bool:
+        """Returns whether any sensor that gives hits to tracks has a trait of `traits.py`."""
+        return any(trait[kind] for kind in self.sensor_kinds - {SensorKind.CALORIMETER})
 
     @cached_property
     def sensor_kinds(self) -> frozenset[SensorKind]:

@@ -31,10 +31,10 @@ from trackreco.event_model.track_states import (
 )
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensors.drift import drift_distance, drift_time
-from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import DRIFTS
 from trackreco.geometry.sensors.wires import signal_propagation_time, wire_distance
 from trackreco.geometry.surfaces.planes import Plane
-from trackreco.measurements.projection import assignment_probability
+from trackreco.measurements.alternatives import assignment_probability
 from trackreco.numerics.algebra import vector
 from trackreco.numerics.arrays import FloatArray, IntArray, Matrix, Real, Vector
 from trackreco.numerics.formula import formula, load, store
@@ -107,12 +107,12 @@ def _add_time_measurement(
     quarter of the pitch, and the weight lacks the assignment probability.
     """
     plane, reference = detector.planes[state.surface.plane], load(state.reference.parameters)
-    if state.hit.kind != SensorKind.WIRE and plane.sigma_t > 0:
+    if not DRIFTS[state.hit.kind] and plane.sigma_t > 0:
         timed.measurement.values[TIME_ROW], timed.measurement.weights[TIME_ROW] = (
             t,
             assignment_probability(state) / plane.sigma_t**2,
         )
-    elif state.hit.kind == SensorKind.WIRE and is_coarse and np.isnan(state.hit.drift):
+    elif DRIFTS[state.hit.kind] and is_coarse and np.isnan(state.hit.drift):
         drift_table, wire_u = detector.drift_tables[plane.drift_table], state.hit.position[U]
         t_drift = drift_time(drift_table, reference[DU], abs(wire_distance(reference, wire_u)))
         _, drift_speed = drift_distance(drift_table, reference[DU], t_drift)
@@ -269,11 +269,11 @@ def _seed_timing(species: Species, tracks: TracksToFit, states: RecordArray[Trac
 @routine
 def _add_position_measurements(state: TrackState, timed: TimedState) -> None:
     """Sets all the measurements of `timed`, with only those of the position switched on."""
-    is_wire = state.hit.kind == SensorKind.WIRE
+    drifts = DRIFTS[state.hit.kind]
     rows, values, weights = _position_measurements(
         state,
-        state.timing.drift_speed if is_wire else 0.0,
-        state.timing.assumed_time if is_wire else 0.0,
+        state.timing.drift_speed if drifts else 0.0,
+        state.timing.assumed_time if drifts else 0.0,
     )
     store(timed.measurement.rows, rows)
     store(timed.measurement.values, values)

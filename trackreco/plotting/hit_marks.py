@@ -8,7 +8,7 @@ from trackreco.event_model.hit_frames import hit_frames
 from trackreco.event_model.hits import Hits
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.drift import DriftTable, drift_distance
-from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import DRIFTS
 from trackreco.geometry.surfaces.planes import INNER_RADIUS, OUTER_RADIUS, Plane
 from trackreco.numerics.arrays import FloatArray, IntArray
 from trackreco.numerics.jit import kernel
@@ -70,7 +70,7 @@ def drift_circles(geometry: Geometry, hits: Hits, curves: list[FloatArray]) -> F
     It lies where one of the tracks' `curves` crosses the cell, or else in the middle of the wire. A
     time counts from the arrival of light from the source, at t = 0.
     """
-    hits = hits.select(geometry.planes["kind"][hits.plane] == SensorKind.WIRE)
+    hits = hits.select(DRIFTS[geometry.planes["kind"][hits.plane]])
     if not len(hits.plane):
         return np.zeros((0, DRIFT_CIRCLE_POINTS, 3))
     planes, middles = geometry.planes[hits.plane], hit_frames(geometry, hits).position

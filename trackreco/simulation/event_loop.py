@@ -16,7 +16,7 @@ from trackreco.numerics.formula import load, scratch, store
 from trackreco.numerics.jit import kernel
 from trackreco.numerics.records import Record, RecordArray, as_records, records
 from trackreco.simulation.decays import decay_particle
-from trackreco.simulation.digitisation import SimulatedCrossing, SimulatedHit, digitise
+from trackreco.simulation.digitisation import digitise
 from trackreco.simulation.generator import SimulatedParticle, generate_collision, place_generated
 from trackreco.simulation.particle_transport import (
     follow_charged,
@@ -27,6 +27,7 @@ from trackreco.simulation.particle_transport import (
 )
 from trackreco.simulation.preset_tables import SimulationTables
 from trackreco.simulation.random import RandomStream, log_uniform, poisson, reseed
+from trackreco.simulation.sensor_response import SimulatedCrossing, SimulatedHit
 
 # When the tables overflow, they are made anew with room for the expected rows and a margin.
 CAPACITY_MARGIN = 1.4  # The factor of that margin.

@@ -10,7 +10,7 @@ from trackreco.numerics.formula import append
 from trackreco.numerics.jagged import NONE
 from trackreco.numerics.jit import kernel
 from trackreco.numerics.records import RecordArray
-from trackreco.simulation.digitisation import SimulatedHit
+from trackreco.simulation.sensor_response import SimulatedHit
 
 COINCIDENCE_WINDOW = 7.0  # [time resolutions] Strips that fire further apart make no hit.
 

@@ -39,7 +39,6 @@ from trackreco.propagation.propagator_loop import (
     medium_ahead,
     propagate_free,
 )
-from trackreco.simulation.digitisation import SimulatedCrossing
 from trackreco.simulation.generator import SimulatedParticle
 from trackreco.simulation.interactions import (
     draw_deposit,
@@ -48,6 +47,7 @@ from trackreco.simulation.interactions import (
 )
 from trackreco.simulation.preset_tables import ParticleType
 from trackreco.simulation.random import RandomStream, exponential
+from trackreco.simulation.sensor_response import SimulatedCrossing
 
 ELECTRON_PDG = 11  # The PDG code of the electron.
 MAX_CROSSINGS = 2000  # A particle is given up after so many planes.

@@ -35,6 +35,7 @@ from trackreco.simulation.presets import (
     SimulateSettings,
     chosen_preset,
 )
+from trackreco.simulation.sensor_response import single_wires
 
 # Branching ratios of the Particle Data Group. In any other decay, the particle just vanishes.
 BRANCHING_RATIOS = {
@@ -206,6 +207,7 @@ def _conditions(
 ) -> RecordArray[SimulationConditions]:
     """Returns an array that holds the one record of the conditions."""
     target, conditions = geometry.target or TargetEntry(), records(SimulationConditions, 1)
+    wires = single_wires(geometry.planes)
     conditions[0] = tuple(
         SimulationConditions(
             target_centre=geometry.source,
@@ -218,8 +220,8 @@ def _conditions(
             efficiency=preset.efficiency,
             noise=preset.noise,
             noisy_wires=preset.noisy_wires,
-            first_line=int(geometry.planes["is_line"].argmax()),
-            line_count=int(np.count_nonzero(geometry.planes["is_line"])),
+            first_line=wires.start,
+            line_count=len(wires),
             seed=settings.seed,
             ideal=settings.ideal,
         )

@@ -11,19 +11,15 @@ from trackreco.event_model.events import Table
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors import double_ended_strips
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import DRIFTS
 from trackreco.geometry.surfaces.planes import NO_DRIFT_TABLE, Plane
 from trackreco.numerics.arrays import Array, BoolArray, IntArray
 from trackreco.numerics.jagged import NONE, offsets_from_parents, parents_from_offsets
 from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import RecordArray, as_records, collect_records
-from trackreco.simulation.digitisation import SimulatedHit
 from trackreco.simulation.ghosts import add_ghosts
+from trackreco.simulation.sensor_response import DEAD_TIME, SimulatedHit
 
-# [ns] For how long after a hit a channel reports no other.
-DEAD_TIME = {
-    SensorKind.WIRE: 500.0,
-    SensorKind.DOUBLE_ENDED: 50.0,
-}
 ROWS_PER_REAL_HIT = 3  # A first guess at the room for the hits together with their ghosts.
 
 
@@ -181,12 +177,7 @@ def _hit_columns(planes: RecordArray[Plane], hits: RecordArray[SimulatedHit]) ->
         kinds == SensorKind.DOUBLE_ENDED,
         planes["drift_table"] != NO_DRIFT_TABLE,
     )
-    has_v = (
-        ~np.isin(
-            kinds, (SensorKind.PASSIVE, SensorKind.STRIP, SensorKind.FAN_STRIP, SensorKind.WIRE)
-        )
-        & ~is_double_ended
-    )
+    has_v = ((planes["coordinates"] == 2) | (kinds == SensorKind.CALORIMETER)) & ~is_double_ended
     on_strip = is_double_ended[plane]
     t = hits["t"] + planes["time_offset"][plane]
 
@@ -204,7 +195,7 @@ def _hit_columns(planes: RecordArray[Plane], hits: RecordArray[SimulatedHit]) ->
             own_planes, hits["v"][on_strip], t[on_strip]
         )
         columns |= dict(zip(double_ended_strips.END_TIME_BRANCHES, times))
-    if ((kinds == SensorKind.WIRE) & ~has_drift_time).any():
+    if (DRIFTS[kinds] & ~has_drift_time).any():
         columns["drift"] = hits["drift"]
     if planes["amp_variance"].any():
         columns["amp"] = hits["amp"]

@@ -24,7 +24,7 @@ from trackreco.event_model.track_table import (
     start_surface,
 )
 from trackreco.geometry.detector import Detector, Geometry
-from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import IS_DIRECT
 from trackreco.geometry.surfaces.planes import Plane
 from trackreco.kalman import diffuse_filter
 from trackreco.kalman.constrained_updates import (
@@ -274,7 +274,7 @@ def _follow_mothers(
             fit = _predict_to_plane(fit, transport, reference.parameters)
             reference = BoundParameters(load(transport.parameters), transport.w_sign)
             plane, key = planes[surface.plane], collisions[i] * len(planes) + surface.plane
-            if plane.coordinates == 0 or plane.kind == SensorKind.WIRE or plane.fan_radius > 0:
+            if plane.coordinates == 0 or not IS_DIRECT[plane.kind]:
                 continue  # It measures neither u nor v.
             _, predicted = _solve_filter(fit)
             hit = _best_hit(planes, hit_index, key, mother, predicted)

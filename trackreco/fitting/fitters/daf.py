@@ -20,14 +20,16 @@ import numpy as np
 from trackreco.event_model.track_states import LEFT, RIGHT, FitBatch, TrackState, is_solvable
 from trackreco.fitting.fitters.diffuse_kalman import filter_and_smooth, smooth_projections
 from trackreco.fitting.fitters.left_right import SideSearchWorkspace, search_sides
-from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.kalman.diffuse_filter import Solution
 from trackreco.kalman.gain_matrix import Estimate
-from trackreco.measurements.projection import (
+from trackreco.measurements.alternatives import (
     assignment_probability,
-    measurement_weights,
-    unbiased_prediction,
+    count_alternatives,
+    has_alternatives,
+    set_probabilities,
 )
+from trackreco.measurements.linear_equations import measurement_weights
+from trackreco.measurements.projection import unbiased_prediction
 from trackreco.numerics.algebra import invert, vector
 from trackreco.numerics.arrays import FloatArray, Real, Vector
 from trackreco.numerics.formula import formula, store
@@ -60,28 +62,24 @@ NO_ANNEALING = AnnealingSchedule(np.zeros(0), np.inf)  # A plain Kalman fit, whi
 
 
 @formula
-def _unbiased_chi2(state: TrackState, prediction: Estimate, is_wire: Real) -> tuple[Vector, Vector]:
+def _unbiased_chi2(
+    state: TrackState, prediction: Estimate, is_either: Real
+) -> tuple[Vector, Vector]:
     """Returns the χ² of a hit against an unbiased prediction, and that prediction's variances.
 
-    It is rᵀ (V + H C Hᵀ)⁻¹ r for the residuals r. A wire has one χ² for each side. For any other
-    hit, the first element is the χ² of all that it measures, and the second has no use.
+    It is rᵀ (V + H C Hᵀ)⁻¹ r for the residuals r. Each alternative has its own χ². If there is
+    only one, the first element is the χ² of all that the hit measures, and the second has no use.
 
-    `is_wire` is 1 or 0, since a formula cannot branch, and so is `is_2d`. Unless the hit measures
-    both u and v, that removes the correlation, so that each of the two terms is a χ² of its own.
+    `is_either` is `has_alternatives` as 1 or 0, since a formula cannot branch. Unless the hit
+    measures both u and v, `is_2d` removes the correlation, so that each term is a χ² of its own.
     """
     residuals, predicted = state.measurement.values - prediction.state, prediction.covariance
-    is_2d = (state.hit.coordinates - 1) * (1 - is_wire)
+    is_2d = (state.hit.coordinates - 1) * (1 - is_either)
     covariance = predicted * np.array([[1.0, is_2d], [is_2d, 1.0]]) + np.diag(
         state.measurement.variance
     )
     terms = residuals * (invert(covariance)[0] @ residuals)
     return vector(terms[0] + terms[1] * is_2d, terms[1]), abs(np.diag(predicted))
-
-
-@routine
-def _count_alternatives(state: TrackState) -> int:
-    """Returns in how many ways a hit can be true: a wire has two sides."""
-    return 2 if state.hit.kind == SensorKind.WIRE else 1
 
 
 @routine
@@ -98,12 +96,12 @@ def _set_unbiased_chi2s(states: RecordArray[TrackState]) -> float:
         competing = states[first : first + leader.hit.group_size]
         prediction, best, probability = unbiased_prediction(competing), np.inf, 0.0
         for state in competing:
-            is_wire = 1.0 if state.hit.kind == SensorKind.WIRE else 0.0
-            chi2, prediction_variance = _unbiased_chi2(state, prediction, is_wire)
+            is_either = 1.0 if has_alternatives(state) else 0.0
+            chi2, prediction_variance = _unbiased_chi2(state, prediction, is_either)
             store(state.assignment.chi2, chi2)
             store(state.assignment.prediction_variance, prediction_variance)
-            # These are the χ² of a wire's two sides, or twice that of any other hit.
-            best = min(best, chi2[0], chi2[_count_alternatives(state) - 1])
+            # These are the χ² of two alternatives, or twice that of the only one.
+            best = min(best, chi2[0], chi2[count_alternatives(state) - 1])
             probability += assignment_probability(state)
         if probability > ACTIVE_PROBABILITY:
             worst = max(worst, best)
@@ -116,21 +114,21 @@ def _assign_by_chi2(
 ) -> None:
     """Sets the assignment probabilities of competing hits, by the equation of this module.
 
-    The term of each side of a wire is also multiplied by its prior, relative to the likelier side.
-    The wire's probability is then shared between its sides as the priors are, unless those sum
+    The term of each alternative is also multiplied by its prior, relative to the likelier one.
+    The hit's probability is then shared between them as the priors are, unless those sum
     to no more than MIN_PROBABILITY.
     """
     lowest = chi2_cut  # It is taken out of every exponent, so that they cannot all underflow.
     for state in competing:
         lowest = min(
-            lowest, state.assignment.chi2[0], state.assignment.chi2[_count_alternatives(state) - 1]
+            lowest, state.assignment.chi2[0], state.assignment.chi2[count_alternatives(state) - 1]
         )
     # The denominator starts with the term of noise. `probabilities` first hold the numerators.
     total = np.exp((lowest - chi2_cut) / (2 * temperature))
     for state in competing:
         likeliest = max(state.assignment.priors[LEFT], state.assignment.priors[RIGHT]) + PRIOR_FLOOR
         for k in range(2):
-            exists = k < _count_alternatives(state)
+            exists = k < count_alternatives(state)
             prior = (state.assignment.priors[k] + PRIOR_FLOOR) / likeliest if exists else 0.0
             state.assignment.probabilities[k] = (
                 prior * np.exp((lowest - state.assignment.chi2[k]) / (2 * temperature))
@@ -144,13 +142,13 @@ def _assign_by_chi2(
             state.assignment.probabilities[RIGHT] / total,
         )
         hit_prior = state.assignment.priors[LEFT] + state.assignment.priors[RIGHT]
-        if state.hit.kind == SensorKind.WIRE and hit_prior > MIN_PROBABILITY:
+        if has_alternatives(state) and hit_prior > MIN_PROBABILITY:
             scale = (left + right) / hit_prior
             left, right = (
                 state.assignment.priors[LEFT] * scale,
                 state.assignment.priors[RIGHT] * scale,
             )
-        _set_probabilities(state, left, right)
+        _set_or_reject(state, left, right)
 
 
 @routine
@@ -160,7 +158,7 @@ def _assign_by_priors(competing: RecordArray[TrackState]) -> None:
     for state in competing:
         total += state.assignment.priors[LEFT] + state.assignment.priors[RIGHT]
     for state in competing:
-        _set_probabilities(
+        _set_or_reject(
             state,
             state.assignment.priors[LEFT] / max(total, 1.0),
             state.assignment.priors[RIGHT] / max(total, 1.0),
@@ -168,15 +166,10 @@ def _assign_by_priors(competing: RecordArray[TrackState]) -> None:
 
 
 @routine
-def _set_probabilities(state: TrackState, left: float, right: float) -> None:
-    """Writes the probabilities of a hit's two measurements, as 0 unless above MIN_PROBABILITY.
-
-    A wire gets `left` and `right`. Any other hit gets `left` for u, and for v too if it measures v.
-    """
-    right = right if state.hit.kind == SensorKind.WIRE else left * (state.hit.coordinates - 1)
-    store(
-        state.assignment.probabilities,
-        (left if left > MIN_PROBABILITY else 0.0, right if right > MIN_PROBABILITY else 0.0),
+def _set_or_reject(state: TrackState, left: float, right: float) -> None:
+    """Writes the probabilities of a hit's alternatives, as 0 unless above MIN_PROBABILITY."""
+    set_probabilities(
+        state, left if left > MIN_PROBABILITY else 0.0, right if right > MIN_PROBABILITY else 0.0
     )
 
 
@@ -192,13 +185,13 @@ def _set_weights(competing: RecordArray[TrackState]) -> None:
     The factor on R is about the squared chance that none is true. The values are taken
     relative to the first hit's, so that the difference loses no precision.
     """
-    on_wire = competing[0].hit.kind == SensorKind.WIRE
+    is_either = has_alternatives(competing[0])
     for k in range(2):
         total = moment1 = moment2 = 0.0
         for state in competing:
             for j in range(2):
-                # A wire's two sides measure one quantity, and u and v do not.
-                if on_wire or j == k:
+                # Alternatives measure one quantity, and u and v do not.
+                if is_either or j == k:
                     probability, value = (
                         state.assignment.probabilities[j],
                         state.measurement.values[j] - competing[0].measurement.values[k],
@@ -285,7 +278,7 @@ def assign_hits(
             # Unless the search says otherwise, a hit is true. One without sides counts as LEFT.
             store(state.assignment.priors, (1.0, 0.0))
             store(state.assignment.prediction_variance, (0.0, 0.0))
-        if fit.has_wires or fit.anneals:
+        if fit.has_alternatives or fit.anneals:
             search_sides(states, fit, chi2_cut, workspace)
         _start_assignment(states)
         if fit.anneals:

@@ -31,7 +31,7 @@ from trackreco.fitting.trajectory.driver import BatchCallback, GeneralEngine, se
 from trackreco.fitting.trajectory.initialise import InitialOptions, initialise_fit
 from trackreco.fitting.trajectory.reference import linearise_fit
 from trackreco.geometry.detector import Detector
-from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import IS_NONLINEAR
 from trackreco.numerics.arrays import FloatArray, IntArray
 from trackreco.numerics.formula import load
 from trackreco.numerics.jit import kernel, routine
@@ -181,7 +181,7 @@ def _fit_kalman(
 
 
 class _FusedEngine(GeneralEngine):
-    """The engine for a plain method without wires. It leaves tracks DECLINED if hits compete."""
+    """The engine for a plain method and linear hits. It leaves tracks DECLINED if hits compete."""
 
     def _fit_seeds(
         self,
@@ -238,7 +238,7 @@ def fit_general(
     after_batch: BatchCallback | None = None,
 ) -> None:
     """Does what `engine.fit` does, but in the fused kernel wherever that gives the same."""
-    is_nonlinear = engine.geometry.has(SensorKind.WIRE) or engine.geometry.has(SensorKind.FAN_STRIP)
+    is_nonlinear = engine.geometry.has_trait(IS_NONLINEAR)
     if engine.method.is_plain and not (after_batch or is_nonlinear):
         fused = _FusedEngine(engine.geometry, engine.tracks, engine.hypothesis, engine.method)
         fused.fit(chosen, results)

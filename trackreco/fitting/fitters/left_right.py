@@ -11,9 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.event_model.track_states import LEFT, RIGHT, TrackFit, TrackState, transport_to
-from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.kalman import diffuse_filter
 from trackreco.kalman.gain_matrix import Estimate, as_diffuse_state, predict
+from trackreco.measurements.alternatives import (
+    has_alternatives,
+    has_distinct_alternatives,
+    row_probability,
+)
 from trackreco.numerics.arrays import IntArray, Real, Vector
 from trackreco.numerics.formula import formula, load, store
 from trackreco.numerics.jit import routine, subroutine
@@ -33,7 +37,6 @@ COST_WINDOW = 18.0  # [−2 ln L] How far a hypothesis may be behind the best.
 NOISE_MARGIN = 5  # [−2 ln L] The window exceeds the cost of a rejected hit by at least this.
 WINDOW_SHRINK = 0.85  # The factor by which a window with too many hypotheses is narrowed.
 MIN_WINDOW = 1e-6  # [−2 ln L] It is narrowed no further than this.
-MIN_SIDE_DISTANCE = 0.5  # [σ] The two sides of a hit that is nearer to its wire are not told apart.
 # [−2 ln L] The most that a hit is charged for an uncertain prediction. With more, rejecting every
 # hit would be cheapest.
 MAX_VARIANCE_COST = 6.0
@@ -101,35 +104,19 @@ def _update_with_cost(
 
 
 @routine
-def _has_sides(state: TrackState) -> bool:
-    """Returns whether a hit is on a wire, and far enough from it for its sides to differ."""
-    return bool(
-        state.hit.kind == SensorKind.WIRE
-        and state.measurement.drift_distance**2
-        > MIN_SIDE_DISTANCE**2 * state.measurement.variance[LEFT]
-    )
-
-
-@routine
 def _apply_choice(
     hypothesis: SideHypothesis, state: TrackState, choice: int
 ) -> tuple[Estimate, float]:
     """Returns a hypothesis's track after a choice for a hit, and the cost of what it measured.
 
-    A wire with sides gives the measurement of the chosen one. A wire whose sides are not told apart
-    gives both, each with half its weight. Any other hit gives its coordinates, and NOISE gives
-    nothing. A measurement costs its χ² + ln(S/V), for the variances S of its residual and V of
-    itself. The logarithm is limited to MAX_VARIANCE_COST, shared among the hit's coordinates.
+    Each row counts with its `row_probability`, and NOISE gives nothing. A measurement costs its
+    χ² + ln(S/V), for the variances S of its residual and V of itself. The logarithm is limited to
+    MAX_VARIANCE_COST, shared among the hit's coordinates.
     """
     estimate, cost = Estimate(load(hypothesis.state), load(hypothesis.covariance)), 0.0
-    probability = 0.5 if state.hit.kind == SensorKind.WIRE and not _has_sides(state) else 1.0
     for k in range(2):
-        is_used = (
-            k == choice
-            if _has_sides(state)
-            else state.hit.kind == SensorKind.WIRE or k < state.hit.coordinates
-        )
-        if is_used and choice != NOISE:
+        probability = row_probability(state, choice, k)
+        if probability > 0 and choice != NOISE:
             row, weight = (
                 load(state.measurement.rows)[k],
                 probability / state.measurement.variance[k],
@@ -167,7 +154,9 @@ def _cost_limit(hypotheses: RecordArray[SideHypothesis], chi2_cut: float) -> flo
 def _set_next_costs(hypothesis: SideHypothesis, state: TrackState, chi2_cut: float) -> None:
     """Writes what a hypothesis would cost after each choice for a hit. NOISE costs the cut."""
     left = _apply_choice(hypothesis, state, LEFT)[1]
-    right = _apply_choice(hypothesis, state, RIGHT)[1] if _has_sides(state) else np.inf
+    right = (
+        _apply_choice(hypothesis, state, RIGHT)[1] if has_distinct_alternatives(state) else np.inf
+    )
     cost = hypothesis.cost
     store(hypothesis.next_costs, (cost + left, cost + right, cost + chi2_cut))
 
@@ -232,7 +221,7 @@ def _set_priors(
                 states[k].assignment.priors[choice] += probability
     for state in states:
         # Such a hit was taken as LEFT, and its two sides share that equally.
-        if state.hit.kind == SensorKind.WIRE and not _has_sides(state):
+        if has_alternatives(state) and not has_distinct_alternatives(state):
             store(
                 state.assignment.priors,
                 (state.assignment.priors[LEFT] / 2, state.assignment.priors[LEFT] / 2),

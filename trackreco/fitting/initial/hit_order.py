@@ -26,7 +26,7 @@ from trackreco.fitting.initial.circles import (
     wrapped,
 )
 from trackreco.geometry.detector import Geometry
-from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import DRIFTS
 from trackreco.numerics.arrays import Array, BoolArray, FloatArray, IntArray
 from trackreco.numerics.jagged import split_lists
 
@@ -269,9 +269,7 @@ class HitLists:
         if not len(hits.t):
             return np.zeros(len(lists.counts))
         sigma = planes["sigma_t"][hits.plane]
-        is_timed = (
-            (sigma > 0) & np.isfinite(hits.t) & (planes["kind"][hits.plane] != SensorKind.WIRE)
-        )
+        is_timed = (sigma > 0) & np.isfinite(hits.t) & ~DRIFTS[planes["kind"][hits.plane]]
         weight, time = is_timed / np.where(is_timed, sigma, 1.0) ** 2, np.where(is_timed, hits.t, 0)
         total = np.maximum(lists.sum(weight), RIDGE)
         s, time = (x - (lists.sum(weight * x) / total)[lists.track] for x in (progress, time))

@@ -18,7 +18,6 @@ from trackreco.fitting.initial.triplet_curvature import Chord, KinkSums, add_kin
 from trackreco.fitting.initial.wire_helix import prefit_helix, suits_helix
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.fields.kinds import Magnet
-from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.surfaces.planes import to_global
 from trackreco.measurements.projection import face_direction
 from trackreco.numerics.algebra import add_scaled, difference, dot, norm
@@ -38,7 +37,7 @@ ZIGZAG_COSINE = -0.7  # Chords with a lower cosine between them turn sharply bac
 
 
 @routine
-def _merge_crossings(detector: Detector, states: RecordArray[TrackState]) -> float:
+def _merge_crossings(states: RecordArray[TrackState]) -> float:
     """Puts the seed positions of each crossing at their mean.
 
     Returns how far any may be from the track, because hits compete or by the size of a wire's cell.
@@ -46,17 +45,13 @@ def _merge_crossings(detector: Detector, states: RecordArray[TrackState]) -> flo
     first, spread = 0, 0.0
     while first < len(states):
         stop, mean = crossing_end(states, first), (0.0, 0.0, 0.0)
-        if stop == first + 1 and states[first].hit.kind != SensorKind.WIRE:
+        if stop == first + 1 and states[first].hit.cell_width == 0:
             first = stop
             continue
         for state in states[first:stop]:
             mean = add_scaled(mean, state.seed.position, 1 / (stop - first))
         for state in states[first:stop]:
-            half_cell = (
-                detector.planes[state.surface.plane].pitch / 2
-                if state.hit.kind == SensorKind.WIRE
-                else 0.0
-            )
+            half_cell = state.hit.cell_width / 2
             spread = max(spread, half_cell, norm(difference(state.seed.position, mean)))
             store(state.seed.position, mean)
         first = stop
@@ -204,7 +199,7 @@ def seed_reference(
         prefit_curve(detector, states, (1.0, 1.0, 1.0, 1.0, fit_mask[QOP]), is_robust)
     if fit_mask[V] == 0:
         _flatten_seed_positions(states)
-    spread = _merge_crossings(detector, states)
+    spread = _merge_crossings(states)
     longest_gap = _set_paths(states)
     min_length = max(MIN_CHORD_FRACTION * states[-1].seed.path, MIN_CHORD_SPREADS * spread)
     qop = stated_qop

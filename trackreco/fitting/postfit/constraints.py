@@ -221,7 +221,7 @@ def constrain_energy(
                 engine, batch, stop - first, wanted, goals, unused_metric
             )
         states = constrained.states
-        constrained.fits["has_energy"] |= wanted
+        constrained.fits["is_nonlinear"] |= wanted
         states["hit"]["kind"][new] = SensorKind.CALORIMETER
         states["assignment"]["probabilities"][new] = 1, 0  # It has only one measurement.
         states["hit"]["energy"][new] = hits.amp[cluster[wanted]]

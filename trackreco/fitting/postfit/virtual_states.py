@@ -191,9 +191,9 @@ def insert_virtual_states(
     copied -= wanted[owner] & (copied >= state_indices[owner]) & (copied > 0)
     states: RecordArray[TrackState] = batch.states[fits["first"][owner] + copied]
     new = (offsets[:-1] + state_indices)[wanted]
-    fits["first"], fits["stop"], fits["has_wires"] = offsets[:-1], offsets[1:], 0
+    fits["first"], fits["stop"], fits["is_frozen"] = offsets[:-1], offsets[1:], 1
     states["hit"]["kind"][new], states["hit"]["track_hit"][new] = SensorKind.PASSIVE, NO_TRACK_HIT
-    states["hit"]["is_line"][new] = 0
+    states["hit"]["is_line"][new] = states["hit"]["cell_width"][new] = 0
     states["hit"]["group_size"][new], states["hit"]["same_crossing"][new] = 1, 0
     states["measurement"]["weights"][new] = states["reference"]["second_order_shift"][new] = 0
     states["assignment"]["probabilities"][new] = states["assignment"]["extra_variance"][new] = 0

@@ -30,7 +30,7 @@ def correct_to_second_order(engine: GeneralEngine, batch: FitBatch) -> None:
     for sigma in _independent_displacements(np.nan_to_num(batch.states["smoothed"]["covariance"])):
         probe = FitBatch(batch.fits.copy(), batch.states.copy(), batch.fit_mask)
         probe.fits["status"] = RUNNING
-        probe.fits["has_wires"] = 0
+        probe.fits["is_frozen"] = 1
         probe.states["reference"]["parameters"] += PROBE_STEP * sigma
         engine.linearise(probe)
         # The transport to state k starts from state k − 1, and so from its displacement.

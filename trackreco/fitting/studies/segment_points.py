@@ -17,9 +17,9 @@ from trackreco.event_model.track_states import (
     is_solvable,
     transport_to,
 )
-from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.kalman import diffuse_filter
 from trackreco.kalman.diffuse_filter import DiffuseState
+from trackreco.measurements.alternatives import has_alternatives
 from trackreco.numerics.algebra import vector, where
 from trackreco.numerics.arrays import IntArray, Matrix, Real, Vector
 from trackreco.numerics.formula import formula, store
@@ -129,11 +129,11 @@ def make_segment_points(chamber_of: IntArray, batch: FitBatch) -> None:
         fit.segment_coordinates = fit.extra_cost = 0
         while first < len(states):
             stop = first + 1
-            if states[first].hit.kind == SensorKind.WIRE:
+            if has_alternatives(states[first]):
                 chamber = chamber_of[states[first].surface.plane]
                 while (
                     stop < len(states)
-                    and states[stop].hit.kind == SensorKind.WIRE
+                    and has_alternatives(states[stop])
                     and chamber_of[states[stop].surface.plane] == chamber
                 ):
                     stop += 1

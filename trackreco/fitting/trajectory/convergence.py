@@ -27,7 +27,6 @@ from trackreco.event_model.track_states import (
     TrackState,
 )
 from trackreco.fitting.trajectory.reference import MIN_PIVOT_RATIO
-from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.kalman.diffuse_filter import Solution
 from trackreco.numerics.algebra import maximum, minimum, norm, where
 from trackreco.numerics.arrays import Matrix, Real, Vector
@@ -236,7 +235,7 @@ def _largest_turn(states: RecordArray[TrackState], species: Species) -> float:
     max_distance = MAX_CROSSING_SPREAD * abs(states[-1].seed.path - states[0].seed.path)
     for k in range(1, len(states)):
         hit, reference = states[k].hit, states[k].reference
-        if hit.same_crossing and hit.kind != SensorKind.WIRE:
+        if hit.same_crossing and hit.cell_width == 0:
             is_split |= _shared_distance2(states[k - 1], states[k]) > max_distance**2
         if hit.same_crossing or hit.track_hit == NO_TRACK_HIT:
             continue

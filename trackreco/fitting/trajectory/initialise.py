@@ -8,15 +8,14 @@ from trackreco.event_model.fit_tables import DEFERRED, TracksToFit, fitted_param
 from trackreco.event_model.track_states import NO_TRACK_HIT, FitBatch, TrackFit, TrackState
 from trackreco.fitting.initial.seeding import seed_reference, zigzags
 from trackreco.geometry.detector import Detector
-from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import DRIFTS, IS_NONLINEAR
 from trackreco.geometry.surfaces.planes import to_global
-from trackreco.measurements.projection import (
-    face_direction,
+from trackreco.measurements.alternatives import (
     group_competing_hits,
-    join_crossing,
-    read_hit,
-    read_origin,
+    has_alternatives,
+    set_probabilities,
 )
+from trackreco.measurements.projection import face_direction, join_crossing, read_hit, read_origin
 from trackreco.numerics.arrays import FloatArray, IntArray, Vector
 from trackreco.numerics.formula import load, store
 from trackreco.numerics.jit import kernel, routine
@@ -48,7 +47,7 @@ def _read_hits(
 
     If there is one state more than there are track hits, the first takes the origin hit, which
     measures one coordinate. The track's hits must be in order along it, so that those on one plane
-    are consecutive. It also sets `fit.has_wires` and `fit.has_fans`.
+    are consecutive. It also notes in the fit which traits its hits have.
     """
     stop = tracks.offsets[fit.track + 1]
     origin_states, coordinates = len(states) - (stop - tracks.offsets[fit.track]), 0
@@ -57,12 +56,12 @@ def _read_hits(
         read_hit(detector, tracks.hits, tracks.hit_rows[track_hit], track_hit, state)
         state.hit.same_crossing = k > origin_states and join_crossing(states[k - 1], state)
         coordinates += state.hit.coordinates
-        fit.has_wires |= state.hit.kind == SensorKind.WIRE
-        fit.has_fans |= state.hit.kind == SensorKind.FAN_STRIP
-        if len(true_sides) > 0 and state.hit.kind == SensorKind.WIRE:
+        fit.has_alternatives |= has_alternatives(state)
+        fit.is_nonlinear |= IS_NONLINEAR[state.hit.kind]
+        fit.drifts |= DRIFTS[state.hit.kind]
+        if len(true_sides) > 0 and has_alternatives(state):
             side = true_sides[track_hit]  # With 0, another particle made the hit.
-            left, right = 1.0 if side < 0 else 0.0, 1.0 if side > 0 else 0.0
-            store(state.assignment.probabilities, (left, right))
+            set_probabilities(state, 1.0 if side < 0 else 0.0, 1.0 if side > 0 else 0.0)
     if origin_states > 0:
         second_hit = states[min(2, len(states) - 1)]  # Or the first, if there is only one.
         read_origin(detector, tracks.hits, tracks.origins[fit.track], states[0], second_hit)
@@ -91,9 +90,9 @@ def initialise_fit(
         fit.status = Status.TOO_FEW_HITS.value
         return
     fit.anneals = options.anneals and (ndf >= MIN_NDF_TO_ANNEAL or hits_compete)
-    if (fit.anneals or hits_compete or fit.has_wires) and len(options.true_sides) == 0:
+    if (fit.anneals or hits_compete or fit.has_alternatives) and len(options.true_sides) == 0:
         fit.iteration.is_coarse, fit.iteration.assignments_left = 1, MAX_ASSIGNMENTS
-    is_robust = options.anneals and not fit.has_wires
+    is_robust = options.anneals and not fit.has_alternatives
     seed_reference(detector, states, options.stated_qop, qop_factor, fit_mask, is_robust)
     if options.defers_zigzags and zigzags(states):
         fit.status = DEFERRED

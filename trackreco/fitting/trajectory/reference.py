@@ -3,7 +3,7 @@
 The reference is propagated from each track state to the next, which gives the transported
 parameters, the Jacobian and the process noise. Each step starts anew from its state's reference
 parameters, so errors of the seed do not add up along the track. The hits that are not linear in the
-parameters, those of wires and calorimeters, are then linearised too.
+parameters are then linearised too.
 """
 
 import numpy as np
@@ -20,11 +20,10 @@ from trackreco.event_model.track_states import (
 )
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import DRIFTS
 from trackreco.measurements.projection import (
     face_direction,
-    linearise_energy,
-    linearise_fan_strip,
-    linearise_wire,
+    linearise_hit,
 )
 from trackreco.numerics.algebra import add_scaled, maximum, minimum, vector, where
 from trackreco.numerics.arrays import Matrix, Real, Vector, int64
@@ -54,7 +53,6 @@ MIN_PIVOT_RATIO = 1e-12  # Normal equations with a smaller pivot ratio count as 
 # A line's plane is turned again if the track's du on it exceeds this. The drift distance is that of
 # the tangent there, which is then right to a micrometre on a track of radius 100 mm.
 MAX_FACING_SLOPE = 0.05
-MIN_CELLS_FOR_SLOPE = 5.0  # On a track shorter than so many cells, the cells hardly fix the slope.
 
 
 @routine
@@ -232,27 +230,10 @@ def _turn_to_reference(state: TrackState) -> None:
 
 
 @routine
-def _hold_slope(state: TrackState) -> None:
-    """Makes a wire's measurements take the slope du as that of the reference.
-
-    A steeper track is nearer to every wire. So a coarse fit, which pulls the track onto its wires,
-    would turn a short track ever further into the plane of the layers.
-    """
-    for side in range(2):
-        row = state.measurement.rows[side]
-        state.measurement.values[side] -= row[DU] * state.reference.parameters[DU]
-        row[DU] = 0.0
-
-
-@routine
-def _linearise_wires(
-    detector: Detector,
-    species: Species,
-    source: Vector,
-    fit: TrackFit,
-    states: RecordArray[TrackState],
+def _set_passing_times(
+    species: Species, source: Vector, fit: TrackFit, states: RecordArray[TrackState]
 ) -> None:
-    """Sets when the track passes each state, and linearises the wires for those times.
+    """Sets when the track passes each state, counted from the collision.
 
     A fit with time has fitted them. For any other, the particle leaves the `source` at time 0.
     One that comes in through a chamber of lines, as a cosmic ray does, passes it at that time.
@@ -263,18 +244,31 @@ def _linearise_wires(
     if earliest.hit.is_line and _path_beyond(source, earliest) < 0 < _path_beyond(source, latest):
         slowness = interactions.slowness(species, earliest.reference.parameters[QOP])
         time_offset = _path_beyond(source, earliest) * slowness - earliest.reference.time
-    length = abs(states[-1].seed.path - states[0].seed.path)
     for state in states:
         state.reference.time = (
             state.timing.reference[REFERENCE_TIME]
             if fit.timing.has_reference
             else state.reference.time + time_offset
         )
-        if state.hit.kind == SensorKind.WIRE:
-            linearise_wire(detector, state, fit.iteration.is_coarse != 0)
-            is_short = length < MIN_CELLS_FOR_SLOPE * detector.planes[state.surface.plane].pitch
-            if fit.iteration.is_coarse and is_short:
-                _hold_slope(state)
+
+
+@routine
+def _linearise_hits(
+    detector: Detector,
+    species: Species,
+    source: Vector,
+    fit: TrackFit,
+    states: RecordArray[TrackState],
+) -> None:
+    """Linearises the hits about the reference. Those that drift wait until it has its times."""
+    has_arrived = fit.iteration.propagation_status == Status.GOOD.value
+    has_times = fit.drifts != 0 and fit.is_frozen == 0 and has_arrived
+    if has_times:
+        _set_passing_times(species, source, fit, states)
+    length = abs(states[-1].seed.path - states[0].seed.path)
+    for state in states:
+        if has_times or not DRIFTS[state.hit.kind]:
+            linearise_hit(detector, species, state, fit.iteration.is_coarse != 0, length)
 
 
 @routine
@@ -289,7 +283,7 @@ def linearise_fit(
 
     `source` is the point, in mm, from which the time of flight to the wires is counted.
     """
-    if fit.has_wires:
+    if fit.is_nonlinear and not fit.is_frozen:
         for state in states:
             if state.hit.is_line and abs(state.reference.parameters[DU]) > MAX_FACING_SLOPE:
                 _turn_to_reference(state)
@@ -299,26 +293,13 @@ def linearise_fit(
     fit.iteration.propagation_status = status.value
     if status != Status.GOOD and fit.iteration.ranges_out:
         _raise_min_momentum(fit, species.charge / abs(free_reference(states[last]).qop))
-    if fit.has_fans:
+    if fit.has_second_order:
         for state in states:
-            if state.hit.kind == SensorKind.FAN_STRIP:
-                linearise_fan_strip(state)
-    if fit.has_energy or fit.has_second_order:
-        for state in states:
-            if state.hit.kind == SensorKind.CALORIMETER:
-                linearise_energy(state, species)
-            # The shift is added to the transported parameters, with a scale of 1.
-            if fit.has_second_order and not state.hit.same_crossing:
-                store(
-                    state.reference.transport.parameters,
-                    add_scaled(
-                        state.reference.transport.parameters,
-                        state.reference.second_order_shift,
-                        1.0,
-                    ),
-                )
-    if fit.has_wires and fit.iteration.propagation_status == Status.GOOD.value:
-        _linearise_wires(detector, species, source, fit, states)
+            if not state.hit.same_crossing:
+                transported = state.reference.transport.parameters
+                store(transported, add_scaled(transported, state.reference.second_order_shift, 1.0))
+    if fit.is_nonlinear:
+        _linearise_hits(detector, species, source, fit, states)
 
 
 @kernel

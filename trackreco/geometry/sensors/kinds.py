@@ -24,7 +24,7 @@ from trackreco.geometry.sensors.fan_strips import FanEntry
 
 
 class SensorKind(IntEnum):
-    """What a plane measures. `has_general_projection` takes the kinds from WIRE on as one group."""
+    """What a plane measures. Each kind has a row in `traits.py`."""
 
     PASSIVE = 0  # It measures nothing.
     STRIP = 1  # It measures u.

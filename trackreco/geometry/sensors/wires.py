@@ -11,7 +11,7 @@ from trackreco.core.indices import DU, U, V
 from trackreco.geometry.sensors.drift import DriftTable, drift_distance
 from trackreco.geometry.surfaces.planes import Plane
 from trackreco.numerics.algebra import maximum, minimum, where
-from trackreco.numerics.arrays import Real, Vector
+from trackreco.numerics.arrays import FloatArray, IntArray, Real, Vector
 from trackreco.numerics.formula import formula
 from trackreco.numerics.jit import routine
 from trackreco.numerics.records import RecordArray
@@ -35,6 +35,16 @@ def wire_distance(parameters: Vector, wire_u: Real) -> Real:
     It is positive if the track passes on the side of higher u.
     """
     return (parameters[U] - wire_u) / np.sqrt(1 + parameters[DU] ** 2)
+
+
+def passing_distances(
+    planes: RecordArray[Plane], indices: IntArray, u: FloatArray, du: FloatArray, wire_u: FloatArray
+) -> FloatArray:
+    """Returns the signed distances from wires of tracks whose u and du are as files have them.
+
+    On a line, u is that distance already.
+    """
+    return np.where(planes["is_line"][indices], u, (u - wire_u) / np.hypot(1, du))
 
 
 @formula

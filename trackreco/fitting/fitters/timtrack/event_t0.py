@@ -10,7 +10,7 @@ import numpy as np
 from trackreco.event_model.collisions import read_collisions
 from trackreco.event_model.events import MOMENTUM, POSITION, Collection
 from trackreco.geometry.detector import Geometry
-from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.sensors.traits import DRIFTS
 from trackreco.kalman.constrained_updates import transform_covariances, unit_vectors
 from trackreco.numerics.arrays import Array, FloatArray, IntArray
 from trackreco.numerics.jagged import offsets_from_parents
@@ -50,7 +50,7 @@ def common_start_times(tracks: Collection, geometry: Geometry) -> FloatArray:
             others_variance = 1 / (total_weight - weight)
             mean, mean_variance = mean + weighted_sum / total_weight, 1 / total_weight
         inlier_count = collision_sum(is_inlier)
-        if geometry.has(SensorKind.WIRE):
+        if geometry.has_trait(DRIFTS):
             typical_variance = inlier_count / total_weight
             others_variance = others_variance + DRIFT_BIAS**2 * typical_variance
     has_others = inlier_count > np.where(is_inlier, 1, 0)
