@@ -14,7 +14,8 @@ from trackreco.core.units import CURVATURE_CONSTANT
 from trackreco.event_model.events import MOMENTUM, POSITION, Collection
 from trackreco.event_model.hits import global_positions, read_hits
 from trackreco.event_model.track_table import read_fitted_tracks
-from trackreco.geometry.surfaces.cylinders import frames_at, next_crossing
+from trackreco.geometry.surfaces.cylinders import next_crossing
+from trackreco.geometry.surfaces.shapes import flat_frames
 from trackreco.io.importers.importer import import_file
 from trackreco.io.importers.settings import ImportSettings
 from trackreco.numerics.jit import kernel
@@ -91,7 +92,7 @@ def test_simulated_crossings_are_those_of_the_helix():
 
 
 def touching(detector, index, u):
-    (centre,), (axes,) = frames_at(detector.planes, np.array([index]), np.array([float(u)]))
+    (centre,), (axes,) = flat_frames(detector.planes, np.array([index]), np.array([float(u)]))
     return Surface(tuple(centre), tuple(map(tuple, axes)), index)
 
 
@@ -149,7 +150,7 @@ def test_a_cylinder_gives_the_fit_of_the_planes_that_touch_it():
         )
         flat = "".join(
             f"- {{id: {k}, sensor: pix, centre: {(c + a[0] * arc).tolist()}, u: {a[0].tolist()}, v: {a[1].tolist()}, size: [5, 5000]}}\n"
-            for k, arc, c, a in zip(ids, u, *frames_at(TRACKER.planes, ids, u))
+            for k, arc, c, a in zip(ids, u, *flat_frames(TRACKER.planes, ids, u))
         )
         detectors = TRACKER, geometry(f"{SOLENOID}planes:\n{flat}")
         curved, plain = (
@@ -185,6 +186,16 @@ def test_vertices_and_states_have_honest_errors(collisions):
     on_pipe = (states.integers("at") == 1) & (states.integers("status") == 0)
     assert on_pipe.sum() > 0.9 * len(states) / 3
     np.testing.assert_allclose(np.hypot(*states.matrix("xy")[on_pipe].T), 19, atol=1e-9)
+
+
+def test_a_track_has_a_state_on_a_pipe_only_if_it_came_through():
+    detector = geometry(f"{SOLENOID}cylinders:\n{cylinders((150, 200, 250, 300), 'bare')}{PIPE}")
+    radii, bending_radius = detector.planes["radius"][:4], 250.0
+    for distance in 0, 18, 20, 60:
+        to_centre = bending_radius + distance
+        angles = np.arccos((radii**2 + to_centre**2 - bending_radius**2) / (2 * radii * to_centre))
+        fitted = trackreco.fit(one_track(range(4), radii * angles), detector, at="pipe")
+        assert (fitted.state_status[0, 0] == Status.GOOD) == (distance < 19), distance
 
 
 def test_a_state_on_a_cylinder_without_its_hit_is_the_unbiased_one(collisions):

@@ -17,8 +17,12 @@ from trackreco.numerics.formula import load, store
 from trackreco.numerics.jit import kernel
 from trackreco.numerics.records import records
 from trackreco.plotting.hit_marks import drift_circles
-from trackreco.propagation.line_coordinates import on_facing_plane, to_line_coordinates
-from trackreco.propagation.parameters import Surface
+from trackreco.propagation.own_coordinates import (
+    converted_estimate,
+    in_own_coordinates,
+    to_flat_frame,
+)
+from trackreco.propagation.parameters import BoundParameters, Surface
 from trackreco.simulation.misalignment import Misalignment, misalign_geometry
 
 from helpers import (
@@ -95,9 +99,10 @@ def there_and_back(planes, normal, estimates):
     line, b_field = planes[0], (0.1, 0.2, 1.5)
     facing = Surface(load(line.centre), facing_axes(load(line.axes)[1], normal), 0)
     given = Estimate(load(estimates[0].state), load(estimates[0].covariance))
-    own, w_sign = to_line_coordinates(facing, load(line.axes)[2], given, 1.0, b_field)
+    own, w_sign = in_own_coordinates(line, facing, given, 1.0, b_field)
     store(estimates[1], own)
-    store(estimates[2], on_facing_plane(line, own, w_sign, b_field)[0])
+    _, back = to_flat_frame(planes, 0, BoundParameters(own.state, w_sign), b_field)
+    store(estimates[2], converted_estimate(back, own))
 
 
 @pytest.mark.parametrize("normal", [(1.0, 0.3, 0.0), (-0.4, -1.0, 0.0)])
@@ -120,6 +125,34 @@ def test_the_jacobians_of_a_wires_coordinates_agree_with_finite_differences(norm
     np.testing.assert_allclose(own.covariance, jacobian @ given.covariance @ jacobian.T, rtol=1e-6)
     np.testing.assert_allclose(back.state, parameters, atol=1e-9)
     np.testing.assert_allclose(back.covariance, given.covariance, rtol=1e-6)
+
+
+def without_hits_on(events, is_left_out):
+    kept = ~is_left_out(events.hit_plane[events.trackhit_hit])
+    links = {name: events[name][kept] for name in ("trackhit_track", "trackhit_hit")}
+    return ak.Array({name: events[name] for name in events.fields} | links, attrs=events.attrs)
+
+
+def test_a_state_on_a_wire_without_a_hit_is_the_true_one():
+    # The track has no hits in the third station, whose wires are all called so.
+    detector = geometry(
+        f"{DIPOLE}{TARGET}wires:\n" + straw_layers().replace("id: 8000,", "id: 8000, name: dut,")
+    )
+    events = without_hits_on(true_tracks(detector, 200, seed=1), lambda plane: plane // 1000 == 8)
+    fitted = trackreco.fit(events, at="dut")
+    states, crossings = Collection(fitted, "state"), Collection(fitted, "mchit")
+    is_reached = states.integers("status") == 0
+    assert is_reached.mean() > 0.9
+    own, true = np.nonzero(
+        is_reached[:, None]
+        & (states.event[:, None] == crossings.event)
+        & (states.integers("plane")[:, None] == crossings.integers("plane"))
+    )
+    assert len(own) > 0.95 * is_reached.sum()
+    for name in "u", "v", "du", "dv":
+        misses = states.numbers(name)[own] - crossings.numbers(name)[true]
+        pulls = misses / np.sqrt(states.numbers(f"cov_{name}_{name}")[own])
+        assert 0.8 < pulls.std() < 1.25, name  # of 200, so ± 0.05
 
 
 @pytest.fixture(scope="module")
@@ -256,5 +289,3 @@ def test_a_wrong_wire_is_refused(text, cause):
 def test_what_needs_planes_refuses_wires(collisions):
     with pytest.raises(InputError, match="no finder takes the wires"):
         trackreco.find(collisions[:1])
-    with pytest.raises(InputError, match="'axial' is a wire"):
-        trackreco.fit(collisions[:1], at="axial")

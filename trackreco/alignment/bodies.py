@@ -12,7 +12,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from trackreco.alignment.settings import AlignSettings
 from trackreco.core.errors import InputError
@@ -24,13 +23,15 @@ from trackreco.geometry.alignment_constants import (
     has_calibration_constants,
 )
 from trackreco.geometry.detector import Geometry
-from trackreco.geometry.surfaces.planes import NO_DRIFT_TABLE, Plane, plane_corners
+from trackreco.geometry.surfaces.planes import NO_DRIFT_TABLE, Frames, Plane, plane_corners
+from trackreco.geometry.surfaces.rigid_moves import move_jacobians, move_with, own_frames
 from trackreco.numerics.arrays import FloatArray, IntArray
 from trackreco.numerics.jagged import NONE
 from trackreco.numerics.records import RecordArray
 
 # The parts of a row of CORRECTION_PARAMETERS.
 SHIFTS, ROTATIONS, CALIBRATION = slice(0, 3), slice(3, 6), slice(6, None)
+RIGID_BODY = slice(0, 6)  # The first two together.
 
 # [mm] A rotation counts as the shift that it makes at this distance or more. A small sensor must
 # not be turned so far that the rotation is no longer linear.
@@ -65,38 +66,33 @@ class RigidBodies(NamedTuple):
         corrections[:, self.free_indices] = parameters.reshape(len(self.names), -1)
         return corrections
 
+    def _frames(self, bodies: IntArray) -> Frames:
+        """Returns the frames in which these bodies move."""
+        return Frames(self.centres[bodies], self.axes[bodies])
+
     def move_planes(self, planes: RecordArray[Plane], parameters: FloatArray) -> RecordArray[Plane]:
         """Returns a copy of the planes, in which each is moved and calibrated with its body."""
         moves = self.of_plane != NONE
         body = self.of_plane[moves]
         corrections = self.corrections(parameters)[self.of_plane] * moves[:, None]
         planes = apply_calibration(planes, corrections[:, CALIBRATION])
-        corrections, axes, centres = corrections[moves], self.axes[body], self.centres[body]
-        rotation = Rotation.from_rotvec(np.einsum("ni,nij->nj", corrections[:, ROTATIONS], axes))
-        shift = np.einsum("ni,nij->nj", corrections[:, SHIFTS], axes)
-        offsets = planes["centre"][moves] - centres
-        planes["centre"][moves] = centres + shift + rotation.apply(offsets)
-        planes["axes"][moves] = planes["axes"][moves] @ rotation.as_matrix().swapaxes(1, 2)
+        move_with(planes, moves, self._frames(body), corrections[moves, RIGID_BODY])
         return planes
 
     def plane_jacobians(self, planes: RecordArray[Plane]) -> FloatArray:
         """Returns the derivatives of each plane's own corrections by its body's free parameters.
 
-        Shifts and rotations are turned from the body's axes to the plane's. A rotation ω also
-        shifts a plane at the offset r from the body's centre, by ω × r. A plane that stays has
-        zeros.
+        A plane that stays has zeros.
         """
-        body, axes = self.of_plane, planes["axes"]
-        offsets = planes["centre"] - self.centres[body]
+        body = self.of_plane
         jacobians = np.zeros((len(planes), len(CORRECTION_PARAMETERS), len(CORRECTION_PARAMETERS)))
         has_constant = has_calibration_constants(planes)
         jacobians[:, CALIBRATION, CALIBRATION] = has_constant[:, None] * np.eye(
             len(CALIBRATION_CONSTANTS)
         )
-        body_to_plane = axes @ self.axes[body].swapaxes(1, 2)
-        jacobians[:, SHIFTS, SHIFTS] = jacobians[:, ROTATIONS, ROTATIONS] = body_to_plane
-        shift_by_rotation = np.cross(self.axes[body], offsets[:, None]).swapaxes(1, 2)
-        jacobians[:, SHIFTS, ROTATIONS] = axes @ shift_by_rotation
+        jacobians[:, RIGID_BODY, RIGID_BODY] = move_jacobians(
+            self._frames(body), own_frames(planes)
+        )
         return np.array(jacobians[:, :, self.free_indices] * (body != NONE)[:, None, None])
 
 
@@ -116,7 +112,7 @@ def find_bodies(geometry: Geometry, settings: AlignSettings) -> RigidBodies:
 
     groups, all_corners = list(planes_of_body.values()), plane_corners(planes)
     centres = np.array([planes["centre"][group].mean(axis=0) for group in groups])
-    axes = planes["axes"][[group[0] for group in groups]]
+    axes = own_frames(planes).axes[[group[0] for group in groups]]
     radii = [
         np.linalg.norm(all_corners[group] - centre, axis=-1).max()
         for group, centre in zip(groups, centres)

@@ -10,7 +10,9 @@ from trackreco.event_model.track_states import TrackState
 from trackreco.geometry.alignment_constants import CORRECTION_PARAMETERS, RIGID_BODY_PARAMETERS
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.sensors.wires import wire_readout_end
-from trackreco.geometry.surfaces.planes import Plane
+from trackreco.geometry.surfaces.planes import Frames, Plane
+from trackreco.geometry.surfaces.rigid_moves import move_jacobians, own_frames
+from trackreco.geometry.surfaces.shapes import are_flat
 from trackreco.numerics.arrays import FloatArray, IntArray
 from trackreco.numerics.jit import kernel
 from trackreco.numerics.records import RecordArray
@@ -69,7 +71,7 @@ def correction_derivatives(
         parameters
     )
     if parameters.shape[-1] == STATE_DIMENSION:
-        return _by_cylinders_own(derivatives, states, planes)
+        return _by_own_moves(derivatives, states, planes)
 
     # A plane that is lifted by δw is met after a further path of w_sign √(1 + du² + dv²) δw.
     u, v, du, dv = np.moveaxis(parameters[..., :QOP], -1, 0)
@@ -99,25 +101,19 @@ def correction_derivatives(
     # (v − extra_length/2)/speed and 1/2. The prediction moves opposite to that, hence the signs.
     derivatives[..., V, SIGNAL_SPEED] = -(v - extra_length / 2) / speed * is_double_ended
     derivatives[..., V, STRIP_LENGTH] = -0.5 * is_double_ended
-    return _by_cylinders_own(derivatives, states, planes)
+    return _by_own_moves(derivatives, states, planes)
 
 
-def _by_cylinders_own(
+def _by_own_moves(
     derivatives: FloatArray, states: RecordArray[TrackState], planes: RecordArray[Plane]
 ) -> FloatArray:
-    """Turns derivatives by the moves of a tangent plane into those by the moves of its cylinder.
+    """Turns derivatives by the moves of each state's flat frame into those of its surface.
 
-    Both turn by the same rotation ω. The tangent plane is shifted as the cylinder is, and by ω × r
-    for its offset r from the cylinder's centre. The same holds for a facing plane and its line.
+    Nothing changes where the two are one. The caller ignores a state that is on no plane.
     """
-    is_curved = (states["surface"]["radius"] > 0) | (states["hit"]["is_line"] != 0)
-    surfaces = states["surface"][is_curved]
-    own_axes = planes["axes"][surfaces["plane"]]
-    offsets = surfaces["centre"] - planes["centre"][surfaces["plane"]]
-    turn = surfaces["axes"] @ own_axes.swapaxes(1, 2)
-    lever = surfaces["axes"] @ np.cross(own_axes, offsets[:, None]).swapaxes(1, 2)
-    rigid = slice(len(RIGID_BODY_PARAMETERS))
-    derivatives[is_curved, :, rigid] = derivatives[is_curved, :, rigid] @ np.block(
-        [[turn, lever], [np.zeros_like(turn), turn]]
+    is_curved = ~are_flat(planes)[states["surface"]["plane"].clip(0)]
+    surfaces, rigid = states["surface"][is_curved], slice(len(RIGID_BODY_PARAMETERS))
+    derivatives[is_curved, :, rigid] = derivatives[is_curved, :, rigid] @ move_jacobians(
+        own_frames(planes, surfaces["plane"].clip(0)), Frames(surfaces["centre"], surfaces["axes"])
     )
     return derivatives

@@ -21,8 +21,8 @@ from trackreco.event_model.events import (
     covariance_terms,
 )
 from trackreco.geometry.detector import Geometry
-from trackreco.kalman.constrained_updates import Estimates, transform_covariances, unit_vectors
-from trackreco.numerics.arrays import Array, FloatArray, IntArray
+from trackreco.kalman.constrained_updates import Estimates, transform_covariances
+from trackreco.numerics.arrays import Array, FloatArray, IntArray, unit_vectors
 from trackreco.numerics.jagged import NONE, offsets_from_parents
 from trackreco.vertexing.fitters.secondary_fit import (
     DecayTreeNode,

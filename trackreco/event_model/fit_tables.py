@@ -9,7 +9,7 @@ from trackreco.core.indices import PARAMETER_NAMES, QOP, STATE_DIMENSION
 from trackreco.core.particles import Species
 from trackreco.event_model.events import MOMENTUM, POSITION, covariance_columns
 from trackreco.event_model.hits import Hits
-from trackreco.geometry.surfaces.planes import LocalFrame, Plane
+from trackreco.geometry.surfaces.planes import Plane
 from trackreco.kalman.diffuse_filter import Solution
 from trackreco.numerics.algebra import maximum, vector, where
 from trackreco.numerics.arrays import FloatArray, IntArray, Matrix, Real, Vector
@@ -17,13 +17,10 @@ from trackreco.numerics.formula import formula
 from trackreco.numerics.jagged import NONE
 from trackreco.numerics.jit import kernel
 from trackreco.numerics.records import RecordArray
-from trackreco.propagation.line_coordinates import line_to_free
+from trackreco.propagation.own_coordinates import own_to_free
 from trackreco.propagation.parameters import (
     BoundParameters,
-    bound_to_free,
-    free_to_bound,
-    surface_at,
-    surface_near,
+    FreeParameters,
 )
 
 # The columns of `track` that an engine writes, and all those that describe a fitted state.
@@ -142,12 +139,11 @@ def engine_column_values(bound: BoundParameters, covariance: Matrix, chi2: Real)
 
 
 @formula
-def position_and_momentum(surface: LocalFrame, bound: BoundParameters, charge: Real) -> Vector:
+def position_and_momentum(free: FreeParameters, charge: Real) -> Vector:
     """Returns x, y, z in mm and px, py, pz in GeV, for a particle with this size of charge.
 
     The momentum is `charge` / |q/p|, with |q/p| held at MIN_QOP or more.
     """
-    free = bound_to_free(surface, bound)
     return vector(free.position, free.direction * (charge / maximum(abs(free.qop), MIN_QOP)))
 
 
@@ -168,11 +164,7 @@ def complete_results(
             continue
         # ENGINE_COLUMNS begin with the track parameters, and then "dir", which is the w_sign.
         u, v, du, dv, qop, w_sign = numbers[: STATE_DIMENSION + 1, track]
-        surface = surface_at(planes, results.plane[track], u)
-        bound = BoundParameters((u, v, du, dv, qop), w_sign)
-        if planes[surface.plane].is_line:
-            free = line_to_free(surface, bound)
-            surface = surface_near(planes, surface.plane, free.position, free.direction)
-            bound = free_to_bound(surface, free)
-        for row, value in enumerate(position_and_momentum(surface, bound, charge)):
+        own = BoundParameters((u, v, du, dv, qop), w_sign)
+        free = own_to_free(planes, results.plane[track], own)
+        for row, value in enumerate(position_and_momentum(free, charge)):
             numbers[FIRST_GLOBAL_COLUMN + row, track] = value

@@ -1,17 +1,13 @@
-"""Where hits lie in space, and how their sensors are turned there.
-
-All of it comes from `global_positions`, so it holds for any shape of surface.
-"""
+"""Where hits lie in space, and how their sensors are turned there."""
 
 from typing import NamedTuple
 
-import numpy as np
-
-from trackreco.event_model.hits import Hits, global_positions
+from trackreco.core.indices import U, V, W
+from trackreco.event_model.hits import Hits
 from trackreco.geometry.detector import Geometry
+from trackreco.geometry.sensors.hit_coordinates import strip_directions, surface_coordinates
+from trackreco.geometry.surfaces.shapes import face_tracks, flat_frames, points_on
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
-
-STEP = 0.01  # [mm] Over so short a step, any surface is flat.
 
 
 class HitFrames(NamedTuple):
@@ -24,23 +20,21 @@ class HitFrames(NamedTuple):
     is_point: BoolArray  # Whether it measures both u and v.
 
 
-def unit_vectors(vectors: FloatArray) -> FloatArray:
-    """Returns each row divided by its length. A row of zeros stays as it is."""
-    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return np.array(vectors / np.where(lengths > 0, lengths, 1.0))
-
-
 def hit_frames(geometry: Geometry, hits: Hits) -> HitFrames:
     """Returns the frame of each hit."""
+    return sensor_frames(geometry, hits.plane, hits.u, hits.v)
+
+
+def sensor_frames(geometry: Geometry, indices: IntArray, u: FloatArray, v: FloatArray) -> HitFrames:
+    """Returns the frames of hits with these u and v, on the sensors with these indices."""
     planes = geometry.planes
-    position = global_positions(hits, planes)
-    u_axis = unit_vectors(global_positions(hits._replace(u=hits.u + STEP), planes) - position)
-    v_axis = unit_vectors(global_positions(hits._replace(v=hits.v + STEP), planes) - position)
-    normal = unit_vectors(np.cross(u_axis, v_axis))
-    return HitFrames(position, u_axis, v_axis, normal, planes["coordinates"][hits.plane] == 2)
-
-
-def frames_at(geometry: Geometry, planes: IntArray, u: FloatArray, v: FloatArray) -> HitFrames:
-    """Returns the frames at these points of the planes with these indices."""
-    absent = np.zeros(0)
-    return hit_frames(geometry, Hits(planes, u, v, absent, absent, absent, absent, absent, 0.0))
+    sine, cosine = strip_directions(planes, indices, u).T[..., None]
+    u, v = surface_coordinates(planes, indices, u, v)
+    axes, has_u = flat_frames(planes, indices, u).axes, ~face_tracks(planes)[indices, None]
+    return HitFrames(
+        points_on(planes, indices, u, v),
+        (axes[:, U] * cosine - axes[:, V] * sine) * has_u,
+        axes[:, U] * sine + axes[:, V] * cosine,
+        axes[:, W] * has_u,
+        planes["coordinates"][indices] == 2,
+    )

@@ -9,11 +9,11 @@ from trackreco.core.indices import U, V
 from trackreco.event_model.events import Collection
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors import double_ended_strips
-from trackreco.geometry.sensors.fan_strips import points_on_strips
+from trackreco.geometry.sensors.hit_coordinates import surface_coordinates
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.sensors.traits import DRIFTS
-from trackreco.geometry.surfaces.cylinders import points_on
 from trackreco.geometry.surfaces.planes import NO_DRIFT_TABLE, Plane
+from trackreco.geometry.surfaces.shapes import face_tracks, points_on
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 from trackreco.numerics.jit import routine
 from trackreco.numerics.records import RecordArray, as_records
@@ -105,6 +105,7 @@ def read_hits(rows: Collection, geometry: Geometry, alignment_error: float = 0.0
     plane, planes = plane_indices(rows, geometry), geometry.planes
     measures_only_u = planes["coordinates"] == 1
     lacks_v = measures_only_u[plane] if measures_only_u.any() else np.False_
+    lacks_u = face_tracks(planes)[plane] if face_tracks(planes).any() else np.False_
     converted = (
         _read_double_ended(rows, planes, plane) if geometry.has(SensorKind.DOUBLE_ENDED) else {}
     )
@@ -120,15 +121,15 @@ def read_hits(rows: Collection, geometry: Geometry, alignment_error: float = 0.0
         values = converted[name] if name in converted else rows.numbers(name)
         if name.endswith("v") and lacks_v.any():
             values = np.where(lacks_v, 0.0 if name == "v" else 1.0, values)
-        if name == "u" and geometry.has_lines:
-            values = np.where(planes["is_line"][plane], 0.0, values)
+        if name == "u" and lacks_u.any():
+            values = np.where(lacks_u, 0.0, values)
         rows.check(np.isfinite(values), name, "is not a finite number")
         if name.startswith("sigma"):
             rows.check(values > 0, name, "must be greater than 0")
         return values
 
     needs_v = "v" in rows or (len(rows) > 0 and not lacks_v.all())
-    needs_u = "u" in rows or not (geometry.has_lines and planes["is_line"][plane].all())
+    needs_u = "u" in rows or not lacks_u.all()
     u = checked("u") if needs_u else np.zeros(len(rows))
     v = checked("v") if needs_v else np.zeros(len(rows))
     sigma_u = checked("sigma_u") if "sigma_u" in rows else np.zeros(0)
@@ -202,8 +203,4 @@ def _check_drifts(
 
 def global_positions(hits: Hits, planes: RecordArray[Plane]) -> FloatArray:
     """Returns a row of x, y and z for each hit. That of a strip is the middle of the strip."""
-    u, v = hits.u, hits.v
-    if (on_fan := planes["fan_radius"][hits.plane] > 0).any():
-        u, v = u.copy(), v.copy()
-        u[on_fan], v[on_fan] = points_on_strips(planes[hits.plane[on_fan]], u[on_fan], v[on_fan])
-    return points_on(planes, hits.plane, u, v)
+    return points_on(planes, hits.plane, *surface_coordinates(planes, hits.plane, hits.u, hits.v))

@@ -8,7 +8,7 @@ q/p is then that of the projected momentum.
 import numpy as np
 
 from trackreco.core.indices import DU, DV, PARAMETER_NAMES, QOP, U
-from trackreco.event_model.hit_frames import frames_at
+from trackreco.event_model.hit_frames import sensor_frames
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.numerics.arrays import BoolArray, FloatArray
@@ -31,7 +31,7 @@ def unmeasured_axis(geometry: Geometry) -> FloatArray | None:
         return None
     # Each sensor is looked at near both its edges, because strips may fan out.
     edges = np.outer([-0.5, 0.5], planes["half_size"][sensors, U]).ravel()
-    frames = frames_at(geometry, np.tile(sensors, 2), edges, np.zeros(len(edges)))
+    frames = sensor_frames(geometry, np.tile(sensors, 2), edges, np.zeros(len(edges)))
     axis = frames.v_axis[0]
     if np.linalg.norm(np.cross(frames.v_axis, axis), axis=1).max() > MAX_SKEW:
         return None

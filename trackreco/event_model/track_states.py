@@ -58,9 +58,7 @@ class StateSurface(Record):
     centre: Vector3  # [mm] The origin of u and v, in the global frame.
     axes: Matrix3  # Its rows are the unit vectors u, v and w.
     plane: int  # An index into the detector's planes, or negative if it is none of them.
-    radius: float  # [mm] That of the cylinder which it touches, or 0 if it touches none.
-    touching_u: float  # [mm] The u at which it does so.
-    own_w: Vector3  # If it faces the track from a line, the w of that line itself.
+    faces_track: Flag  # Whether it must be turned to face the track, as that of a line is.
 
 
 class StateHit(Record):
@@ -72,7 +70,6 @@ class StateHit(Record):
     """
 
     kind: int  # The `SensorKind` of its sensor.
-    is_line: Flag  # Whether it is on a wire that is given by its ends.
     coordinates: int  # How many it measures: 1 for u alone, and 2 for u and v.
     track_hit: int  # Its index among the hits of all tracks, or NO_TRACK_HIT.
     same_crossing: Flag  # Whether it belongs to the same crossing as the previous state.

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from trackreco.core.errors import InputError, Status
-from trackreco.core.indices import PARAMETER_NAMES, QOP, STATE_DIMENSION, U, V
+from trackreco.core.indices import PARAMETER_NAMES, QOP, STATE_DIMENSION, U, V, W
 from trackreco.core.particles import Species, particle_by_pdg
 from trackreco.event_model.events import MOMENTUM, POSITION, Collection, Events, covariance_columns
 from trackreco.event_model.hits import Hits, plane_indices
@@ -13,7 +13,8 @@ from trackreco.event_model.one_projection import unmeasured_axis
 from trackreco.geometry.detector import Detector, Geometry
 from trackreco.geometry.fields.evaluation import field_at
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.geometry.surfaces.planes import Plane, to_global
+from trackreco.geometry.surfaces.planes import Plane
+from trackreco.geometry.surfaces.shapes import are_flat, faces_track, is_flat, point_on
 from trackreco.kalman.gain_matrix import Estimate
 from trackreco.numerics.algebra import maximum, normalise
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray, Vector
@@ -29,8 +30,7 @@ from trackreco.numerics.records import (
     as_records,
     stored,
 )
-from trackreco.propagation.cylinder_coordinates import covariances_on_tangent_planes
-from trackreco.propagation.line_coordinates import on_facing_plane
+from trackreco.propagation.own_coordinates import converted_estimate, to_flat_frame
 from trackreco.propagation.parameters import (
     NO_PLANE,
     BoundParameters,
@@ -61,7 +61,7 @@ class FittedTrack(Record, aligned=True):
     covariance: StateMatrix  # Of the parameters. A q/p that is not measured has no variance.
     plane: int  # The index of the plane that they are on, or NO_PLANE if they are curvilinear.
     centre: Vector3  # [mm] For curvilinear parameters, the track's position.
-    # [GeV] For curvilinear parameters, its momentum. On a line, the w of the facing plane.
+    # [GeV] For curvilinear parameters, its momentum. On a line, the w of its flat frame.
     normal: Vector3
     species: Annotated[Vector, stored(len(Species._fields))]  # The fields of its `Species`.
     is_good: bool  # Whether its fit succeeded. If not, the other fields mean nothing.
@@ -154,30 +154,27 @@ def read_fitted_tracks(tracks: Collection, geometry: Geometry) -> RecordArray[Fi
     species = species.reshape(-1, len(Species._fields))
     fitted = as_records(FittedTrack, np.empty(len(tracks), FittedTrack))
     _fill_tracks(numbers, planes, is_good, species, np.searchsorted(codes, pdg), fitted)
-    if geometry.measures_on_cylinders:
-        radii = np.where(is_good & ~is_curvilinear, geometry.planes["radius"][planes], 0)
-        rows = np.flatnonzero(radii)
-        fitted["covariance"][rows] = covariances_on_tangent_planes(
-            fitted["parameters"][rows], fitted["covariance"][rows], radii[rows]
-        )
-    if geometry.has_lines:
-        _bind_to_facing_planes(geometry.detector, fitted)
+    if not are_flat(geometry.planes)[planes[is_good & ~is_curvilinear]].all():
+        _bind_to_flat_frames(geometry.detector, fitted)
     return fitted
 
 
 @kernel
-def _bind_to_facing_planes(detector: Detector, tracks: RecordArray[FittedTrack]) -> None:
-    """Restates each track that starts on a line on the plane that faces it from there."""
+def _bind_to_flat_frames(detector: Detector, tracks: RecordArray[FittedTrack]) -> None:
+    """Restates each track that starts on a surface that is not flat, on its flat frame there."""
+    planes = detector.planes
     for track in tracks:
-        if track.is_good and track.plane != NO_PLANE and detector.planes[track.plane].is_line:
-            line = detector.planes[track.plane]
-            b_field = field_at(detector.magnet, to_global(line, 0.0, track.parameters[V])).b_field
-            estimate = Estimate(load(track.parameters), load(track.covariance))
-            estimate, normal = on_facing_plane(line, estimate, track.w_sign, b_field)
+        if track.is_good and track.plane != NO_PLANE and not is_flat(planes[track.plane]):
+            own = BoundParameters(load(track.parameters), track.w_sign)
+            point = point_on(planes[track.plane], own.parameters[U], own.parameters[V])
+            b_field = field_at(detector.magnet, point).b_field
+            surface, bound = to_flat_frame(planes, track.plane, own, b_field)
+            estimate = converted_estimate(bound, Estimate(own.parameters, load(track.covariance)))
             store(track.parameters, estimate.state)
             store(track.covariance, estimate.covariance)
-            store(track.normal, normal)
-            track.w_sign = 1.0
+            store(track.centre, point)
+            store(track.normal, surface.axes[W])
+            track.w_sign = bound.w_sign
 
 
 @kernel
@@ -223,7 +220,7 @@ def start_surface(planes: RecordArray[Plane], track: FittedTrack) -> Surface:
     """Returns the surface on which a track's parameters are given."""
     if track.plane == NO_PLANE:
         return surface_through(load(track.centre), normalise(track.normal), NO_PLANE)
-    if planes[track.plane].is_line:
+    if faces_track(planes[track.plane]):
         return surface_near(planes, track.plane, load(track.centre), load(track.normal))
     return surface_at(planes, track.plane, track.parameters[U])
 

@@ -18,8 +18,7 @@ from trackreco.event_model.hits import plane_indices
 from trackreco.event_model.track_table import TrackHitTable
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.geometry.surfaces.cylinders import frames_at, points_on
-from trackreco.geometry.surfaces.lines import offsets_from_lines
+from trackreco.geometry.surfaces.shapes import flat_frames, track_points
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 from trackreco.numerics.jagged import NONE, parents_from_offsets
 
@@ -94,7 +93,7 @@ class Truth:
         follow its bend, even where they lead back towards the target.
         """
         rows, planes, stack = self.crossings, self.geometry.planes, self.geometry.stack
-        centres, axes = frames_at(planes, self.plane_of_crossing, rows.numbers("u"))
+        centres, axes = flat_frames(planes, self.plane_of_crossing, rows.numbers("u"))
         normals, time = axes[:, W], rows.numbers("t")
         if stack:
             outward = normals @ stack.axes[W]
@@ -137,15 +136,9 @@ class Truth:
         One that has turned round among layers crosses them the other way.
         """
         rows, planes = self.crossings, self.geometry.planes
-        u, v, ones = rows.numbers("u"), rows.numbers("v"), np.ones(len(rows))
-        _, axes = frames_at(planes, self.plane_of_crossing, u)
-        points = points_on(planes, self.plane_of_crossing, u, v)
-        if len(on_line := np.flatnonzero(planes["is_line"][self.plane_of_crossing])):
-            lines, passing = (
-                planes[self.plane_of_crossing[on_line]],
-                rows.matrix(("u", "du", "dir")),
-            )
-            points[on_line] += offsets_from_lines(lines, *passing[on_line].T)
+        axes = flat_frames(planes, self.plane_of_crossing, rows.numbers("u")).axes
+        points = track_points(planes, self.plane_of_crossing, rows.matrix(("u", "v", "du", "dir")))
+        ones = np.ones(len(rows))
         directions = np.c_[rows.matrix(("du", "dv")), ones] * rows.numbers("dir")[:, None]
         order, is_behind = (
             np.lexsort((rows.numbers("t"), self.particle_of_crossing)),

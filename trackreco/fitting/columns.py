@@ -13,7 +13,7 @@ from trackreco.event_model.fit_tables import (
     FitResults,
 )
 from trackreco.event_model.helix_parameters import HELIX_CONVENTIONS, helix_columns
-from trackreco.event_model.hit_frames import frames_at
+from trackreco.event_model.hit_frames import sensor_frames
 from trackreco.event_model.one_projection import depends_on, unmeasured_axis
 from trackreco.event_model.track_table import TrackHitTable
 from trackreco.fitting.fitters.timtrack.columns import TIMING_COLUMNS
@@ -98,7 +98,7 @@ def _mark_unmeasured(
     axes = curvilinear_frames(np.column_stack([numbers[name][rows] for name in MOMENTUM]))
     is_on_plane = states.plane[rows] >= 0
     on_plane = rows[is_on_plane]
-    frames = frames_at(geometry, states.plane[on_plane], *(numbers[n][on_plane] for n in "uv"))
+    frames = sensor_frames(geometry, states.plane[on_plane], *(numbers[n][on_plane] for n in "uv"))
     axes[is_on_plane] = np.stack([frames.u_axis, frames.v_axis, frames.normal], axis=1)
     depends = depends_on(axes, axis)
     for k, name in enumerate("uv"):

@@ -25,6 +25,7 @@ from trackreco.fitting.fitters.diffuse_kalman import (
     smooth_projections,
 )
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.surfaces.planes import Plane
 from trackreco.kalman.diffuse_filter import Solution
 from trackreco.kalman.gain_matrix import Estimate
 from trackreco.measurements.alternatives import assignment_probability, has_alternatives
@@ -34,8 +35,7 @@ from trackreco.numerics.arrays import FloatArray, Matrix, Real, Vector
 from trackreco.numerics.formula import formula, load
 from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import RecordArray
-from trackreco.propagation.cylinder_coordinates import to_cylinder_coordinates
-from trackreco.propagation.line_coordinates import to_line_coordinates
+from trackreco.propagation.own_coordinates import in_own_coordinates
 from trackreco.propagation.parameters import BoundParameters
 
 # These three are empirical.
@@ -201,22 +201,22 @@ def write_status(
 
 
 @routine
-def as_written(state: TrackState, estimate: Estimate) -> tuple[Estimate, float]:
-    """Returns an estimate and its sign as files have them, in the sensor's own coordinates."""
-    surface, w_sign = state.surface, state.reference.w_sign
-    if state.hit.is_line:
-        return to_line_coordinates(surface, surface.own_w, estimate, w_sign, state.seed.b_field)
-    if surface.radius > 0:
-        return to_cylinder_coordinates(estimate, surface.radius, surface.touching_u), w_sign
-    return estimate, w_sign
-
-
-@routine
 def write_parameters(
-    track: int, state: TrackState, covariance: Matrix, chi2: float, results: FitResults
+    planes: RecordArray[Plane],
+    track: int,
+    state: TrackState,
+    covariance: Matrix,
+    chi2: float,
+    results: FitResults,
 ) -> None:
     """Writes a track's plane and its ENGINE_COLUMNS, from the smoothed parameters of one state."""
-    estimate, w_sign = as_written(state, Estimate(load(state.smoothed.parameters), covariance))
+    estimate, w_sign = in_own_coordinates(
+        planes[state.surface.plane],
+        state.surface,
+        Estimate(load(state.smoothed.parameters), covariance),
+        state.reference.w_sign,
+        load(state.seed.b_field),
+    )
     bound = BoundParameters(estimate.state, w_sign)
     results.plane[track] = state.surface.plane
     for row, value in enumerate(engine_column_values(bound, estimate.covariance, chi2)):
@@ -225,6 +225,7 @@ def write_parameters(
 
 @routine
 def _write_good_fit(
+    planes: RecordArray[Plane],
     fit: TrackFit,
     states: RecordArray[TrackState],
     fit_mask: Vector,
@@ -248,7 +249,7 @@ def _write_good_fit(
             filter_and_smooth(states, fit_mask, solution)
         smooth_covariances(states, solution)
     covariance = load(states[k].smoothed.covariance) if k > 0 else load(solution.covariance)
-    write_parameters(fit.track, states[k], covariance, chi2, results)
+    write_parameters(planes, fit.track, states[k], covariance, chi2, results)
     if fit.solver != DIFFUSE_SOLVER and (results.residuals.size or results.cost.size or k > 0):
         filter_and_smooth(states, fit_mask, solution)
     if results.residuals.size:
@@ -262,9 +263,15 @@ def _write_good_fit(
 
 
 @kernel
-def write_results(batch: FitBatch, smoothing: bool, chi2_cut: float, results: FitResults) -> None:
+def write_results(
+    planes: RecordArray[Plane],
+    batch: FitBatch,
+    smoothing: bool,
+    chi2_cut: float,
+    results: FitResults,
+) -> None:
     """Writes the status of each fit of a batch, and all results of the good ones."""
     for fit in batch.fits:
         states = batch.states[fit.first : fit.stop]
         if write_status(fit, states, batch.fit_mask, chi2_cut, results):
-            _write_good_fit(fit, states, batch.fit_mask, smoothing, chi2_cut, results)
+            _write_good_fit(planes, fit, states, batch.fit_mask, smoothing, chi2_cut, results)

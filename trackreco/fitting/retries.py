@@ -15,7 +15,7 @@ from trackreco.core.errors import Status
 from trackreco.core.indices import PARAMETER_NAMES, QOP
 from trackreco.event_model.events import Collection, Events, covariance_columns
 from trackreco.event_model.fit_tables import DEFERRED, ENGINE_COLUMNS, FitResults, TracksToFit
-from trackreco.event_model.hit_frames import frames_at, unit_vectors
+from trackreco.event_model.hit_frames import sensor_frames
 from trackreco.event_model.track_states import SPLIT_CROSSING
 from trackreco.event_model.track_table import TrackHitTable
 from trackreco.fitting.hypotheses import FitOutcome, copy_fits
@@ -29,7 +29,7 @@ from trackreco.fitting.initial.circles import (
 from trackreco.fitting.initial.hit_order import HITS_PER_BATCH, Curve, HitLists
 from trackreco.fitting.postfit.driver import FitObserver
 from trackreco.geometry.detector import Geometry
-from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
+from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray, unit_vectors
 from trackreco.numerics.jagged import concatenate_ranges, offsets_from_counts, split_lists
 from trackreco.propagation.propagator_loop import MIN_FACING_COSINE
 
@@ -127,7 +127,7 @@ def _helix_cost(results: FitResults, tracks: IntArray) -> FloatArray:
 def _allows_spirals(geometry: Geometry) -> bool:
     """Returns whether any sensor that measures points faces the field."""
     sensors = np.flatnonzero(geometry.planes["coordinates"] == 2)
-    frames = frames_at(geometry, sensors, *np.zeros((2, len(sensors))))
+    frames = sensor_frames(geometry, sensors, *np.zeros((2, len(sensors))))
     cosines = (unit_vectors(geometry.field(frames.position)) * frames.normal).sum(axis=1)
     return bool((np.abs(cosines) > MIN_FACING_COSINE).any())
 

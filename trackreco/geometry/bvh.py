@@ -9,9 +9,10 @@ from typing import Annotated
 
 import numpy as np
 
-from trackreco.core.indices import W
+from trackreco.core.indices import U, V, W
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.surfaces.planes import Plane, plane_corners
+from trackreco.geometry.surfaces.shapes import face_tracks
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray, Vector
 from trackreco.numerics.records import Int32, Record, RecordArray, Vector3, as_records, stored
 
@@ -28,7 +29,7 @@ class BoundingBox(Record):
 
     low: Annotated[Vector, stored(4)]  # [mm] Its lower bounds along x, y, z and `normal`.
     high: Annotated[Vector, stored(4)]  # [mm] Its upper bounds along them.
-    normal: Vector3  # The fourth axis, which is the normal of one of its planes.
+    normal: Vector3  # The fourth axis, which is the normal of one of its planes, or a line's u.
     plane: Int32  # The index of the plane of a leaf, or NOT_A_LEAF.
     subtree_stop: Int32  # The index of the first box after all its descendants.
 
@@ -46,11 +47,7 @@ def build_bvh(
     pending = pending if skipped is None else pending[~skipped[pending]]
     if len(pending) == 0:
         return as_records(BoundingBox, np.zeros(0, BoundingBox.dtype))
-    points, normals = plane_corners(planes), planes["axes"][:, W]
-    normals = normals * np.where(normals @ OBLIQUE_DIRECTION < 0, -1, 1)[:, None]
-    split_keys = np.c_[
-        planes["centre"], normals * ORIENTATION_WEIGHT * np.median(planes["half_size"])
-    ]
+    points, (normals, split_keys) = plane_corners(planes), _normals_and_keys(planes)
     boxes = as_records(BoundingBox, np.zeros(2 * len(pending) - 1, BoundingBox.dtype))
     # For each box on the present level, its index in `boxes` and its number of planes.
     index, sizes = np.zeros(1, int), np.array([len(pending)])
@@ -70,6 +67,26 @@ def build_bvh(
         index = np.c_[index + 1, index + 2 * left_sizes].ravel()
         sizes = np.c_[left_sizes, sizes - left_sizes].ravel()
     return boxes
+
+
+def _normals_and_keys(planes: RecordArray[Plane]) -> tuple[FloatArray, FloatArray]:
+    """Returns the fourth axis of each plane's box, and the numbers by which boxes are split.
+
+    The keys are its centre and its orientation. A stereo wire is slanted within its layer, so its
+    box is kept narrow along u, and its orientation is the vector to one of its ends.
+    """
+
+    def flipped(vectors: FloatArray) -> FloatArray:
+        return vectors * np.where(vectors @ OBLIQUE_DIRECTION < 0, -1, 1)[:, None]
+
+    axes, is_line = planes["axes"], face_tracks(planes)[:, None]
+    normals = flipped(np.where(is_line, axes[:, U], axes[:, W]))
+    orientations = np.where(
+        is_line,
+        flipped(axes[:, V]) * planes["half_size"][:, [V]],
+        normals * ORIENTATION_WEIGHT * np.median(planes["half_size"]),
+    )
+    return normals, np.c_[planes["centre"], orientations]
 
 
 def _split_boxes(

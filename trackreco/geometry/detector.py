@@ -1,7 +1,7 @@
 """A whole detector, made from the document that describes it.
 
-`Geometry` is what the stages take. It also infers what the file need not say, such as where
-particles come from and in which direction they travel. `Detector` is the part that kernels take.
+`Geometry` is what the stages take. It joins the parts that the readers of the file's sections
+make, and keeps what is derived from them. `Detector` is the part that kernels take.
 """
 
 import json
@@ -13,17 +13,12 @@ from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import model_validator
 
 from trackreco.core.errors import InputError, unknown_name_message
 from trackreco.core.indices import STATE_DIMENSION, W, Z
 from trackreco.core.schema import (
-    Length,
-    NotNegative,
-    StrictModel,
     Triple,
     check_magnitudes,
-    key_error,
 )
 from trackreco.core.yaml_source import YamlDocument
 from trackreco.geometry.alignment_constants import (
@@ -38,34 +33,29 @@ from trackreco.geometry.fields.evaluation import field_values
 from trackreco.geometry.fields.kinds import Magnet
 from trackreco.geometry.fields.maps import FieldMap
 from trackreco.geometry.layers.stations import (
-    DEPTH_ROUNDING,
     Stack,
     find_stack,
-    find_telescope_axis,
 )
 from trackreco.geometry.materials import find_material, read_materials
 from trackreco.geometry.medium_depths import set_medium_depths
+from trackreco.geometry.particle_source import find_arrival_direction, find_source, target_errors
+from trackreco.geometry.sections import TABLE_LAYOUTS, GeometrySections, data_with_tables, no_table
 from trackreco.geometry.sensors.drift import DriftTable
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.surfaces.plane_entries import read_planes
-from trackreco.geometry.surfaces.plane_tables import PLANE_TABLE
 from trackreco.geometry.surfaces.planes import Plane, plane_corners
 from trackreco.geometry.surfaces.tables import (
     FetchTable,
     SurfaceTable,
-    TableLayout,
     read_tables,
-    table_entries,
     table_key,
 )
-from trackreco.geometry.surfaces.wire_entries import WIRE_TABLE
 from trackreco.geometry.thick_planes import (
     append_thick_volumes,
     find_thick_planes,
     without_material,
 )
 from trackreco.geometry.volumes import Volume, read_volumes
-from trackreco.numerics.algebra import curvilinear_axes
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 from trackreco.numerics.records import RecordArray, as_records, records
 from trackreco.numerics.result_cache import cached_result
@@ -74,10 +64,6 @@ T = TypeVar("T")
 WORLD_RADIUS_PER_DIAGONAL = 0.6  # The world is a little larger than the box around the planes.
 OPEN_WORLD_RADIUS = 5000.0  # [mm] The least radius of a world in which no sensor marks the end.
 MIN_BEAM_COSINE = 0.1  # The least cosine between the beam and the axis of a stack.
-TABLE_LAYOUTS = {
-    "planes": PLANE_TABLE,
-    "wires": WIRE_TABLE,
-}  # The sections whose entries may name a table.
 # The sections on which the nominal surfaces do not depend.
 _NOT_SURFACES = "name", "description", "field", "target", "corrections", "presets", "defaults"
 
@@ -94,51 +80,6 @@ class Detector(NamedTuple):
     drift_tables: RecordArray[DriftTable]  # The relations between drift time and distance.
 
 
-class TargetEntry(StrictModel):
-    """The `target:` section. Particles start in a Gaussian spot, or evenly within a cylinder."""
-
-    centre: Triple[Length] = (0, 0, 0)
-    """The middle of the target."""
-    sigma: Triple[NotNegative[Length]] = (0, 0, 0)
-    """The widths of the spot along x, y and z."""
-    radius: NotNegative[Length] = 0.0
-    """The radius of the cylinder, whose axis is along the beam."""
-    length: NotNegative[Length] = 0.0
-    """The full length of the cylinder."""
-
-
-class _GeometrySections(StrictModel):
-    """The top level of a geometry file. A section that is `Any` here is checked by its reader."""
-
-    name: str = "unnamed"
-    description: str = ""
-    field: dict[str, Any] | None = None
-    medium: str = "vacuum"
-    target: TargetEntry | None = None
-    beam: Triple[float] | None = None
-    materials: dict[str, Any] | None = None
-    sensors: dict[str, Any] | None = None
-    planes: list[Any] | None = None
-    cylinders: list[Any] | None = None
-    wires: list[Any] | None = None
-    volumes: list[Any] | None = None
-    corrections: list[Any] | None = None
-    presets: dict[str, Any] | None = None
-    defaults: dict[str, Any] | None = None
-
-    @model_validator(mode="after")
-    def _check_beam(self) -> Self:
-        """Refuses a beam that has no direction."""
-        if self.beam is not None and not any(self.beam):
-            raise key_error("beam", "a direction cannot have zero length")
-        return self
-
-
-def _no_table(source: YamlDocument, _layout: TableLayout) -> SurfaceTable:
-    """Refuses a table, for a geometry that is made without a way to read one."""
-    raise source.error("a table cannot be read here; use load_geometry", "table")
-
-
 class Geometry:
     """A detector: its planes, its materials and its magnetic field. `load_geometry` makes one.
 
@@ -151,10 +92,10 @@ class Geometry:
         self,
         document: YamlDocument,
         fetch_map: Callable[[str], FieldMap],
-        fetch_table: FetchTable = _no_table,
+        fetch_table: FetchTable = no_table,
     ) -> None:
         """Reads and checks a document, and fetches the field map and the tables that it names."""
-        sections = _GeometrySections.read(document)
+        sections = GeometrySections.read(document)
         for key in document.data:
             # A cut may be as large as one likes. The long sections are checked as they are read.
             if key.lower() not in ("presets", "defaults", "planes", "corrections"):
@@ -258,12 +199,7 @@ class Geometry:
         if self.measures_on_cylinders or self.has_lines:
             return None
         beam = np.array(self.beam, float) if self.beam else None
-        if not (stack := self.stack):
-            return find_telescope_axis(self.planes, beam)
-        outermost = (stack.station_planes[k] for k in np.flatnonzero(stack.coordinates)[[0, -1]])
-        first, last = (self.planes["centre"][station].mean(axis=0) for station in outermost)
-        direction = last - first if beam is None else beam
-        return np.array(direction / np.linalg.norm(direction))
+        return find_arrival_direction(self.planes, self.stack, beam)
 
     @cached_property
     def beam_axis(self) -> FloatArray:
@@ -279,42 +215,18 @@ class Geometry:
 
     @cached_property
     def source(self) -> FloatArray:
-        """Returns the point from which particles come: the target's centre, or else the origin.
-
-        If the origin does not lie before a stack or a telescope, it is the point half that
-        detector's length before its first plane.
-        """
+        """Returns the point from which particles come: the target's centre, or one inferred."""
         if self.arrival_direction is None:
             return np.array(self.target.centre if self.target else (0, 0, 0), float)
-        if (stack := self.stack) is None:
-            listed = self.planes[: self._listed_count]
-            centres = listed["centre"][listed["radius"] == 0]
-            depths = centres @ self.arrival_direction
-            if depths.min() > DEPTH_ROUNDING:
-                return np.zeros(3)
-            first, last = centres[[depths.argmin(), depths.argmax()]]
-            return np.array(first - (last - first) / 2)
-        if stack.to_local(np.zeros(3))[Z] < stack.z[0] - DEPTH_ROUNDING:
-            return np.zeros(3)
-        first, last = (
-            stack.planes["centre"][stack.station_planes[k]].mean(axis=0) for k in (0, -1)
-        )
-        return stack.to_global(first - (last - first) / 2)
+        return find_source(self.planes[: self._listed_count], self.stack, self.arrival_direction)
 
     @cached_property
     def target_errors(self) -> FloatArray:
         """Returns a square root E of the covariance EᵀE of the point at which a particle starts.
 
-        Each of its three rows is one σ along a principal axis. The covariance is that of the spot
-        plus that of the cylinder, which has σ = radius/2 across the beam and length/√12 along it.
+        Each of its three rows is one σ along a principal axis.
         """
-        if not (target := self.target):
-            return np.zeros((3, 3))
-        cylinder = np.array([target.radius / 2, target.radius / 2, target.length / np.sqrt(12)])
-        axes = curvilinear_axes(self.beam_axis)
-        covariance = np.diag(target.sigma) ** 2 + axes.T * cylinder**2 @ axes
-        variances, principal_axes = np.linalg.eigh(covariance)
-        return np.array(np.sqrt(variances.clip(0))[:, None] * principal_axes.T)
+        return target_errors(self.target, self.beam_axis) if self.target else np.zeros((3, 3))
 
     @property
     def target_covariance(self) -> FloatArray:
@@ -415,16 +327,7 @@ class Geometry:
 
     def data_with_tables(self, value_of: Callable[[SurfaceTable], str]) -> dict[str, Any]:
         """Returns the data of the geometry file, with a new value for each key `table`."""
-        data = dict(self.document.data)
-        for section in map(self.document.part, TABLE_LAYOUTS):
-            if entries := list(table_entries(section)):
-                data[section.keys[0]] = changed = list(section.data)
-            for entry in entries:
-                dropped = "table", "length_unit"  # A table that has been read is in mm.
-                kept = {key: x for key, x in entry.data.items() if key.lower() not in dropped}
-                table = self.tables[table_key(entry)]
-                changed[int(entry.keys[-1])] = kept | {"table": value_of(table)}
-        return data
+        return data_with_tables(self.document, self.tables, value_of)
 
 
 def outward_w_signs(geometry: Geometry) -> FloatArray:

@@ -6,11 +6,10 @@ from trackreco.core.indices import W
 from trackreco.geometry.bvh import NOT_A_LEAF, BoundingBox, build_bvh
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.surfaces.planes import Plane
-from trackreco.numerics.arrays import FloatArray, IntArray
+from trackreco.numerics.arrays import PAIRS_AT_ONCE, FloatArray, IntArray
 from trackreco.numerics.records import RecordArray
 
 LINES_AT_ONCE = 2000  # It bounds the memory for following lines through the hierarchy.
-PAIRS_AT_ONCE = 2_000_000  # It bounds the memory for projecting points on directions.
 MAX_PAIRS_WITHOUT_HULL = 50_000_000  # So many projections take about as long as importing scipy.
 BOX_MARGIN = 1e-3  # [mm] Boxes are widened by this, so that rounding hides no wall.
 

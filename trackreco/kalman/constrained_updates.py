@@ -64,11 +64,6 @@ def matvec(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
     return np.array((matrices * vectors[:, None, :]).sum(axis=-1))
 
 
-def unit_vectors(vectors: FloatArray) -> FloatArray:
-    """Returns each vector divided by its length."""
-    return np.array(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
-
-
 def transform_covariances(jacobians: FloatArray, covariances: FloatArray) -> FloatArray:
     """Returns J·C·Jᵀ for each Jacobian J and covariance C, exactly symmetric."""
     return _symmetrised(jacobians @ covariances @ transposed(jacobians))

@@ -22,7 +22,8 @@ from trackreco.event_model.track_states import NO_TRACK_HIT, TrackState
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.surfaces.lines import facing_axes
-from trackreco.geometry.surfaces.planes import to_global
+from trackreco.geometry.surfaces.planes import Plane, to_global
+from trackreco.geometry.surfaces.shapes import circumference, faces_track, place_of_frame
 from trackreco.kalman.gain_matrix import Estimate
 from trackreco.kalman.smoother import remove_measurement
 from trackreco.measurements.energy_projection import linearise_energy
@@ -55,16 +56,13 @@ def read_hit(detector: Detector, hits: Hits, hit: int, track_hit: int, state: Tr
     """
     plane = detector.planes[hits.plane[hit]]
     store(state.surface, surface_at(detector.planes, hits.plane[hit], hits.u[hit]))
-    state.surface.radius, state.surface.touching_u = plane.radius, hits.u[hit]
+    state.surface.faces_track = faces_track(plane)
     state.hit.kind, state.hit.coordinates, state.hit.half_length = (
         plane.kind,
         plane.coordinates,
         plane.half_size[V],
     )
     state.hit.track_hit, state.hit.cell_width, state.reference.has_transport = track_hit, 0.0, False
-    state.hit.is_line = plane.is_line
-    if plane.is_line:
-        store(state.surface.own_w, load(plane.axes)[W])
     store(state.hit.position, (hits.u[hit], hits.v[hit]))
     store(state.measurement.variance, position_variances(hits, detector.planes, hit))
     # The probability of v is 1 if the sensor measures two coordinates, and 0 if only u.
@@ -98,30 +96,33 @@ def linearise_hit(
 
 @routine
 def face_direction(state: TrackState, direction: Vector) -> None:
-    """Turns the surface of a state that is on a line to face a track of this direction."""
-    if state.hit.is_line:
+    """Turns a state's surface to face a track of this direction, if it is one that does so."""
+    if state.surface.faces_track:
         store(state.surface.axes, facing_axes(load(state.surface.axes)[V], direction))
 
 
 @routine
-def join_crossing(previous: TrackState, state: TrackState) -> bool:
+def join_crossing(planes: RecordArray[Plane], previous: TrackState, state: TrackState) -> bool:
     """Returns whether a state's hit belongs to the same crossing as that of the previous state.
 
     That is so on one flat plane. A track may cross a cylinder twice running, so there the hits must
     also be near each other. The later one is then put on the tangent plane of the earlier.
     """
-    radius = state.surface.radius
-    if state.surface.plane != previous.surface.plane or radius == 0:
-        return bool(state.surface.plane == previous.surface.plane)
-    arc = state.hit.position[U] - previous.surface.touching_u
-    arc -= 2 * np.pi * radius * np.rint(arc / (2 * np.pi * radius))
+    if state.surface.plane != previous.surface.plane:
+        return False
+    plane = planes[state.surface.plane]
+    turn = circumference(plane)
+    if turn == 0:
+        return True
+    radius, touching_u = turn / (2 * np.pi), place_of_frame(plane, previous.surface)
+    arc = state.hit.position[U] - touching_u
+    arc -= turn * np.rint(arc / turn)
     along_axis = state.hit.position[V] - previous.hit.position[V]
     if abs(arc) > MAX_COMPETING_ANGLE * radius or abs(along_axis) > radius:
         return False
     store(state.surface.centre, load(previous.surface.centre))
     store(state.surface.axes, load(previous.surface.axes))
-    state.surface.touching_u = previous.surface.touching_u
-    state.hit.position[U] = previous.surface.touching_u + radius * np.sin(arc / radius)
+    state.hit.position[U] = touching_u + radius * np.sin(arc / radius)
     state.measurement.values[U] = state.hit.position[U]
     return True
 

@@ -53,6 +53,12 @@ def add_scaled(start: Vector, direction: Vector, distance: Real) -> Vector:
 
 
 @formula
+def along_parabola(start: Vector, direction: Vector, curvature: Vector, path: Real) -> Vector:
+    """Returns the point x + (t + k s/2) s, at the signed path s along a parabola."""
+    return start + (direction + curvature * (path / 2)) * path
+
+
+@formula
 def difference(a: Vector, b: Vector) -> Vector:
     """Returns a − b."""
     return a - b

@@ -21,3 +21,11 @@ Array: TypeAlias = NDArray[Any]  # Numbers of any type, such as a branch that is
 # A literal within a tuple has a type of its own in numba. These give it the ordinary one.
 int64 = cast(Callable[[int], int], np.int64)
 uint64 = cast(Callable[[int], int], np.uint64)
+
+PAIRS_AT_ONCE = 2_000_000  # A product of every row with every other takes so many at a time.
+
+
+def unit_vectors(vectors: FloatArray) -> FloatArray:
+    """Returns each row divided by its length. A row of zeros stays as it is."""
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return np.array(vectors / np.where(lengths > 0, lengths, 1.0))

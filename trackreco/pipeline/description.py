@@ -15,7 +15,7 @@ from trackreco.geometry.fields.kinds import FieldKind
 from trackreco.geometry.layers.chambers import find_chambers
 from trackreco.geometry.layers.sectors import find_pad_rows
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.geometry.surfaces.cylinders import middle_points
+from trackreco.geometry.surfaces.shapes import middle_points
 from trackreco.io.root.header import Header
 from trackreco.numerics.arrays import IntArray
 from trackreco.pipeline import stages

@@ -15,9 +15,8 @@ from trackreco.event_model.hits import Hits, global_positions
 from trackreco.event_model.track_table import read_track_hits
 from trackreco.fitting.refit import has_hits
 from trackreco.geometry.detector import Geometry
-from trackreco.geometry.surfaces.cylinders import frames_at
-from trackreco.kalman.constrained_updates import unit_vectors
-from trackreco.numerics.arrays import FloatArray, IntArray
+from trackreco.geometry.surfaces.shapes import flat_frames
+from trackreco.numerics.arrays import FloatArray, IntArray, unit_vectors
 
 CURVE_STEPS = 200  # The straight pieces of one curve.
 LENGTH_WITHOUT_HITS = 500.0  # [mm] So much is drawn of an imported track that has no hits.
@@ -92,7 +91,10 @@ def _cut_at_hits(
     geometry: Geometry, curves: FloatArray, hits: Hits, hit_points: FloatArray
 ) -> list[FloatArray]:
     """Returns each curve up to where it crosses the plane of a hit, near to that hit."""
-    planes, (_, axes) = geometry.planes[hits.plane], frames_at(geometry.planes, hits.plane, hits.u)
+    planes, (_, axes) = (
+        geometry.planes[hits.plane],
+        flat_frames(geometry.planes, hits.plane, hits.u),
+    )
     offset = np.einsum("nij,nkj->nki", axes, curves - hit_points[:, None])
     in_plane = np.hypot(offset[..., U], offset[..., V] * (planes["coordinates"][:, None] == 2))
     return _cut_at_minimum(curves, np.abs(offset[..., W]) + IN_PLANE_WEIGHT * in_plane)

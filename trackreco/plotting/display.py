@@ -15,15 +15,13 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from trackreco.core.indices import W
 from trackreco.event_model.events import POSITION, Collection, Events
 from trackreco.event_model.hits import read_hits
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.geometry.surfaces.cylinders import points_on
-from trackreco.geometry.surfaces.planes import Plane, plane_corners
+from trackreco.geometry.surfaces.planes import plane_corners
+from trackreco.geometry.surfaces.shapes import face_tracks, outlines
 from trackreco.numerics.arrays import FloatArray
-from trackreco.numerics.records import RecordArray
 from trackreco.plotting.curves import track_curves
 from trackreco.plotting.hit_marks import drift_circles, hit_marks
 from trackreco.plotting.style import BLUE, GREEN, GREY, ORANGE, plot_style, save_figure
@@ -32,7 +30,6 @@ BROWN, RED, PURPLE = "#b08968", "#c9184a", "#7b2cbf"
 FIELD_COLOURS = LinearSegmentedColormap.from_list("field", ["white", "#fcefbd"])
 # The label and the colour of a track, by the sign of its charge. That is 0 if it is not known.
 TRACK_STYLES = {1: ("positive track", ORANGE), -1: ("negative track", BLUE), 0: ("track", BLUE)}
-CIRCLE_POINTS = 73  # A circle is drawn through so many points.
 FIELD_PIXELS = 160  # Along each side of the picture of the field.
 FIELD_DEPTHS = 25  # Seen along the beam, the field is sampled at so many depths.
 MIN_ASPECT_RATIO = 0.35  # A view that is flatter than this is stretched.
@@ -71,18 +68,18 @@ class _Drawing:
 
     def add_detector(self, geometry: Geometry) -> None:
         """Adds the outlines of all planes, and the wires that are given by their ends."""
-        is_sensor, is_line = (
+        is_sensor, is_wire = (
             geometry.planes["kind"] != SensorKind.PASSIVE,
-            geometry.planes["is_line"] != 0,
+            face_tracks(geometry.planes),
         )
-        kinds = ("sensor", is_sensor & ~is_line, GREY), ("other plane", ~is_sensor, BROWN)
+        kinds = ("sensor", is_sensor & ~is_wire, GREY), ("other plane", ~is_sensor, BROWN)
         for label, chosen, colour in kinds:
             alpha = np.clip(80 / (chosen.sum() + 1) ** 0.95, 0.015, 0.8)
-            outlines = _outlines(geometry.planes[chosen])
-            self.line_sets.append(_LineSet(label, outlines, colour, 0.5, alpha))
+            lines = outlines(geometry.planes[chosen])
+            self.line_sets.append(_LineSet(label, lines, colour, 0.5, alpha))
         # Thousands of wires would hide all else, so each is a dot at its middle.
-        self.point_sets.append(_PointSet("wire", geometry.planes["centre"][is_line], GREY, ".", 1))
-        self.reach = plane_corners(geometry.planes[is_line]).reshape(-1, 3)
+        self.point_sets.append(_PointSet("wire", geometry.planes["centre"][is_wire], GREY, ".", 1))
+        self.reach = plane_corners(geometry.planes[is_wire]).reshape(-1, 3)
 
     def add_event(self, event: Events, geometry: Geometry) -> None:
         """Adds the hits, tracks, vertices and decays that an event has."""
@@ -142,39 +139,6 @@ class _Drawing:
             for each in self.point_sets
             if len(each.points)
         ]
-
-
-def _outlines(planes: RecordArray[Plane]) -> list[FloatArray]:
-    """Returns a closed line around each plane.
-
-    A plane that is no rectangle has three or more edges a·u + b·v ≤ c with a finite c. Its corners
-    are where each of those meets the next.
-    """
-    if len(planes) == 0:
-        return []
-    lines = list(plane_corners(planes)[:, [0, 1, 2, 3, 0]])
-    polygons = np.flatnonzero(np.isfinite(planes["edges"][:, 2, -1]))
-    for k, plane in zip(polygons, planes[polygons]):
-        edges = plane.edges[np.isfinite(plane.edges[:, -1])]
-        pairs = np.stack([edges, np.roll(edges, -1, axis=0)], axis=1)
-        local = np.linalg.solve(pairs[..., :-1], pairs[..., -1:])[..., 0]
-        lines[k] = plane.centre + np.vstack([local, local[:1]]) @ plane.axes[:W]
-    flat = [line for line, radius in zip(lines, planes["radius"]) if radius == 0]
-    return flat + [
-        line for k in np.flatnonzero(planes["radius"]) for line in _wire_frame(planes, int(k))
-    ]
-
-
-def _wire_frame(planes: RecordArray[Plane], index: int) -> list[FloatArray]:
-    """Returns the circles at the ends of a cylinder, and four lines along it."""
-    half_arc, half_length = planes["half_size"][index]
-    circle, ends = (
-        np.linspace(-half_arc, half_arc, CIRCLE_POINTS),
-        np.array([-half_length, half_length]),
-    )
-    local = [(circle, np.full_like(circle, end)) for end in ends]
-    local += [(np.full(2, u), ends) for u in half_arc * np.array([-0.5, 0, 0.5, 1])]
-    return [points_on(planes, np.full(len(u), index), u, v) for u, v in local]
 
 
 def _field_image(geometry: Geometry, limits: FloatArray, view: list[int]) -> FloatArray:

@@ -6,17 +6,17 @@ plane turns by δu/R when u changes, so the two covariances differ even where th
 
 import numpy as np
 
-from trackreco.core.indices import DU, DV, STATE_DIMENSION, U
-from trackreco.kalman.gain_matrix import Estimate
-from trackreco.numerics.algebra import transform_covariance, vector
-from trackreco.numerics.arrays import FloatArray, Real, Vector
+from trackreco.core.indices import STATE_DIMENSION, U
+from trackreco.numerics.algebra import vector
+from trackreco.numerics.arrays import Real, Vector
 from trackreco.numerics.autodiff import differentiate
 from trackreco.numerics.formula import formula
+from trackreco.propagation.parameters import BoundParameters, Conversion
 
 
 @formula
-def to_cylinder_coordinates(estimate: Estimate, radius: Real, touching_u: Real) -> Estimate:
-    """Converts an estimate on the plane that touches a cylinder at the arc `touching_u`.
+def to_cylinder_coordinates(bound: BoundParameters, radius: Real, touching_u: Real) -> Conversion:
+    """Converts a track on the plane that touches a cylinder at the arc `touching_u`.
 
     The track first goes straight down to the cylinder, by its small height h above that. It is then
     at the angle δ from the touching line, with tan δ = (u − touching_u) / (R − h), and its
@@ -34,19 +34,17 @@ def to_cylinder_coordinates(estimate: Estimate, radius: Real, touching_u: Real) 
         slopes = vector(cosine * du - sine, dv) / along_w
         return vector(touching_u + radius * angle, v - dv * height, slopes, qop)
 
-    parameters, jacobian = differentiate(convert, estimate.state)
-    return Estimate(parameters, transform_covariance(jacobian, estimate.covariance))
+    parameters, jacobian = differentiate(convert, bound.parameters)
+    return Conversion(parameters, bound.w_sign, jacobian)
 
 
-def covariances_on_tangent_planes(
-    parameters: FloatArray, covariances: FloatArray, radii: FloatArray
-) -> FloatArray:
-    """Returns the covariances of tracks on cylinders as they are on their own tangent planes.
+@formula
+def on_tangent_plane(own: BoundParameters, radius: Real) -> Conversion:
+    """Converts a track in a cylinder's own coordinates to the plane that touches it there.
 
     The parameters stay the same. Seen from the fixed plane, a shift δu adds (1 + du²) δu/R to du,
     and du dv δu/R to dv.
     """
-    du, dv = parameters[:, DU], parameters[:, DV]
-    jacobians = np.tile(np.eye(STATE_DIMENSION), (len(radii), 1, 1))
-    jacobians[:, DU, U], jacobians[:, DV, U] = (1 + du**2) / radii, du * dv / radii
-    return np.array(jacobians @ covariances @ jacobians.swapaxes(1, 2))
+    _, _, du, dv, _ = own.parameters
+    by_u, unit = vector(0.0, 0.0, 1 + du**2, du * dv, 0.0) / radius, np.eye(STATE_DIMENSION)
+    return Conversion(own.parameters, own.w_sign, unit + np.outer(by_u, unit[U]))

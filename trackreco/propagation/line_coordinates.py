@@ -9,20 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.core.indices import U, V, W
-from trackreco.geometry.surfaces.lines import facing_axes
+from trackreco.core.indices import V, W
+from trackreco.geometry.surfaces.lines import facing_axes, path_to_line
 from trackreco.geometry.surfaces.planes import LocalFrame, to_local
-from trackreco.kalman.gain_matrix import Estimate
-from trackreco.numerics.algebra import cross, normalise, sign, transform_covariance, vector
+from trackreco.numerics.algebra import cross, normalise, sign, vector
 from trackreco.numerics.arrays import Matrix, Real, Vector
 from trackreco.numerics.autodiff import differentiate
 from trackreco.numerics.formula import formula
 from trackreco.propagation.parameters import (
     BoundParameters,
+    Conversion,
     FreeParameters,
     bound_to_free,
     curvature_vector,
-    free_to_bound,
     parabolic_step,
 )
 
@@ -35,20 +34,15 @@ class _Frame(NamedTuple):
 
 
 @formula
-def path_to_line(line: LocalFrame, free: FreeParameters, curvature: Vector) -> Real:
-    """Returns Newton's estimate of the signed path to a track's closest approach to a wire.
-
-    It is −x·t / (t·t + x·k), for the parts across the wire of the track's offset x, its direction t
-    and its curvature vector k.
-    """
-    across = line.axes[[U, W]]
-    offset, tangent = across @ (free.position - line.centre), across @ free.direction
-    return -(offset @ tangent) / (tangent @ tangent + offset @ (across @ curvature))
+def path_to_wire(line: LocalFrame, free: FreeParameters, b_field: Vector) -> Real:
+    """Returns the signed path to the closest approach to a wire, for a track that is near it."""
+    curvature = curvature_vector(free.direction, free.qop, b_field)
+    return path_to_line(line, free.position, free.direction, curvature)
 
 
 def _line_vector(line: LocalFrame, free: FreeParameters, b_field: Vector) -> Vector:
     """Returns the five coordinates of a track that is near its closest approach to a wire."""
-    path = path_to_line(line, free, curvature_vector(free.direction, free.qop, b_field))
+    path = path_to_wire(line, free, b_field)
     free = parabolic_step(free, b_field, path)
     (u, v, w), (tu, tv, tw) = to_local(line, free.position), line.axes @ free.direction
     return vector((u * tw - w * tu) / np.sqrt(tu**2 + tw**2), v, tu / tw, tv / tw, free.qop)
@@ -58,7 +52,7 @@ def _line_vector(line: LocalFrame, free: FreeParameters, b_field: Vector) -> Vec
 def free_to_line(line: LocalFrame, free: FreeParameters, b_field: Vector) -> BoundParameters:
     """Returns a wire's own coordinates of a track that is near its closest approach to it."""
     curvature = curvature_vector(free.direction, free.qop, b_field)
-    direction = free.direction + curvature * path_to_line(line, free, curvature)
+    direction = free.direction + curvature * path_to_wire(line, free, b_field)
     return BoundParameters(_line_vector(line, free, b_field), sign(line.axes[W] @ direction))
 
 
@@ -73,43 +67,31 @@ def line_to_free(line: LocalFrame, bound: BoundParameters) -> FreeParameters:
 
 @formula
 def to_line_coordinates(
-    facing: LocalFrame, own_w: Vector, estimate: Estimate, w_sign: Real, b_field: Vector
-) -> tuple[Estimate, Real]:
-    """Converts an estimate on a facing plane, and its sign. `own_w` is the w of the wire itself."""
-    line = _Frame(facing.centre, facing_axes(facing.axes[V], own_w))
+    line: LocalFrame, facing: LocalFrame, bound: BoundParameters, b_field: Vector
+) -> Conversion:
+    """Converts a track on a facing plane to its wire's own coordinates."""
 
     def free_of(parameters: Vector) -> FreeParameters:
-        return bound_to_free(facing, BoundParameters(parameters, w_sign))
+        return bound_to_free(facing, BoundParameters(parameters, bound.w_sign))
 
     parameters, jacobian = differentiate(
-        lambda varied: _line_vector(line, free_of(varied), b_field), estimate.state
+        lambda varied: _line_vector(line, free_of(varied), b_field), bound.parameters
     )
-    converted = Estimate(parameters, transform_covariance(jacobian, estimate.covariance))
-    return converted, free_to_line(line, free_of(estimate.state), b_field).w_sign
+    w_sign = free_to_line(line, free_of(bound.parameters), b_field).w_sign
+    return Conversion(parameters, w_sign, jacobian)
 
 
 @formula
-def on_facing_plane(
-    line: LocalFrame, estimate: Estimate, w_sign: Real, b_field: Vector
-) -> tuple[Estimate, Vector]:
-    """Converts an estimate in a wire's own coordinates. It returns the facing plane's w too."""
-    direction = line_to_free(line, BoundParameters(estimate.state, w_sign)).direction
-    facing = _Frame(line.centre, facing_axes(line.axes[V], direction))
+def on_facing_plane(line: LocalFrame, own: BoundParameters, b_field: Vector) -> Conversion:
+    """Converts a track in a wire's own coordinates to the plane that faces it from there."""
+    facing = _Frame(line.centre, facing_axes(line.axes[V], line_to_free(line, own).direction))
 
     def convert(parameters: Vector) -> Vector:
-        free = line_to_free(line, BoundParameters(parameters, w_sign))
+        free = line_to_free(line, BoundParameters(parameters, own.w_sign))
         path = -to_local(facing, free.position)[W] / (free.direction @ facing.axes[W])
         position, direction, qop = parabolic_step(free, b_field, path)
         (u, v, _), (tu, tv, tw) = to_local(facing, position), facing.axes @ direction
         return vector(u, v, tu / tw, tv / tw, qop)
 
-    parameters, jacobian = differentiate(convert, estimate.state)
-    converted = Estimate(parameters, transform_covariance(jacobian, estimate.covariance))
-    return converted, facing.axes[W]
-
-
-@formula
-def along_tangent_to(surface: LocalFrame, free: FreeParameters) -> BoundParameters:
-    """Returns the parameters with which a track's tangent crosses a surface."""
-    path = -to_local(surface, free.position)[W] / (free.direction @ surface.axes[W])
-    return free_to_bound(surface, free._replace(position=free.position + free.direction * path))
+    parameters, jacobian = differentiate(convert, own.parameters)
+    return Conversion(parameters, 1.0, jacobian)

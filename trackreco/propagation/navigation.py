@@ -7,24 +7,21 @@ the parabola with the planes and cylinders that remain. A line is met at the clo
 
 import numpy as np
 
-from trackreco.core.indices import V, W
+from trackreco.core.indices import W
 from trackreco.geometry.bvh import NOT_A_LEAF, BoundingBox
 from trackreco.geometry.detector import Detector
-from trackreco.geometry.surfaces.cylinders import next_crossing
-from trackreco.geometry.surfaces.planes import LocalFrame, Plane, contains, to_local
-from trackreco.numerics.algebra import add_scaled, maximum, minimum, sign, where
+from trackreco.geometry.surfaces.planes import LocalFrame, contains, to_local
+from trackreco.geometry.surfaces.shapes import is_flat, path_to_curved
+from trackreco.numerics.algebra import along_parabola, maximum, minimum, sign, where
 from trackreco.numerics.arrays import IntArray, Matrix, Real, Vector
 from trackreco.numerics.formula import formula
-from trackreco.numerics.jit import routine, subroutine
+from trackreco.numerics.jit import routine
 from trackreco.numerics.records import RecordArray
 from trackreco.numerics.simd import pop_lane, positive_lanes
-from trackreco.propagation.line_coordinates import path_to_line
 from trackreco.propagation.parameters import NO_PLANE, FreeParameters
 
 # [mm] Planes that coincide are met in the order of their index, as if they were this far apart.
 TIE_BREAK_SPACING = 1e-9
-MAX_CYLINDER_CROSSINGS = 4  # A parabola crosses a cylinder at most so often.
-LINE_ITERATIONS = 2  # Newton's steps towards the closest approach to a wire.
 NAVIGATION_MARGIN = 1e-3  # [mm] Searches reach this much farther, so rounding hides no plane.
 
 
@@ -75,47 +72,6 @@ def _may_overlap(box: BoundingBox, triangle: Matrix) -> Real:
     return where(along_x & along_y & along_z & along_normal, 1.0, 0.0)
 
 
-@formula
-def point_on_parabola(free: FreeParameters, curvature: Vector, path: Real) -> Vector:
-    """Returns the point x + (t + k s/2) s, at the signed path s along a track's parabola."""
-    return free.position + (free.direction + curvature * (path / 2)) * path
-
-
-@subroutine
-def _path_to_cylinder(
-    cylinder: Plane, free: FreeParameters, curvature: Vector, length: float, starts_on_it: bool
-) -> float:
-    """Returns the signed path at which a parabola of a signed length first crosses a cylinder.
-
-    It is infinite if the parabola does not do so within the cylinder's bounds.
-    """
-    sense, distance = np.copysign(1.0, length), 0.0
-    direction = add_scaled((0.0, 0.0, 0.0), free.direction, sense)
-    for _ in range(MAX_CYLINDER_CROSSINGS):
-        distance = next_crossing(
-            cylinder, free.position, direction, curvature, distance, abs(length), starts_on_it
-        )
-        if distance == np.inf:
-            break
-        along_axis = to_local(cylinder, point_on_parabola(free, curvature, sense * distance))[W]
-        if abs(along_axis) <= cylinder.half_size[V]:
-            return float(sense * distance)
-        starts_on_it = True
-    return np.inf
-
-
-@subroutine
-def _path_into_cell(line: Plane, free: FreeParameters, curvature: Vector) -> float:
-    """Returns the signed path to a parabola's closest approach to a wire, or inf if it misses."""
-    path = path_to_line(line, free, (0.0, 0.0, 0.0))
-    for _ in range(LINE_ITERATIONS):
-        direction = add_scaled(free.direction, curvature, path)
-        there = FreeParameters(point_on_parabola(free, curvature, path), direction, free.qop)
-        path += path_to_line(line, there, curvature)
-    u, v, w = to_local(line, point_on_parabola(free, curvature, path))
-    return float(path if contains(line, np.hypot(u, w), v) else np.inf)
-
-
 @routine
 def first_crossing(
     detector: Detector,
@@ -142,7 +98,7 @@ def first_crossing(
     propagation_direction = np.copysign(1.0, length)
     first_plane, first_path, search_distance = NO_PLANE, np.inf, abs(length)
     tie_break_origin = max(start_plane, 0)  # Without a start plane, indices count from 0.
-    if goal_plane >= 0 and goal_plane != start_plane and planes[goal_plane].radius == 0:
+    if goal_plane >= 0 and goal_plane != start_plane and is_flat(planes[goal_plane]):
         to_goal = intersection_paths(planes[goal_plane], free, curvature)[0]
         if to_goal * propagation_direction > -NAVIGATION_MARGIN:
             tie_break = TIE_BREAK_SPACING * (goal_plane - tie_break_origin)
@@ -159,27 +115,20 @@ def first_crossing(
         if box.plane == NOT_A_LEAF or box.plane == goal_plane:
             continue
         plane, is_start = planes[box.plane], box.plane == start_plane
-        if plane.radius > 0:
+        if not is_flat(plane):
             reach = max(search_distance, 0.0) * propagation_direction
-            path = _path_to_cylinder(plane, free, curvature, reach, is_start)
+            path = path_to_curved(plane, free.position, free.direction, curvature, reach, is_start)
             if abs(path) < search_distance:
                 first_plane, first_path, search_distance = box.plane, path, abs(path)
                 triangle = bounding_triangle(free, curvature, path)
-        if plane.is_line and not is_start:
-            path = _path_into_cell(plane, free, curvature)
-            if NAVIGATION_MARGIN < path * propagation_direction < search_distance:
-                first_plane, first_path, search_distance = box.plane, path, abs(path)
-                triangle = bounding_triangle(free, curvature, path)
-        if plane.radius > 0 or plane.is_line or is_start:
+            continue
+        if is_start:
             continue
         for path in intersection_paths(plane, free, curvature):
             tie_break = TIE_BREAK_SPACING * (box.plane - tie_break_origin)
             distance = (path + tie_break) * propagation_direction
             if 0 <= distance < search_distance:
-                # It is x + (t + k s/2) s, on the parabola.
-                point = add_scaled(
-                    free.position, add_scaled(free.direction, curvature, path / 2), path
-                )
+                point = along_parabola(free.position, free.direction, curvature, path)
                 u, v, _ = to_local(plane, point)
                 if contains(plane, u, v):
                     # Only a nearer plane matters from here on, so the triangle shrinks.

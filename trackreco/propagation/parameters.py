@@ -7,15 +7,14 @@ direction t, and q/p. Bound parameters describe it on a surface with the axes u,
 
 from typing import NamedTuple
 
-from trackreco.core.indices import V, W
+from trackreco.core.indices import W
 from trackreco.core.units import CURVATURE_CONSTANT
-from trackreco.geometry.surfaces.cylinders import arc_at, tangent_plane
-from trackreco.geometry.surfaces.lines import facing_axes
 from trackreco.geometry.surfaces.planes import LocalFrame, Plane, to_global, to_local
+from trackreco.geometry.surfaces.shapes import frame_at, frame_near
 from trackreco.numerics.algebra import cross, curvilinear_axes, normalise, sign, vector
 from trackreco.numerics.arrays import Matrix, Real, Vector, int64
 from trackreco.numerics.autodiff import differentiate, variation
-from trackreco.numerics.formula import formula
+from trackreco.numerics.formula import formula, load
 from trackreco.numerics.jit import routine
 from trackreco.numerics.records import RecordArray
 
@@ -55,6 +54,14 @@ class BoundParameters(NamedTuple):
 
     parameters: Vector  # [mm, mm, 1, 1, e/GeV] They are u, v, du/dw, dv/dw and q/p.
     w_sign: Real  # The sign of the momentum along w, which the slopes do not tell.
+
+
+class Conversion(NamedTuple):
+    """Bound parameters that have been restated in other coordinates, at about the same point."""
+
+    parameters: Vector  # [mm, mm, 1, 1, e/GeV] The new ones.
+    w_sign: Real  # The sign of the momentum along the new w.
+    jacobian: Matrix  # The derivatives of the new parameters by the old.
 
 
 def free_to_vector(free: FreeParameters) -> Vector:
@@ -112,6 +119,13 @@ def free_to_bound(surface: LocalFrame, free: FreeParameters) -> BoundParameters:
 
 
 @formula
+def along_tangent_to(surface: LocalFrame, free: FreeParameters) -> BoundParameters:
+    """Returns the parameters with which a track's tangent crosses a surface."""
+    path = -to_local(surface, free.position)[W] / (free.direction @ surface.axes[W])
+    return free_to_bound(surface, free._replace(position=free.position + free.direction * path))
+
+
+@formula
 def bound_to_free_jacobian(surface: LocalFrame, bound: BoundParameters) -> Matrix:
     """Returns the 7 × 5 Jacobian ∂free/∂bound."""
     parameters, w_sign = bound
@@ -152,25 +166,16 @@ def closest_approach_normal(goal: Surface, direction: Vector) -> Vector:
     return normalise(goal.axes.T @ (goal.axes @ direction))
 
 
-@formula
-def _centre_and_axes(plane: Plane) -> tuple[Vector, Matrix]:
-    """Returns the values of these two fields, which a kernel then holds as tuples."""
-    return plane.centre, plane.axes
-
-
 @routine
 def surface_of(planes: RecordArray[Plane], index: int) -> Surface:
     """Returns the surface of the detector's plane with this index, which must be flat."""
-    centre, axes = _centre_and_axes(planes[index])
-    return Surface(centre, axes, int64(index))
+    return Surface(load(planes[index].centre), load(planes[index].axes), int64(index))
 
 
 @routine
 def surface_at(planes: RecordArray[Plane], index: int, u: float) -> Surface:
-    """Returns the surface of a flat plane, or the one that touches a cylinder at this u."""
-    if planes[index].radius == 0:
-        return surface_of(planes, index)
-    centre, axes = tangent_plane(planes[index], u)
+    """Returns the flat surface at this u on the detector's plane with this index."""
+    centre, axes = frame_at(planes[index], u)
     return Surface(centre, axes, int64(index))
 
 
@@ -179,16 +184,8 @@ def surface_near(
     planes: RecordArray[Plane], index: int, point: Vector, direction: Vector
 ) -> Surface:
     """Returns the flat surface of a plane, a cylinder or a line, for a track that is next to it."""
-    if planes[index].is_line:
-        centre, axes = _centre_and_axes(planes[index])
-        return Surface(centre, facing_axes(axes[V], direction), int64(index))
-    return surface_at(planes, index, arc_at(planes[index], point) if planes[index].radius else 0.0)
-
-
-@routine
-def is_cylinder(planes: RecordArray[Plane], index: int) -> bool:
-    """Returns whether a `Surface.plane` is that of a cylinder."""
-    return bool(index >= 0 and planes[index].radius > 0)
+    centre, axes = frame_near(planes[index], point, direction)
+    return Surface(centre, axes, int64(index))
 
 
 @routine

@@ -22,8 +22,9 @@ from trackreco.geometry.fields.evaluation import field_at
 from trackreco.geometry.fields.kinds import FieldKind
 from trackreco.geometry.fields.step_limits import limit_step
 from trackreco.geometry.materials import MaterialConstants
+from trackreco.geometry.surfaces.shapes import circumference, faces_track, is_flat
 from trackreco.geometry.volumes import WORLD, Volume, medium_at
-from trackreco.numerics.algebra import add_scaled, dot, maximum, norm, normalise
+from trackreco.numerics.algebra import add_scaled, along_parabola, dot, maximum, norm, normalise
 from trackreco.numerics.arrays import Real, Vector, int64
 from trackreco.numerics.formula import formula, store
 from trackreco.numerics.jit import routine
@@ -35,7 +36,7 @@ from trackreco.propagation.covariance_transport import (
     transport_through_medium,
 )
 from trackreco.propagation.material import interactions
-from trackreco.propagation.navigation import first_crossing, intersection_paths, point_on_parabola
+from trackreco.propagation.navigation import first_crossing, intersection_paths
 from trackreco.propagation.parameters import (
     CLOSEST_APPROACH,
     NO_PLANE,
@@ -43,7 +44,6 @@ from trackreco.propagation.parameters import (
     FreeParameters,
     Surface,
     curvature_vector,
-    is_cylinder,
     parabolic_step,
     surface_near,
 )
@@ -208,10 +208,11 @@ def propagate_free(
     accurate_length = world.radius / 2  # The longest step that the error control suggests.
     final_goal = goal  # A plane that is found in the way replaces `goal`.
     # On a cylinder, the goal is the plane that touches it at one place, and so not the start.
-    goal_is_cylinder = is_cylinder(detector.planes, goal.plane)
-    starts_on_goal = start_plane >= 0 and start_plane == goal.plane and not goal_is_cylinder
+    goal_is_flat = goal.plane >= 0 and is_flat(detector.planes[goal.plane])
+    goal_is_closed = goal.plane >= 0 and circumference(detector.planes[goal.plane]) > 0
+    starts_on_goal = start_plane >= 0 and start_plane == goal.plane and not goal_is_closed
     max_behind = MAX_GOAL_BEHIND
-    if goal.plane >= 0 and detector.planes[goal.plane].is_line:  # Cells may lie abreast.
+    if goal.plane >= 0 and faces_track(detector.planes[goal.plane]):  # Cells may lie abreast.
         max_behind = max(max_behind, detector.planes[goal.plane].pitch)
     to_goal = _path_to_goal(
         goal, free, field.b_field, propagation_direction, starts_on_goal, max_behind
@@ -243,13 +244,13 @@ def propagate_free(
         if goal.plane == final_goal.plane and taken > -PATH_ROUNDING:
             # The search covers this step and a final one after it, but must end at the goal.
             # `first_crossing` sees to that by itself if the goal is a flat plane of the detector.
-            to_other_goal = to_goal if goal.plane < 0 or goal_is_cylinder else np.inf
+            to_other_goal = np.inf if goal_is_flat else to_goal
             reach = min(taken + max_final_step, path_left, to_other_goal) * propagation_direction
             obstacle, to_obstacle = first_crossing(
                 detector, step_start, step.curvature, reach, start_plane, goal.plane
             )
             if obstacle != NO_PLANE:
-                point = point_on_parabola(step_start, step.curvature, to_obstacle)
+                point = along_parabola(free.position, free.direction, step.curvature, to_obstacle)
                 direction = add_scaled(free.direction, step.curvature, to_obstacle)
                 goal = surface_near(detector.planes, obstacle, point, direction)
                 starts_on_goal = False

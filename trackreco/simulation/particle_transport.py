@@ -13,6 +13,7 @@ from trackreco.core.units import SPEED_OF_LIGHT
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.surfaces.planes import Plane, contains, distance_outside_bounds, to_local
+from trackreco.geometry.surfaces.shapes import faces_track
 from trackreco.geometry.volumes import Volume, whole_medium_path
 from trackreco.numerics.algebra import add_scaled, difference, norm, normalise
 from trackreco.numerics.arrays import IntArray, int64
@@ -20,15 +21,14 @@ from trackreco.numerics.formula import append, formula
 from trackreco.numerics.jit import routine, subroutine
 from trackreco.numerics.records import RecordArray
 from trackreco.propagation.covariance_transport import GAUSS_POINTS
-from trackreco.propagation.line_coordinates import free_to_line, path_to_line
 from trackreco.propagation.material import interactions
 from trackreco.propagation.material.surface_material import material_slab, path_in_plane
+from trackreco.propagation.own_coordinates import free_to_own
 from trackreco.propagation.parameters import (
     ALONG_MOMENTUM,
     NO_PLANE,
     NO_SURFACE,
     FreeParameters,
-    curvature_vector,
     free_to_bound,
     surface_near,
     surface_through,
@@ -182,7 +182,7 @@ def follow_charged(
 
         plane = detector.planes[plane_index]
         surface = surface_near(detector.planes, plane_index, free.position, free.direction)
-        bound, crossing_time, max_outside = free_to_bound(surface, free), time, MAX_DISTANCE_OUTSIDE
+        bound, max_outside = free_to_bound(surface, free), MAX_DISTANCE_OUTSIDE
         slab, amp = material_slab(plane, species, bound.parameters, ALONG_MOMENTUM), np.nan
         if np.isnan(first_sensor_qop) and plane.kind != SensorKind.PASSIVE:
             first_sensor_qop = free.qop
@@ -192,12 +192,10 @@ def follow_charged(
             amp = interactions.kinematics(species, reported_qop).kinetic_energy
         elif plane.amp_variance[0] > 0:  # Only a sensor that measures its deposit has this noise.
             amp = draw_deposit(rng, plane.material, species, free.qop, slab.path, ideal)
-        if plane.is_line:  # The particle has stopped only near its closest approach.
-            curvature = curvature_vector(free.direction, free.qop, result.b_field)
-            crossing_time += path_to_line(plane, free, curvature) * interactions.slowness(
-                species, free.qop
-            )
-            bound, max_outside = free_to_line(plane, free, result.b_field), 0.0
+        bound, path_left = free_to_own(detector.planes, plane_index, free, result.b_field)
+        crossing_time = time + path_left * interactions.slowness(species, free.qop)
+        if faces_track(plane):  # Such cells lie abreast, so a particle may come back to one.
+            max_outside = 0.0
             if _has_just_crossed(crossings[:count], particle_index, plane_index):
                 continue
         outside = distance_outside_bounds(plane, bound.parameters[U], bound.parameters[V])

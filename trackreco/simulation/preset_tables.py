@@ -11,7 +11,8 @@ import numpy as np
 
 from trackreco.core.decay_descriptor import parse_decay
 from trackreco.core.particles import Particle, is_in_table, particle_by_pdg
-from trackreco.geometry.detector import Geometry, TargetEntry
+from trackreco.geometry.detector import Geometry
+from trackreco.geometry.sections import TargetEntry
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.numerics.algebra import curvilinear_axes, normalise
 from trackreco.numerics.arrays import IntArray, Vector

@@ -30,7 +30,7 @@ from trackreco.core.schema import (
 )
 from trackreco.core.units import CURVATURE_CONSTANT
 from trackreco.geometry.detector import Geometry
-from trackreco.geometry.surfaces.cylinders import middle_points
+from trackreco.geometry.surfaces.shapes import middle_points
 from trackreco.simulation.misalignment import Misalignment
 
 MAX_PARTICLES = 1_000_000  # The limit for one source in one collision.

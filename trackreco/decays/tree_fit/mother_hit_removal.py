@@ -9,8 +9,8 @@ from trackreco.decays.candidates import DecayCandidates
 from trackreco.decays.combinatorics.daughters import DaughterSelector
 from trackreco.decays.tree_fit.decay_tree_fit import DecayTreeFitter
 from trackreco.event_model.events import MOMENTUM, POSITION, Collection
-from trackreco.kalman.constrained_updates import Estimates, unit_vectors
-from trackreco.numerics.arrays import BoolArray, IntArray
+from trackreco.kalman.constrained_updates import Estimates
+from trackreco.numerics.arrays import BoolArray, IntArray, unit_vectors
 from trackreco.vertexing.fitters.secondary_fit import DecayTreeNode, selection_matrix
 
 MIN_SIGMAS_AFTER_VERTEX = 3.0  # A first hit that is fewer σ after the vertex may be the mother's.

@@ -29,7 +29,7 @@ from trackreco.fitting.results import (
 from trackreco.fitting.trajectory.convergence import advance_reference
 from trackreco.fitting.trajectory.driver import BatchCallback, GeneralEngine, seed_chi2
 from trackreco.fitting.trajectory.initialise import InitialOptions, initialise_fit
-from trackreco.fitting.trajectory.reference import linearise_fit
+from trackreco.fitting.trajectory.reference import NO_SOURCE, linearise_fit
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensors.traits import IS_NONLINEAR
 from trackreco.numerics.arrays import FloatArray, IntArray
@@ -45,7 +45,6 @@ IDLE = (
 )
 NO_ITERATION_LIMIT = 0
 NO_CHI2_CUT = np.inf  # A plain fit rejects no hits.
-NO_SOURCE = 0.0, 0.0, 0.0  # Only wires need to know where particles come from, and there are none.
 
 
 @routine
@@ -104,6 +103,7 @@ def _iterate(
 
 @routine
 def _write_lanes(
+    detector: Detector,
     batch: FitBatch,
     workspace: LaneWorkspace,
     state_lanes: RecordArray[TrackStateLanes],
@@ -125,7 +125,9 @@ def _write_lanes(
                 load(states[1].smoothed.covariance) if has_origin else load(solution.covariance)
             )
             first_hit = states[1 if has_origin else 0]
-            write_parameters(fit.track, first_hit, covariance, solution.chi2, results)
+            write_parameters(
+                detector.planes, fit.track, first_hit, covariance, solution.chi2, results
+            )
             if results.residuals.size:
                 write_residuals(states, results.residuals)
             if results.cost.size:
@@ -177,7 +179,9 @@ def _fit_kalman(
                 seed_chi2s[first + lane] = seed_chi2(batch.fits[lane])
         else:
             has_origins = len(tracks.origins) > 0
-            _write_lanes(batch, workspace, workspace.states[:longest], has_origins, results)
+            _write_lanes(
+                detector, batch, workspace, workspace.states[:longest], has_origins, results
+            )
 
 
 class _FusedEngine(GeneralEngine):

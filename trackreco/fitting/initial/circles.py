@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.core.units import CURVATURE_CONSTANT
-from trackreco.event_model.hit_frames import unit_vectors
-from trackreco.numerics.arrays import Array, FloatArray, IntArray
+from trackreco.numerics.arrays import Array, FloatArray, IntArray, unit_vectors
 from trackreco.numerics.jagged import parents_from_offsets
 from trackreco.propagation.curvilinear import curvilinear_frames
 from trackreco.propagation.propagator_loop import MAX_SPIRAL_TURN, MIN_SPIRAL_COSINE

@@ -182,15 +182,15 @@ def seed_reference(
     allows for hits that are far off the track, and sets their measurement weights to 0. The states
     must be in order along the momentum.
     """
-    coordinates, has_lines = 0, False
+    coordinates, has_free_normals = 0, False
     for state in states:
         set_seed_position(detector, state, state.hit.position[U], state.hit.position[V])
         coordinates += state.hit.coordinates
-        has_lines |= state.hit.is_line != 0
+        has_free_normals |= state.surface.faces_track != 0
     is_robust = is_robust and coordinates >= MIN_ROBUST_COORDINATES
     # A hit that is a point in space has two coordinates.
     has_strips_or_wires = coordinates < 2 * len(states)
-    if has_lines and suits_helix(states):
+    if has_free_normals and suits_helix(states):
         prefit_helix(detector, states)
     elif is_robust or has_strips_or_wires:
         for state in states:

@@ -168,7 +168,7 @@ def suits_helix(states: RecordArray[TrackState]) -> bool:
     b_field = load(states[0].seed.b_field)
     for state in states:
         along = abs(dot(b_field, load(state.surface.axes)[V]))
-        if state.hit.is_line and not along > MIN_WIRE_COSINE * norm(b_field):
+        if state.surface.faces_track and not along > MIN_WIRE_COSINE * norm(b_field):
             return False
         if not norm(difference(state.seed.b_field, b_field)) < MAX_FIELD_CHANGE * norm(b_field):
             return False
@@ -190,7 +190,7 @@ def prefit_helix(detector: Detector, states: RecordArray[TrackState]) -> None:
             for coordinate in range(state.hit.coordinates):
                 hit, line = load(state.seed.position), unmeasured_direction(state, coordinate)
                 equations = _add_line(equations, helix, s, cosine, sine, hit, line)
-            if iteration == ITERATIONS and state.hit.is_line and np.isfinite(norm(point)):
+            if iteration == ITERATIONS and state.surface.faces_track and np.isfinite(norm(point)):
                 store(state.seed.position, point)
                 store(state.seed.b_field, field_at(detector.magnet, point).b_field)
         helix = _after_step(helix, diffuse_filter.solve(equations, (1.0, 1.0, 1.0, 1.0, 1.0)).shift)

@@ -29,12 +29,11 @@ from trackreco.fitting.postfit.virtual_states import (
     insert_states_at_goals,
     target_metric,
 )
-from trackreco.fitting.results import as_written
 from trackreco.fitting.trajectory.driver import GeneralEngine
 from trackreco.geometry.detector import Detector, Geometry
 from trackreco.geometry.fields.evaluation import field_at
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.geometry.surfaces.planes import LocalFrame, to_global
+from trackreco.geometry.surfaces.planes import to_global
 from trackreco.kalman.gain_matrix import Estimate
 from trackreco.measurements.projection import unbiased_parameters
 from trackreco.numerics.algebra import curvilinear_axes, transform_covariance, vector
@@ -42,15 +41,16 @@ from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray, Real, Vec
 from trackreco.numerics.formula import formula, load
 from trackreco.numerics.jit import kernel
 from trackreco.numerics.records import RecordArray
+from trackreco.propagation.own_coordinates import in_own_coordinates, own_to_free
 from trackreco.propagation.parameters import (
     CLOSEST_APPROACH,
     NO_PLANE,
     BoundParameters,
+    FreeParameters,
     Surface,
     bound_to_free,
     bound_to_free_jacobian,
     free_to_bound_jacobian,
-    surface_at,
 )
 
 TARGET = "target"  # The name of that place in the setting `at`, unless a plane has the name.
@@ -75,8 +75,6 @@ def planes_at(geometry: Geometry, place: str) -> IntArray:
     planes = geometry.planes_called(place)
     if (geometry.planes["kind"][planes] == SensorKind.ORIGIN).any():
         raise InputError(f"at: no track crosses '{place}'; a track's start is at 'target'")
-    if geometry.planes["is_line"][planes].any():
-        raise InputError(f"at: '{place}' is a wire; name a plane or a cylinder")
     return planes
 
 
@@ -111,13 +109,13 @@ def _as_curvilinear(
 
 @formula
 def _state_column_values(
-    surface: LocalFrame, estimate: Estimate, w_sign: Real, abs_charge: Real
+    free: FreeParameters, estimate: Estimate, w_sign: Real, abs_charge: Real
 ) -> Vector:
     """Returns the values of STATE_COLUMNS. `abs_charge` is |q| in e, which turns q/p into p."""
     bound = BoundParameters(estimate.state, w_sign)
     return vector(
         engine_column_values(bound, estimate.covariance, NO_CHI2),
-        position_and_momentum(surface, bound, abs_charge),
+        position_and_momentum(free, abs_charge),
     )
 
 
@@ -146,18 +144,20 @@ def _write_smoothed_states(
         smooth_covariances(states, fit.solution)
         state = states[index]
         estimate = Estimate(load(state.smoothed.parameters), load(state.smoothed.covariance))
-        if state.surface.plane == NO_PLANE:
-            b_field = field_at(
-                detector.magnet, to_global(state.surface, estimate.state[U], estimate.state[V])
-            ).b_field
+        point = to_global(state.surface, estimate.state[U], estimate.state[V])
+        b_field, plane = field_at(detector.magnet, point).b_field, state.surface.plane
+        if plane == NO_PLANE:
             surface, estimate = _as_curvilinear(state, estimate, b_field)
-            values = _state_column_values(surface, estimate, CURVILINEAR_W_SIGN, abs_charge)
+            w_sign = CURVILINEAR_W_SIGN
+            free = bound_to_free(surface, BoundParameters(estimate.state, w_sign))
         else:
             stop = crossing_end(states, index)
             estimate = unbiased_parameters(states[index:stop]) if unbiased else estimate
-            estimate, w_sign = as_written(state, estimate)
-            surface = surface_at(detector.planes, state.surface.plane, estimate.state[U])
-            values = _state_column_values(surface, estimate, w_sign, abs_charge)
+            estimate, w_sign = in_own_coordinates(
+                detector.planes[plane], state.surface, estimate, state.reference.w_sign, b_field
+            )
+            free = own_to_free(detector.planes, plane, BoundParameters(estimate.state, w_sign))
+        values = _state_column_values(free, estimate, w_sign, abs_charge)
         table.status[fit.track] = Status.GOOD.value
         table.plane[fit.track] = state.surface.plane
         for row, value in enumerate(values):

@@ -10,14 +10,14 @@ from trackreco.core.errors import Status
 from trackreco.core.indices import U, V, W
 from trackreco.event_model.track_states import NO_TRACK_HIT, RUNNING, FitBatch, TrackFit, TrackState
 from trackreco.fitting.trajectory.driver import GeneralEngine
+from trackreco.fitting.trajectory.goals import propagate_pairs
 from trackreco.fitting.trajectory.reference import free_reference
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
-from trackreco.geometry.surfaces.cylinders import arc_at, frames_at, next_crossing
-from trackreco.geometry.surfaces.planes import Plane, distance_outside_bounds, to_global, to_local
-from trackreco.numerics.algebra import add_scaled, difference, maximum, norm
-from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray, Real
-from trackreco.numerics.formula import formula
+from trackreco.geometry.surfaces.planes import Plane, distance_outside_bounds
+from trackreco.geometry.surfaces.shapes import coordinates_near, is_flat, path_along_tangent
+from trackreco.numerics.algebra import add_scaled, difference, norm
+from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 from trackreco.numerics.jagged import offsets_from_counts, parents_from_offsets
 from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import RecordArray, as_records
@@ -28,10 +28,6 @@ from trackreco.propagation.propagator import TransportResult
 OWN_PLANE_PENALTY = -1.0  # [mm] For a plane on which the track has a state already.
 UNSIGHTED_PENALTY = 1e9  # [mm] For a plane that no tangent of the track meets.
 PATH_PENALTY = 1e-6  # For each mm of path, so that the nearest of equally good planes is chosen.
-FAR = 1e6  # [mm] No cylinder is further away than this.
-CYLINDER_ITERATIONS = (
-    4  # So often is the plane that touches a cylinder moved to where a track arrives.
-)
 MIN_SPOT_SIZE = 1.0  # [mm] Below this size, the shape of a target does not count.
 
 
@@ -49,74 +45,23 @@ def spot_metric(errors: FloatArray) -> FloatArray:
     return np.array(np.linalg.cholesky(np.linalg.inv(covariance)).T)
 
 
-@formula
-def _intersect_flat(plane: Plane, state: TrackState) -> tuple[Real, Real]:
-    """Returns the signed path along a state's tangent to a plane, and how far outside it that ends.
-
-    The path is positive along the momentum, and the distance is 0 within the plane's bounds.
-    """
-    free = free_reference(state)
-    start, direction = to_local(plane, free.position), plane.axes @ free.direction
-    path = -start[W] / direction[W]
-    u, v, _ = start + direction * path
-    return path, maximum(distance_outside_bounds(plane, u, v), 0.0)
-
-
-@routine
-def _path_along_tangent(cylinder: Plane, state: TrackState, sense: float) -> float:
-    """Returns the signed path to where a state's tangent first crosses a cylinder, or infinity.
-
-    `sense` is +1 to look along the momentum, and −1 to look against it.
-    """
-    free, no_curvature = free_reference(state), (0.0, 0.0, 0.0)
-    direction = add_scaled(no_curvature, free.direction, sense)
-    return sense * next_crossing(cylinder, free.position, direction, no_curvature, 0.0, FAR, False)
-
-
 @routine
 def _intersect_tangent(plane: Plane, state: TrackState, sense: float) -> tuple[float, float]:
-    """Returns what `_intersect_flat` does. On a cylinder it is the first crossing in this sense."""
-    if plane.radius == 0:
-        return _intersect_flat(plane, state)
-    free, path = free_reference(state), _path_along_tangent(plane, state, sense)
-    along_axis = to_local(plane, add_scaled(free.position, free.direction, path))[W]
-    return path, max(abs(along_axis) - plane.half_size[V], 0.0)
+    """Returns a state's `path_along_tangent` to a plane, and how far outside its bounds that ends.
+
+    The path is positive along the momentum, and the distance is 0 within the bounds.
+    """
+    position, direction, _ = free_reference(state)
+    path = path_along_tangent(plane, position, direction, sense)
+    u, v, _ = coordinates_near(plane, add_scaled(position, direction, path), direction)
+    return path, max(distance_outside_bounds(plane, u, v), 0.0)
 
 
 @routine
 def _signed_distance(plane: Plane, state: TrackState) -> float:
-    """Returns how far the reference at a state is from a plane, along that plane's normal."""
-    u, v, w = to_local(plane, free_reference(state).position)
-    return float(np.hypot(u, v) - plane.radius if plane.radius > 0 else w)
-
-
-@kernel
-def _find_arcs(
-    planes: RecordArray[Plane],
-    states: RecordArray[TrackState],
-    senses: FloatArray,
-    arcs: FloatArray,
-) -> None:
-    """Writes the u at which each state's tangent meets the cylinder that is its `surface.plane`.
-
-    If a tangent misses it, that is the u nearest to the state.
-    """
-    for i, state in enumerate(states):
-        cylinder, free = planes[state.surface.plane], free_reference(state)
-        path = _path_along_tangent(cylinder, state, senses[i])
-        path = path if np.isfinite(path) else 0.0
-        arcs[i] = arc_at(cylinder, add_scaled(free.position, free.direction, path))
-
-
-@kernel
-def _find_arcs_reached(
-    planes: RecordArray[Plane], states: RecordArray[TrackState], arcs: FloatArray
-) -> None:
-    """Writes the u on each state's cylinder that is nearest to where its transport has ended."""
-    for i, state in enumerate(states):
-        reached = state.reference.transport.parameters
-        point = to_global(state.surface, reached[U], reached[V])
-        arcs[i] = arc_at(planes[state.surface.plane], point)
+    """Returns the height of the reference at a state above a plane."""
+    position, direction, _ = free_reference(state)
+    return float(coordinates_near(plane, position, direction)[W])
 
 
 @routine
@@ -127,10 +72,14 @@ def _best_insertion(
 
     Each place k is tried, from before the first state to after the last, by the tangent at the
     state before it (for k = 0, at the first). Between two states, the track crosses the plane if
-    they lie on opposite sides of it. A plane that it crosses nowhere goes after the last state, and
-    of such planes the nearest has the least penalty.
+    they lie on opposite sides of it. A plane that it crosses nowhere goes after the last state, or
+    if it is not flat, beyond the nearer end. Of such planes the nearest has the least penalty.
     """
-    index = len(states)
+    # The tangent of a slow track may miss a beam pipe, which the track itself came through.
+    is_first_nearer = abs(_signed_distance(plane, states[0])) < abs(
+        _signed_distance(plane, states[-1])
+    )
+    index = 0 if is_first_nearer and not is_flat(plane) else len(states)
     least_penalty = UNSIGHTED_PENALTY + norm(difference(plane.centre, states[-1].surface.centre))
     for k in range(len(states) + 1):
         sense = propagation_direction if k > 0 else -propagation_direction
@@ -193,7 +142,7 @@ def insert_virtual_states(
     new = (offsets[:-1] + state_indices)[wanted]
     fits["first"], fits["stop"], fits["is_frozen"] = offsets[:-1], offsets[1:], 1
     states["hit"]["kind"][new], states["hit"]["track_hit"][new] = SensorKind.PASSIVE, NO_TRACK_HIT
-    states["hit"]["is_line"][new] = states["hit"]["cell_width"][new] = 0
+    states["surface"]["faces_track"][new] = states["hit"]["cell_width"][new] = 0
     states["hit"]["group_size"][new], states["hit"]["same_crossing"][new] = 1, 0
     states["measurement"]["weights"][new] = states["reference"]["second_order_shift"][new] = 0
     states["assignment"]["probabilities"][new] = states["assignment"]["extra_variance"][new] = 0
@@ -226,26 +175,12 @@ def _propagate_to_goals(
 
     The batch has two equal states for each fit, of which the second is moved.
     """
-    fits, ends, planes = batch.fits, batch.states[1::2], engine.geometry.planes
+    fits, ends = batch.fits, batch.states[1::2]
     fits["first"], fits["stop"] = 2 * np.arange(len(fits)), 2 * np.arange(len(fits)) + 2
     fits["status"], ends["surface"]["plane"] = RUNNING, goals
     is_plane = goals != CLOSEST_APPROACH
-    surfaces, arcs = ends["surface"], np.zeros(len(fits))
-    surfaces["radius"] = np.where(is_plane, planes["radius"][goals * is_plane], 0)
-    curved = np.flatnonzero(surfaces["radius"])
-    found = np.zeros(len(curved))
-    if len(curved):
-        _find_arcs(planes, ends[curved], fits["propagation_direction"][curved], found)
-    for is_last in reversed(np.arange(CYLINDER_ITERATIONS if len(curved) else 1) == 0):
-        arcs[curved] = found
-        surfaces["axes"], surfaces["centre"], surfaces["touching_u"] = metric, point, arcs
-        surfaces["plane"] = goals
-        surfaces["centre"][is_plane], surfaces["axes"][is_plane] = frames_at(
-            planes, goals[is_plane], arcs[is_plane]
-        )
-        engine.linearise(batch)
-        if not is_last:
-            _find_arcs_reached(planes, ends[curved], found)
+    ends["surface"]["axes"], ends["surface"]["centre"] = metric, point
+    propagate_pairs(engine.geometry.detector, engine.hypothesis.species, batch)
     transports = as_records(TransportResult, ends["reference"]["transport"])
     ends["surface"]["plane"] = np.where(is_plane, goals, NO_PLANE)
     ends["reference"]["w_sign"] = transports["w_sign"]

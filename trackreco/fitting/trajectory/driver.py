@@ -224,7 +224,8 @@ class GeneralEngine:
 
     def write(self, batch: FitBatch, results: FitResults) -> None:
         """Writes a fitted batch into `results`."""
-        write_results(batch, self.method.smoothing, self.method.schedule.chi2_cut, results)
+        planes, method = self.geometry.detector.planes, self.method
+        write_results(planes, batch, method.smoothing, method.schedule.chi2_cut, results)
 
     def _iterate(self, batch: FitBatch) -> None:
         """Repeats the four steps of the fit until no fit of the batch is RUNNING."""

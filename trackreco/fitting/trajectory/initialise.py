@@ -54,7 +54,9 @@ def _read_hits(
     for k in range(origin_states, len(states)):
         state, track_hit = states[k], stop - len(states) + k
         read_hit(detector, tracks.hits, tracks.hit_rows[track_hit], track_hit, state)
-        state.hit.same_crossing = k > origin_states and join_crossing(states[k - 1], state)
+        state.hit.same_crossing = k > origin_states and join_crossing(
+            detector.planes, states[k - 1], state
+        )
         coordinates += state.hit.coordinates
         fit.has_alternatives |= has_alternatives(state)
         fit.is_nonlinear |= IS_NONLINEAR[state.hit.kind]

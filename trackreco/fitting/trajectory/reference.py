@@ -30,13 +30,13 @@ from trackreco.numerics.arrays import Matrix, Real, Vector, int64
 from trackreco.numerics.formula import formula, load, store
 from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import RecordArray
-from trackreco.propagation.line_coordinates import along_tangent_to
 from trackreco.propagation.material import interactions
 from trackreco.propagation.parameters import (
     ALONG_MOMENTUM,
     BoundParameters,
     FreeParameters,
     Surface,
+    along_tangent_to,
     bound_to_free,
 )
 from trackreco.propagation.propagator import LinearisedTransport, TransportResult, propagate
@@ -53,6 +53,7 @@ MIN_PIVOT_RATIO = 1e-12  # Normal equations with a smaller pivot ratio count as 
 # A line's plane is turned again if the track's du on it exceeds this. The drift distance is that of
 # the tangent there, which is then right to a micrometre on a track of radius 100 mm.
 MAX_FACING_SLOPE = 0.05
+NO_SOURCE = 0.0, 0.0, 0.0  # Only hits that drift need to know where particles come from.
 
 
 @routine
@@ -241,7 +242,9 @@ def _set_passing_times(
     earliest = states[0 if fit.propagation_direction > 0 else -1]
     time_offset = _time_of_flight(source, earliest, species) - earliest.reference.time
     latest = states[-1 if fit.propagation_direction > 0 else 0]
-    if earliest.hit.is_line and _path_beyond(source, earliest) < 0 < _path_beyond(source, latest):
+    if earliest.surface.faces_track and _path_beyond(source, earliest) < 0 < _path_beyond(
+        source, latest
+    ):
         slowness = interactions.slowness(species, earliest.reference.parameters[QOP])
         time_offset = _path_beyond(source, earliest) * slowness - earliest.reference.time
     for state in states:
@@ -285,7 +288,7 @@ def linearise_fit(
     """
     if fit.is_nonlinear and not fit.is_frozen:
         for state in states:
-            if state.hit.is_line and abs(state.reference.parameters[DU]) > MAX_FACING_SLOPE:
+            if state.surface.faces_track and abs(state.reference.parameters[DU]) > MAX_FACING_SLOPE:
                 _turn_to_reference(state)
     status, last = _propagate_reference(
         detector, _species_for_material(species, fit), states, fit.propagation_direction

@@ -29,6 +29,12 @@ def arc_of_strip(plane: Plane, u: float, v: float) -> float:
     return float(plane.fan_radius * np.arctan2(u - plane.fan_focus[U], v - plane.fan_focus[V]))
 
 
+def arcs_of_strips(fans: RecordArray[Plane], u: FloatArray, v: FloatArray) -> FloatArray:
+    """Returns `arc_of_strip` for a point on each of some fans."""
+    focus_u, focus_v = fans["fan_focus"].T
+    return np.array(fans["fan_radius"] * np.arctan2(u - focus_u, v - focus_v))
+
+
 def points_on_strips(
     fans: RecordArray[Plane], arcs: FloatArray, along: FloatArray
 ) -> tuple[FloatArray, FloatArray]:

@@ -9,14 +9,12 @@ import numpy as np
 
 from trackreco.core.indices import DU, U, V
 from trackreco.geometry.sensors.drift import DriftTable, drift_distance
-from trackreco.geometry.surfaces.planes import Plane
+from trackreco.geometry.surfaces.planes import MIN_EDGE_COSINE, Plane
 from trackreco.numerics.algebra import maximum, minimum, where
 from trackreco.numerics.arrays import FloatArray, IntArray, Real, Vector
 from trackreco.numerics.formula import formula
 from trackreco.numerics.jit import routine
 from trackreco.numerics.records import RecordArray
-
-MIN_EDGE_COSINE = 1e-9  # An edge whose outward normal has less along v ends no wire at high v.
 
 
 class DriftReading(NamedTuple):

@@ -11,12 +11,13 @@ arc of the line on which it touches, so near that line its u and v are the cylin
 import numpy as np
 
 from trackreco.core.indices import U, V, W
-from trackreco.geometry.surfaces.planes import Plane, to_local
-from trackreco.numerics.arrays import FloatArray, IntArray, Matrix, Real, Vector
+from trackreco.geometry.surfaces.planes import Frames, LocalFrame, Plane, to_local
+from trackreco.numerics.algebra import add_scaled, along_parabola
+from trackreco.numerics.arrays import FloatArray, Matrix, Real, Vector
 from trackreco.numerics.formula import formula
 from trackreco.numerics.jit import routine
-from trackreco.numerics.records import RecordArray
 
+MAX_CROSSINGS = 4  # A parabola crosses a cylinder at most so often.
 MAX_ADVANCES = 40  # A track that needs more to reach a cylinder only grazes it.
 CROSSING_ROUNDING = 1e-7  # [mm] A crossing is found when the next advance is shorter than this.
 
@@ -43,54 +44,28 @@ def arc_at(cylinder: Plane, point: Vector) -> float:
     return float(cylinder.radius * np.arctan2(local[V], local[U]))
 
 
-def frames_at(
-    planes: RecordArray[Plane], indices: IntArray, u: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Returns the origins and the axes of the flat surfaces at these u on some planes.
-
-    For a flat plane they are its own, and for a cylinder those of `tangent_plane`.
-    """
-    centres, axes, radii = (planes[name][indices] for name in ("centre", "axes", "radius"))
-    if (rows := np.flatnonzero(radii)).size:
-        arc, radius, own = u[rows, None], radii[rows, None], axes[rows]
-        cosine, sine = np.cos(arc / radius), np.sin(arc / radius)
-        outward, along_arc = (
-            own[:, U] * cosine + own[:, V] * sine,
-            own[:, V] * cosine - own[:, U] * sine,
-        )
-        centres[rows] += outward * radius - along_arc * arc
-        axes[rows] = np.stack([along_arc, own[:, W], outward], axis=1)
-    return centres, axes
+@formula
+def touching_arc(cylinder: Plane, tangent: LocalFrame) -> Real:
+    """Returns the u at which one of its tangent planes touches a cylinder."""
+    return (cylinder.centre - tangent.centre) @ tangent.axes[U]
 
 
-def points_on(
-    planes: RecordArray[Plane], indices: IntArray, u: FloatArray, v: FloatArray
-) -> FloatArray:
-    """Returns a row of x, y and z for each point (u, v) on one of the planes or cylinders.
-
-    On a line it is the point of the wire, whatever u is.
-    """
-    u = np.where(planes["is_line"][indices], 0.0, u)
-    centres, axes = frames_at(planes, indices, u)
-    return np.array(centres + u[:, None] * axes[:, U] + v[:, None] * axes[:, V])
+def tangent_planes(cylinders: Frames, radii: FloatArray, u: FloatArray) -> Frames:
+    """Returns the `tangent_plane` of each of some cylinders, given their own frames."""
+    arc, radius, own = u[:, None], radii[:, None], cylinders.axes
+    cosine, sine = np.cos(arc / radius), np.sin(arc / radius)
+    outward, along_arc = (
+        own[:, U] * cosine + own[:, V] * sine,
+        own[:, V] * cosine - own[:, U] * sine,
+    )
+    centres = cylinders.centre + (outward * radius - along_arc * arc)
+    return Frames(centres, np.stack([along_arc, own[:, W], outward], axis=1))
 
 
 def unrolled(local: FloatArray, radii: FloatArray) -> FloatArray:
-    """Returns u, v and the height above the surface, for points in the frames of some planes.
-
-    `local` has the shape (..., 3), and `radii` that of its other axes. For a flat plane, whose
-    radius is 0, nothing changes.
-    """
-    if not radii.any():
-        return local
+    """Returns u, v and the height above the surface, for points in the frames of cylinders."""
     x, y, z = np.moveaxis(local, -1, 0)
-    on_cylinder = np.stack([radii * np.arctan2(y, x), z, np.hypot(x, y) - radii], axis=-1)
-    return np.where(radii[..., None] > 0, on_cylinder, local)
-
-
-def middle_points(planes: RecordArray[Plane]) -> FloatArray:
-    """Returns the point u = v = 0 of each plane. Unlike a cylinder's centre, it lies on it."""
-    return np.array(planes["centre"] + planes["axes"][:, U] * planes["radius"][:, None])
+    return np.stack([radii * np.arctan2(y, x), z, np.hypot(x, y) - radii], axis=-1)
 
 
 @formula
@@ -150,4 +125,32 @@ def next_crossing(
             return np.inf
         if advance < CROSSING_ROUNDING:
             return np.inf if opening >= 0 else float(path)
+    return np.inf
+
+
+@routine
+def path_to_cylinder(
+    cylinder: Plane,
+    position: Vector,
+    direction: Vector,
+    curvature: Vector,
+    length: float,
+    starts_on_it: bool,
+) -> float:
+    """Returns the signed path at which a parabola of a signed length first crosses a cylinder.
+
+    It is infinite if the parabola does not do so within the cylinder's bounds.
+    """
+    sense, distance = np.copysign(1.0, length), 0.0
+    ahead = add_scaled((0.0, 0.0, 0.0), direction, sense)
+    for _ in range(MAX_CROSSINGS):
+        distance = next_crossing(
+            cylinder, position, ahead, curvature, distance, abs(length), starts_on_it
+        )
+        if distance == np.inf:
+            break
+        point = along_parabola(position, direction, curvature, sense * distance)
+        if abs(to_local(cylinder, point)[W]) <= cylinder.half_size[V]:
+            return float(sense * distance)
+        starts_on_it = True
     return np.inf

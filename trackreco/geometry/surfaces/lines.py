@@ -10,13 +10,21 @@ holds the wire and is turned about it towards the track. On it, u is the track's
 import numpy as np
 
 from trackreco.core.indices import U, V, W
-from trackreco.geometry.surfaces.planes import Plane
-from trackreco.numerics.algebra import cross, curvilinear_axes, normalise
-from trackreco.numerics.arrays import FloatArray, Matrix, Vector
+from trackreco.geometry.surfaces.planes import LocalFrame, Plane, contains, to_local
+from trackreco.numerics.algebra import (
+    add_scaled,
+    along_parabola,
+    cross,
+    curvilinear_axes,
+    normalise,
+)
+from trackreco.numerics.arrays import FloatArray, Matrix, Real, Vector
 from trackreco.numerics.formula import formula
+from trackreco.numerics.jit import routine
 from trackreco.numerics.records import RecordArray
 
 MIN_AXIAL_COSINE = 0.7  # A wire that is more nearly along the beam than this is passed radially.
+NEWTON_STEPS = 2  # Towards a parabola's closest approach to a wire.
 MIN_AXIS_DISTANCE = 1e-3  # [mm] A wire that is nearer to the beam axis lies on it.
 
 
@@ -39,6 +47,29 @@ def facing_axes(wire: Vector, direction: Vector) -> Matrix:
     """Returns the axes of the plane that holds a wire of this unit direction, and faces a track."""
     u = normalise(cross(wire, direction))
     return np.array([u, wire, cross(u, wire)])
+
+
+@formula
+def path_to_line(line: LocalFrame, position: Vector, direction: Vector, curvature: Vector) -> Real:
+    """Returns Newton's estimate of the signed path to a track's closest approach to a wire.
+
+    It is −x·t / (t·t + x·k), for the parts across the wire of the track's offset x, its direction t
+    and its curvature vector k.
+    """
+    across = line.axes[[U, W]]
+    offset, tangent = across @ (position - line.centre), across @ direction
+    return -(offset @ tangent) / (tangent @ tangent + offset @ (across @ curvature))
+
+
+@routine
+def path_into_cell(line: Plane, position: Vector, direction: Vector, curvature: Vector) -> float:
+    """Returns the signed path to a parabola's closest approach to a wire, or inf if it misses."""
+    path = path_to_line(line, position, direction, (0.0, 0.0, 0.0))
+    for _ in range(NEWTON_STEPS):
+        point = along_parabola(position, direction, curvature, path)
+        path += path_to_line(line, point, add_scaled(direction, curvature, path), curvature)
+    u, v, w = to_local(line, along_parabola(position, direction, curvature, path))
+    return float(path if contains(line, np.hypot(u, w), v) else np.inf)
 
 
 def offsets_from_lines(

@@ -7,7 +7,7 @@ given by its ends is a narrow plane that turns to face each track, as `lines.py`
 """
 
 from functools import reduce
-from typing import Annotated, Protocol
+from typing import Annotated, NamedTuple, Protocol
 
 import numpy as np
 
@@ -36,6 +36,7 @@ NO_DRIFT_TABLE = -1  # The `drift_table` of a plane that has none.
 CORNER_SIGNS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
 INNER_RADIUS, OUTER_RADIUS = range(2)  # The elements of `Plane.ring_radii`.
 EDGE_NORMAL, EDGE_DISTANCE = slice(0, 2), 2  # The parts (a, b) and c of a row of `Plane.edges`.
+MIN_EDGE_COSINE = 1e-9  # An edge whose normal has less along a strip or a wire does not end it.
 
 
 class LocalFrame(Protocol):
@@ -48,6 +49,13 @@ class LocalFrame(Protocol):
     @property
     def axes(self) -> Matrix:
         """Returns the matrix whose rows are the unit vectors u, v and w."""
+
+
+class Frames(NamedTuple):
+    """Many frames, with a row for each."""
+
+    centre: FloatArray  # [mm] Its origin.
+    axes: FloatArray  # Its rows are the unit vectors u, v and w.
 
 
 class Plane(Record):

@@ -46,3 +46,9 @@ def clip_polygon(points: FloatArray, edges: FloatArray) -> FloatArray:
         points = np.reshape(kept, (-1, 2))
     points = points[np.hypot(*(np.roll(points, -1, axis=0) - points).T) > MIN_SIDE]
     return np.array(points if len(points) > 2 else points[:0])
+
+
+def polygon_corners(edges: FloatArray) -> FloatArray:
+    """Returns the points (u, v) at which each of some `polygon_edges` meets the next."""
+    pairs = np.stack([edges, np.roll(edges, -1, axis=0)], axis=1)
+    return np.array(np.linalg.solve(pairs[..., :-1], pairs[..., -1:])[..., 0])

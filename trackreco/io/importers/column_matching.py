@@ -9,6 +9,7 @@ from trackreco.core.units import find_unit, unit_factor
 from trackreco.event_model.events import POSITION
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.surfaces.shapes import face_tracks
 from trackreco.io.importers.column_schema import (
     DIMENSIONS,
     ERROR_FORMS,
@@ -133,7 +134,7 @@ def _needed_columns(settings: ImportSettings, geometry: Geometry) -> list[str]:
         return list(POSITION)
     if geometry.has(SensorKind.DOUBLE_ENDED):  # Their hits may have a strip and two times instead.
         return ["plane"]
-    if geometry.has_lines:  # The id of a line says all about its place.
+    if face_tracks(geometry.planes).any():  # The id of a line says all about its place.
         return ["plane"]
     return ["plane", "u", *(["v"] if (geometry.planes["coordinates"] == 2).all() else [])]
 

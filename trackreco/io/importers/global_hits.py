@@ -6,14 +6,14 @@ from trackreco.core.indices import U, W
 from trackreco.event_model.events import POSITION, Collection
 from trackreco.event_model.hits import plane_indices
 from trackreco.geometry.detector import Geometry
-from trackreco.geometry.surfaces.cylinders import unrolled
+from trackreco.geometry.sensors.hit_coordinates import measured_u
 from trackreco.geometry.surfaces.planes import Plane
-from trackreco.numerics.arrays import Array, FloatArray, IntArray
+from trackreco.geometry.surfaces.shapes import coordinates_on, coordinates_on_each
+from trackreco.numerics.arrays import PAIRS_AT_ONCE, Array, FloatArray, IntArray
 from trackreco.numerics.records import RecordArray
 
 TOLERANCE = 1.0  # [mm] A hit so far beyond a plane's thickness and edges is still on it.
 EDGE_SIGMAS = 5  # By so many σ of the resolution, a hit may lie further beyond the edges.
-PAIRS_AT_ONCE = 2_000_000  # So many pairs of a hit and a plane are tried at once.
 
 
 def local_columns(rows: Collection, geometry: Geometry) -> dict[str, Array]:
@@ -27,16 +27,12 @@ def local_columns(rows: Collection, geometry: Geometry) -> dict[str, Array]:
     index = (
         plane_indices(rows, geometry) if "plane" in rows else _nearest_sensors(points, planes, rows)
     )
-    local = np.einsum("nij,nj->ni", planes["axes"][index], points - planes["centre"][index])
-    u, v, w = unrolled(local, planes["radius"][index]).T
+    u, v, w = coordinates_on(planes, index, points).T
     if (off := np.abs(w) > _max_normal_distance(planes)[index]).any():
         row = int(off.argmax())
         cause = f"it is {abs(w[row]):.4g} mm off the plane {planes['id'][index[row]]}"
         raise rows.error(row, f"{cause}; check the unit, and the geometry's origin and axes")
-    if (radius := planes["fan_radius"][index]).any():
-        focus_u, focus_v = planes["fan_focus"][index].T
-        u = np.where(radius > 0, radius * np.arctan2(u - focus_u, v - focus_v), u)
-    return {"plane": planes["id"][index], "u": u, "v": v}
+    return {"plane": planes["id"][index], "u": measured_u(planes, index, u, v), "v": v}
 
 
 def _max_normal_distance(planes: RecordArray[Plane]) -> FloatArray:
@@ -56,12 +52,8 @@ def _nearest_sensors(points: FloatArray, planes: RecordArray[Plane], rows: Colle
         sensor_planes["half_size"] + EDGE_SIGMAS * sensor_planes["sigma"] + TOLERANCE,
         _max_normal_distance(sensor_planes),
     ]
-    local_centres = np.einsum("nij,nj->ni", sensor_planes["axes"], sensor_planes["centre"])
     for start in range(0, len(points), step):
-        local = (points[start : start + step] @ sensor_planes["axes"].reshape(-1, 3).T).reshape(
-            -1, len(sensor_planes), 3
-        )
-        local = np.abs(unrolled(local - local_centres, sensor_planes["radius"]))
+        local = np.abs(coordinates_on_each(sensor_planes, points[start : start + step]))
         distance = local[..., W] + (local[..., :W] - sensor_planes["half_size"]).clip(0).sum(axis=2)
         distance[(local > limits).any(axis=2)] = np.inf
         if (lost := distance.min(axis=1) == np.inf).any():

@@ -22,11 +22,10 @@ from trackreco.kalman.constrained_updates import (
     apply_constraint,
     matvec,
     transform_covariances,
-    unit_vectors,
     update_estimates,
     update_with_extended_model,
 )
-from trackreco.numerics.arrays import BoolArray, FloatArray, Real
+from trackreco.numerics.arrays import BoolArray, FloatArray, Real, unit_vectors
 from trackreco.numerics.records import RecordArray
 from trackreco.propagation.curvilinear import curvilinear_frames
 from trackreco.vertexing.linearisation.track_at_vertex import (

@@ -7,7 +7,8 @@ other plane on the way. All other tracks are left for the general transport.
 from trackreco.core.particles import Species
 from trackreco.event_model.track_table import FittedTrack
 from trackreco.geometry.detector import Detector
-from trackreco.geometry.surfaces.planes import Plane
+from trackreco.geometry.surfaces.planes import LocalFrame, Plane
+from trackreco.geometry.surfaces.shapes import is_flat
 from trackreco.numerics.algebra import where
 from trackreco.numerics.arrays import Matrix, Real, Vector
 from trackreco.numerics.formula import formula, load, scratch, store
@@ -51,7 +52,7 @@ class _LinearisationBatch(Record):
 
 @formula
 def _linearise_by_backward_step(
-    start: Plane, track: FittedTrack, point: Vector, b_field: Vector
+    start: LocalFrame, track: FittedTrack, point: Vector, b_field: Vector
 ) -> tuple[LinearisedTrack, Matrix, Real]:
     """Linearises a track at its closest approach to a point, which it reaches in one step.
 
@@ -93,8 +94,7 @@ def linearise_in_lanes(
             batch.track_index[lane] = batch.start_index[lane] = batch.goal_index[lane] = NONE
             i = first + lane
             is_usable = i < len(tracks) and tracks[i].is_good and tracks[i].plane != NO_PLANE
-            is_usable = is_usable and not detector.planes[tracks[i].plane].is_line
-            if is_usable and detector.planes[tracks[i].plane].radius == 0:
+            if is_usable and is_flat(detector.planes[tracks[i].plane]):
                 batch.track_index[lane], batch.start_index[lane] = i, tracks[i].plane
                 if not (infos[i].is_tried or infos[i].is_taken):
                     wanted_lanes |= 1 << lane

@@ -7,7 +7,7 @@ import pytest
 import trackreco
 from trackreco import InputError
 
-from helpers import CURVED, telescope, true_tracks
+from helpers import CURVED, SOLENOID, TARGET, column, cylinders, geometry, telescope, true_tracks
 
 DETECTOR = telescope(8, CURVED + "medium: air\n", sensor="clock", size=1500)
 SETTINGS = {"method": "timtrack", "particle": "proton"}
@@ -88,3 +88,47 @@ def test_lost_states_stay_lost_and_wrong_pairs_are_refused(events):
             good.distance(wrong)
     with pytest.raises(InputError, match="unknown plane"):
         good.transported(8)
+
+
+@pytest.mark.parametrize("name", ["cylinders", "straws"])
+def test_transport_between_curved_surfaces_meets_the_truth(name):
+    tracker = f"{SOLENOID}{TARGET}cylinders:\n{cylinders()}"
+    detector = geometry(tracker) if name == "cylinders" else trackreco.load_geometry(name)
+    events = true_tracks(detector, 200, momentum=(0.5, 2), seed=1)
+    events = trackreco.fit(events[ak.num(events.track_status) == 1])
+    events = events[(events.track_status[:, 0] == 0) & (ak.num(events.mchit_plane) > 4)]
+    crossing = events.hit_mchit[events.trackhit_hit][:, 4:5]
+    true = ak.Array(
+        {n: events[f"mchit_{n}"][crossing] for n in ("plane", "u", "v", "du", "dv", "dir")}
+    )
+    first = trackreco.states(events)
+    moved = first.transported(column(true, "plane"))
+    assert (moved.dir == column(true, "dir")).all()
+    for k, parameter in enumerate(("u", "v", "du", "dv")):
+        pulls = (moved.parameters[:, k] - column(true, parameter)) / errors_of(moved)[:, k]
+        # The transport adds scattering that the fit has partly seen, so its errors are too wide.
+        assert abs(pulls.mean()) < 0.3 and pulls.std() < 1.2, parameter
+    back = moved.transported(first.plane)
+    np.testing.assert_allclose(
+        ((back.parameters - first.parameters) / errors_of(first))[:, :5], 0, atol=0.02
+    )
+
+    one, goal = first[0], moved.plane[0]
+    exact = replace(one, covariance=np.where(np.isinf(one.covariance), np.inf, 0))
+    for step in np.diag(np.r_[errors_of(one)[0, :5], 0, 0])[:5]:
+        ahead, behind = (
+            replace(one, parameters=one.parameters + h).transported(goal) for h in (step, -step)
+        )
+        change, scale = (ahead.parameters - behind.parameters)[0, :5] / 2, errors_of(moved)[0, :5]
+        varied = replace(exact, covariance=exact.covariance + np.outer(step, step))
+        added = (
+            varied.transported(goal).covariance[0, :5, :5]
+            - exact.transported(goal).covariance[0, :5, :5]
+        )
+        assert np.abs((added - np.outer(change, change)) / np.outer(scale, scale)).max() < 0.01
+
+
+def test_a_state_that_passes_by_a_cylinder_is_lost():
+    detector = geometry(f"{SOLENOID}cylinders:\n{cylinders(radii=(30, 70, 120, 200, 900))}")
+    gun = true_tracks(detector, 10, momentum=0.2, seed=1)  # None gets beyond a radius of 670.
+    assert np.isnan(trackreco.states(trackreco.fit(gun)).transported(4).parameters).all()

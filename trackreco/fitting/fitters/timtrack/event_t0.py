@@ -11,8 +11,8 @@ from trackreco.event_model.collisions import read_collisions
 from trackreco.event_model.events import MOMENTUM, POSITION, Collection
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.traits import DRIFTS
-from trackreco.kalman.constrained_updates import transform_covariances, unit_vectors
-from trackreco.numerics.arrays import Array, FloatArray, IntArray
+from trackreco.kalman.constrained_updates import transform_covariances
+from trackreco.numerics.arrays import Array, FloatArray, IntArray, unit_vectors
 from trackreco.numerics.jagged import offsets_from_parents
 
 OUTLIER_CUT = 3.5  # [σ] A track whose start is further from the mean is left out of it.

@@ -11,10 +11,8 @@ import numpy as np
 
 from trackreco.core.errors import InputError, Status
 from trackreco.core.indices import (
-    LOCAL_POSITION,
     PARAMETER_NAMES,
     QOP,
-    SLOPES,
     SLOWNESS,
     STATE_DIMENSION,
     TIME,
@@ -33,18 +31,29 @@ from trackreco.event_model.timed_states import (
 )
 from trackreco.event_model.track_states import RUNNING, FitBatch, TrackFit, TrackState
 from trackreco.fitting.fitters.timtrack.tof_mass import expected_slowness
-from trackreco.fitting.trajectory.reference import linearise
-from trackreco.geometry.detector import Geometry
+from trackreco.fitting.trajectory.goals import propagate_pairs
+from trackreco.geometry.detector import Detector, Geometry
+from trackreco.geometry.fields.evaluation import field_at
+from trackreco.geometry.surfaces.shapes import coordinates_near, frame_near, path_along_tangent
 from trackreco.kalman.constrained_updates import (
     Estimates,
     residual_chi2,
     transform_covariances,
     update_estimates,
 )
+from trackreco.numerics.algebra import dot
 from trackreco.numerics.arrays import Array, BoolArray, FloatArray, IntArray
-from trackreco.numerics.jit import kernel
+from trackreco.numerics.formula import load, store
+from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import RecordArray, as_records, records
-from trackreco.propagation.propagator import TransportResult
+from trackreco.propagation.own_coordinates import own_to_free, to_flat_frame, to_own_coordinates
+from trackreco.propagation.parameters import (
+    AGAINST_MOMENTUM,
+    ALONG_MOMENTUM,
+    BoundParameters,
+    Conversion,
+    bound_to_free,
+)
 
 TRANSPORTS_PER_BATCH = 2000  # So many states are transported at once, which bounds the memory.
 # In merging, a state that lacks a parameter gets the other's, with so many times its variance.
@@ -176,14 +185,15 @@ class States:
         self, species: Species, targets: IntArray
     ) -> tuple[FloatArray, FloatArray, Array]:
         """Returns the parameters, covariances and signs `dir` on the planes of these indices."""
-        batch = self._as_batch(species, targets)
+        detector, batch = self.geometry.detector, self._as_batch(species, targets)
         fits, end = batch.fits, batch.states[1::2]
-        source = 0.0, 0.0, 0.0  # It sets only the times of wires' hits, and here there are none.
+        at_start, at_end = np.tile(np.eye(TIMED_DIMENSION), (2, len(self), 1, 1))
+        _start_pairs(detector, batch, at_start)
         for _ in range(2):  # A straight line may point the wrong way round a bend, so try both.
-            linearise(self.geometry.detector, species, source, batch)
-            is_lost = fits["iteration"]["propagation_status"] != Status.GOOD
+            propagate_pairs(detector, species, batch)
+            is_lost = fits["status"] != Status.GOOD
             fits["propagation_direction"][is_lost] *= -1
-            fits["status"][~is_lost] = Status.GOOD  # The second attempt skips these.
+            fits["status"][is_lost] = RUNNING
         timed_states = as_records(TimedState, np.empty(len(batch.states), TimedState.dtype))
         _fill_transports(species, batch, timed_states)
         transport = as_records(TimedTransport, timed_states["reference"]["transport"][1::2])
@@ -194,34 +204,28 @@ class States:
         # The five track parameters keep their values even if they are not measured.
         has_value = is_measured | (np.arange(TIMED_DIMENSION) < STATE_DIMENSION)
         parameters = np.where(has_value, transport["parameters"], np.nan)
-        covariance = (
-            transform_covariances(transport["jacobian"], self._finite_covariance)
-            + transport["process_noise"]
+        w_sign = np.zeros(len(self))
+        _end_pairs(detector, batch, parameters, w_sign, at_end)
+        covariance = transform_covariances(
+            transport["jacobian"] @ at_start, self._finite_covariance
         )
+        covariance = transform_covariances(at_end, covariance + transport["process_noise"])
         covariance = _mark_unmeasured(covariance, is_measured)
         parameters[is_lost] = covariance[is_lost] = np.nan
-        w_sign = as_records(TransportResult, end["reference"]["transport"])["w_sign"]
-        return parameters, covariance, np.where(is_lost, 0, w_sign)
+        return parameters, covariance, w_sign
 
     def _as_batch(self, species: Species, targets: IntArray) -> FitBatch:
         """Returns each state as a fit of two track states: itself, and one on its target plane.
 
-        They are the even and the odd states of the batch. The general engine's linearisation then
-        does the transport.
+        They are the even and the odd states of the batch, which `_start_pairs` must complete.
         """
-        planes, count = self.geometry.planes, len(self)
+        count = len(self)
         fits, states = records(TrackFit, count), records(TrackState, 2 * count)
         start, end = states[::2], states[1::2]
         start["surface"]["plane"], end["surface"]["plane"] = (
             _indices_of_ids(self.geometry, self.plane),
             targets,
         )
-        if any(planes[name][states["surface"]["plane"]].any() for name in ("radius", "is_line")):
-            raise InputError(
-                "states are transported between flat planes; 'fit --at' takes cylinders"
-            )
-        states["surface"]["centre"] = planes["centre"][states["surface"]["plane"]]
-        states["surface"]["axes"] = planes["axes"][states["surface"]["plane"]]
         start["reference"]["parameters"], start["reference"]["w_sign"] = (
             self.parameters[:, :STATE_DIMENSION],
             self.dir,
@@ -230,33 +234,71 @@ class States:
         start["timing"]["reference"] = np.where(
             self._is_measured[:, TIME:], self.parameters[:, TIME:], np.c_[np.zeros(count), slowness]
         )
-        end["hit"]["same_crossing"], end["reference"]["parameters"] = (
-            start["surface"]["plane"] == targets,
-            start["reference"]["parameters"],
-        )
-
-        # Each goes forward if its straight continuation meets the target plane, and else back.
-        position = start["surface"]["centre"] + np.einsum(
-            "ni,nij->nj", self.parameters[:, LOCAL_POSITION], start["surface"]["axes"][:, :W]
-        )
-        tangent = np.einsum(
-            "ni,nij->nj",
-            np.c_[self.parameters[:, SLOPES], np.ones(count)],
-            start["surface"]["axes"],
-        )
-        # The line meets the plane after (distance · normal)/(tangent · normal) tangents. `approach`
-        # has the sign of that, and the momentum is along `dir` times the tangent.
-        normal = end["surface"]["axes"][:, W]
-        approach = ((end["surface"]["centre"] - position) * normal).sum(1) * (tangent * normal).sum(
-            1
-        )
+        end["hit"]["same_crossing"] = start["surface"]["plane"] == targets
         fits["first"], fits["stop"] = 2 * np.arange(count), 2 * np.arange(count) + 2
-        fits["propagation_direction"], fits["status"] = (
-            np.where(approach * self.dir < 0, -1, 1),
-            RUNNING,
-        )
+        fits["status"] = RUNNING
         all_fitted = (1.0,) * STATE_DIMENSION
         return FitBatch(fits, states, all_fitted)
+
+
+@routine
+def _write_jacobian(conversion: Conversion, jacobian: FloatArray) -> None:
+    """Writes that of a conversion into one of seven parameters. Time and slowness stay the same."""
+    for i, row in enumerate(conversion.jacobian):
+        for j, value in enumerate(row):
+            jacobian[i, j] = value
+
+
+@kernel
+def _start_pairs(detector: Detector, pairs: FitBatch, jacobians: FloatArray) -> None:
+    """Restates the start of each pair on its flat frame, and chooses the way to its goal.
+
+    That is back if the start's tangent meets the goal only behind it, and else forward.
+    """
+    planes = detector.planes
+    for k, fit in enumerate(pairs.fits):
+        start, end = pairs.states[fit.first], pairs.states[fit.first + 1]
+        own = BoundParameters(load(start.reference.parameters), start.reference.w_sign)
+        position, direction, _ = own_to_free(planes, start.surface.plane, own)
+        b_field = field_at(detector.magnet, position).b_field
+        surface, bound = to_flat_frame(planes, start.surface.plane, own, b_field)
+        _write_jacobian(bound, jacobians[k])
+        store(start.surface, surface)
+        start.reference.w_sign = bound.w_sign
+        store(start.reference.parameters, bound.parameters)
+        store(end.reference.parameters, bound.parameters)
+        goal = planes[end.surface.plane]
+        path = path_along_tangent(goal, position, direction, ALONG_MOMENTUM)
+        if not np.isfinite(path):  # The tangent misses it, so go the way in which it comes nearer.
+            height = coordinates_near(goal, position, direction)[W]
+            path = -height * dot(frame_near(goal, position, direction)[1][W], direction)
+        fit.propagation_direction = AGAINST_MOMENTUM if path < 0 else ALONG_MOMENTUM
+        if end.hit.same_crossing:
+            store(end.surface, surface)
+
+
+@kernel
+def _end_pairs(
+    detector: Detector,
+    pairs: FitBatch,
+    parameters: FloatArray,
+    w_signs: FloatArray,
+    jacobians: FloatArray,
+) -> None:
+    """Writes the track parameters of each pair that has arrived, in its goal's own coordinates."""
+    for k, fit in enumerate(pairs.fits):
+        if fit.status == Status.GOOD.value:
+            end = pairs.states[fit.first + 1]
+            transport = end.reference.transport
+            bound = BoundParameters(load(transport.parameters), transport.w_sign)
+            b_field = field_at(detector.magnet, bound_to_free(end.surface, bound).position).b_field
+            own = to_own_coordinates(
+                detector.planes[end.surface.plane], end.surface, bound, b_field
+            )
+            _write_jacobian(own, jacobians[k])
+            w_signs[k] = own.w_sign
+            for i, value in enumerate(own.parameters):
+                parameters[k, i] = value
 
 
 @kernel
