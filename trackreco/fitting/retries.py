@@ -12,7 +12,7 @@ import awkward as ak
 import numpy as np
 
 from trackreco.core.errors import Status
-from trackreco.core.indices import PARAMETER_NAMES, QOP
+from trackreco.core.indices import PARAMETER_NAMES, QOP, W
 from trackreco.event_model.events import Collection, Events, covariance_columns
 from trackreco.event_model.fit_tables import DEFERRED, ENGINE_COLUMNS, FitResults, TracksToFit
 from trackreco.event_model.hit_frames import sensor_frames
@@ -22,15 +22,20 @@ from trackreco.fitting.hypotheses import FitOutcome, copy_fits
 from trackreco.fitting.initial.circles import (
     MIN_HELIX_HITS,
     MIN_PHASE_STEP,
-    TURN,
     find_helices,
     helix_seeds,
 )
 from trackreco.fitting.initial.hit_order import HITS_PER_BATCH, Curve, HitLists
+from trackreco.fitting.initial.loopers import looper_seeds
 from trackreco.fitting.postfit.driver import FitObserver
-from trackreco.geometry.detector import Geometry
+from trackreco.geometry.detector import Detector, Geometry
+from trackreco.geometry.fields.evaluation import field_at
+from trackreco.geometry.surfaces.shapes import frame_at, point_on
+from trackreco.numerics.algebra import add_scaled, dot, norm
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray, unit_vectors
 from trackreco.numerics.jagged import concatenate_ranges, offsets_from_counts, split_lists
+from trackreco.numerics.jit import kernel
+from trackreco.propagation.homing import TURN
 from trackreco.propagation.propagator_loop import MIN_FACING_COSINE
 
 CHI2 = ENGINE_COLUMNS.index("chi2")
@@ -57,6 +62,7 @@ class Trial(NamedTuple):
     is_tried: BoolArray  # For each track, whether it is to be fitted.
     order: IntArray  # For each place among the track hits, the given track hit that takes it.
     seeds: FloatArray  # The `FitMethod.seeds` of those places.
+    trusts_seeds: bool = False  # The `FitMethod.trusts_seeds`.
 
 
 TrialFitter: TypeAlias = Callable[[Trial, FitObserver | None], FitOutcome]
@@ -130,6 +136,28 @@ def _allows_spirals(geometry: Geometry) -> bool:
     frames = sensor_frames(geometry, sensors, *np.zeros((2, len(sensors))))
     cosines = (unit_vectors(geometry.field(frames.position)) * frames.normal).sum(axis=1)
     return bool((np.abs(cosines) > MIN_FACING_COSINE).any())
+
+
+@kernel
+def _mark_possible_spirals(
+    detector: Detector, tracks: TracksToFit, chosen: IntArray, may_spiral: BoolArray
+) -> None:
+    """Writes whether each chosen track has enough hits, all points, and one that faces the field.
+
+    That is the mean field at its hits.
+    """
+    planes, hits = detector.planes, tracks.hits
+    for k, track in enumerate(chosen):
+        rows = tracks.hit_rows[tracks.offsets[track] : tracks.offsets[track + 1]]
+        b_field, points, faces_field = (0.0, 0.0, 0.0), 0, False
+        for hit in rows:
+            point = point_on(planes[hits.plane[hit]], hits.u[hit], hits.v[hit])
+            b_field = add_scaled(b_field, field_at(detector.magnet, point).b_field, 1.0)
+            points += 1 if planes[hits.plane[hit]].coordinates == 2 else 0
+        for hit in rows:
+            normal = frame_at(planes[hits.plane[hit]], hits.u[hit])[1][W]
+            faces_field |= abs(dot(normal, b_field)) > MIN_FACING_COSINE * norm(b_field)
+        may_spiral[k] = faces_field and points == len(rows) and points >= MIN_HELIX_HITS
 
 
 class _Retries:
@@ -209,6 +237,19 @@ class _Retries:
         trial = Trial(self._mask(chosen), self.order, NO_SEEDS)
         copy_fits(self.fit(trial, watch), self.outcome, trial.is_tried, self.tracks.offsets)
 
+    def try_as_loopers(self, chosen: IntArray) -> None:
+        """Fits those tracks that curl along their lists from a helix for each step."""
+        (places, batch), results = self._hit_lists(chosen), self.outcome.results
+        is_looper, own_seeds = looper_seeds(batch.lists, batch.circles, batch.frames.position)
+        if len(new := chosen[is_looper & (batch.lists.sum(~batch.frames.is_point) == 0)]):
+            seeds = np.zeros((len(self.order), 4))
+            seeds[places] = own_seeds
+            trial = Trial(self._mask(new), self.order.copy(), seeds, trusts_seeds=True)
+            outcome = self.fit(trial, None)
+            wins = _is_plain(outcome.results, new, SPLIT_CROSSING)
+            wins &= _defect(outcome.results, new) + MIN_GAIN < _defect(results, new)
+            self._accept(new[wins], trial, outcome)
+
     def try_orders(self, chosen: IntArray) -> None:
         """Fits these tracks along one curve after another, until they have a plain good fit.
 
@@ -253,18 +294,13 @@ class _Retries:
     def try_turns(self, chosen: IntArray) -> None:
         """Fits these tracks from each helix that passes their hits, and keeps the likeliest."""
         (places, batch), results = self._hit_lists(chosen), self.outcome.results
-        lists, frames = batch.lists, batch.frames
-        field_axis = unit_vectors(batch.mean_field)[lists.track]
-        faces_field = np.abs((frames.normal * field_axis).sum(axis=1)) > MIN_FACING_COSINE
-        may_spiral = (lists.sum(~frames.is_point) == 0) & (lists.sum(faces_field) > 0)
-        if not may_spiral.any():
-            return
-        circles = batch.circles
+        lists, frames, circles = batch.lists, batch.frames, batch.circles
         rates, scatters = (rows[:MAX_HELICES] for rows in find_helices(lists, circles))
         exists = np.isfinite(rates) & (scatters <= SCATTER_FACTOR * scatters[0] + SCATTER_MARGIN)
-        exists &= may_spiral & (circles.radius < self.geometry.detector.volumes["radius"][0])
+        exists &= circles.radius < self.geometry.detector.volumes["radius"][0]
         if not exists.any():
             return
+        field_axis = circles.axes[lists.track, 2]
         along_field = Curve(circles.depth, frames.position, field_axis, circles.scatter)
         is_kept = batch.follows(circles.depth)[lists.track]
         order = np.where(is_kept, np.arange(len(places)), batch.order_along(along_field))
@@ -340,6 +376,8 @@ def retry_doubtful_fits(
     if len(deferred := chosen[results.status[chosen] == DEFERRED]):
         for batch in retries.batches(deferred):
             retries.try_likeliest_order(batch)
+        for batch in retries.batches(deferred[results.status[deferred] == DEFERRED]):
+            retries.try_as_loopers(batch)
         if len(deferred := deferred[results.status[deferred] == DEFERRED]):
             retries.fit_as_given(deferred, watch)
         chosen = chosen[~_is_plain(results, chosen, max_turn)]
@@ -347,12 +385,18 @@ def retry_doubtful_fits(
     # The order of the stations proves nothing if planes are tilted, so the fit must be good too.
     is_ordered = np.isfinite(_signed_turn(results, chosen)) & retries.is_in_stack_order(chosen)
     for batch in retries.batches(
+        chosen[~(is_ordered | _is_plain(results, chosen, SPLIT_CROSSING))]
+    ):
+        retries.try_as_loopers(batch)
+    for batch in retries.batches(
         chosen[~(is_ordered | _is_plain(results, chosen, MAX_PLAIN_TURN))]
     ):
         retries.try_orders(batch)
-    counts = tracks.offsets[chosen + 1] - tracks.offsets[chosen]
-    for batch in retries.batches(chosen[(counts >= MIN_HELIX_HITS) & allows_spirals]):
-        retries.try_turns(batch)
+    if allows_spirals:
+        may_spiral = np.zeros(len(chosen), bool)
+        _mark_possible_spirals(geometry.detector, tracks, chosen, may_spiral)
+        for batch in retries.batches(chosen[may_spiral]):
+            retries.try_turns(batch)
     if watch:
         unseen = retries.is_changed & (results.status == Status.GOOD)
         for trial in retries.seeded_trials:

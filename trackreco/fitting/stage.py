@@ -122,7 +122,9 @@ def fit(
         if trial:
             own_tracks = tracks._replace(hit_rows=tracks.hit_rows[trial.order])
             sides = method.true_sides[trial.order] if len(method.true_sides) else method.true_sides
-            own_method = method._replace(true_sides=sides, seeds=trial.seeds)
+            own_method = method._replace(
+                true_sides=sides, seeds=trial.seeds, trusts_seeds=trial.trusts_seeds
+            )
         for rank, assignment in enumerate(assignments):
             if trial:
                 assignment = [(one, chosen[trial.is_tried[chosen]]) for one, chosen in assignment]

@@ -135,7 +135,7 @@ def _process_noise_with_medium(
 
 
 @formula
-def _compose(first: LinearisedTransport, second: LinearisedTransport) -> LinearisedTransport:
+def compose(first: LinearisedTransport, second: LinearisedTransport) -> LinearisedTransport:
     """Returns one transport followed by another: F = F₂ F₁, and Q = F₂ Q₁ F₂ᵀ + Q₂."""
     process_noise = symmetric(
         transform_covariance(second.jacobian, first.process_noise) + second.process_noise
@@ -153,7 +153,7 @@ def _append_slab(transport: LinearisedTransport, slab: MaterialSlab) -> Linearis
         transport.w_sign,
         *slab_jacobian_and_noise(transport.parameters, slab),
     )
-    return _compose(transport, through_slab)
+    return compose(transport, through_slab)
 
 
 @formula
@@ -360,7 +360,7 @@ def propagate(
             detector, species, start, bound, goal, propagation_direction, part
         )
         if status == Status.GOOD and planes_crossed != 0:
-            store(transport, _compose(transport, part))
+            store(transport, compose(transport, part))
             transport.time += part.time
         if status != Status.GOOD or start.plane == goal.plane:
             return status, start

@@ -17,9 +17,9 @@ from trackreco.core.units import CURVATURE_CONSTANT
 from trackreco.numerics.arrays import Array, FloatArray, IntArray, unit_vectors
 from trackreco.numerics.jagged import parents_from_offsets
 from trackreco.propagation.curvilinear import curvilinear_frames
+from trackreco.propagation.homing import TURN
 from trackreco.propagation.propagator_loop import MAX_SPIRAL_TURN, MIN_SPIRAL_COSINE
 
-TURN = 2 * np.pi
 MAX_TURNS = round(MAX_SPIRAL_TURN / TURN) - 1  # Between two hits.
 MIN_HELIX_HITS = 4  # Any three hits lie on a circle.
 MAX_RADIAL_SCATTER = 0.1  # [radii] The most rms by which hits may miss their circle.
@@ -64,6 +64,10 @@ class Lists:
         steps = np.diff(values, prepend=0.0)
         steps[self.first] = 0.0
         return steps
+
+    def next(self, values: Array) -> Array:
+        """Returns the value after each, or for a track's last that value itself."""
+        return np.asarray(values[np.minimum(np.arange(len(values)) + 1, self.last[self.track])])
 
     def argsort(self, values: FloatArray) -> IntArray:
         """Returns the order that sorts the values of each track."""

@@ -14,7 +14,7 @@ from trackreco.geometry.fields.kinds import Magnet
 from trackreco.numerics.algebra import add_scaled, maximum, norm
 from trackreco.numerics.arrays import Real, Vector
 from trackreco.numerics.formula import formula
-from trackreco.numerics.jit import subroutine
+from trackreco.numerics.jit import routine, subroutine
 from trackreco.propagation.parameters import curvature_vector
 
 # These three are empirical.
@@ -23,18 +23,23 @@ SAMPLES_PER_CHORD = 8
 SAGITTA_ITERATIONS = 3  # The arc depends on the field, which is sampled along the arc.
 
 
-@subroutine
+@routine
 def chord_between(magnet: Magnet, start: TrackState, end: TrackState, qop: float) -> Chord:
-    """Returns the chord between the seed positions of two states.
+    """Returns the chord between the seed positions of two states. A long one is `_sampled`."""
+    chord = make_chord(start.seed.position, start.seed.b_field, end.seed.position, end.seed.b_field)
+    if chord.length > MAX_UNSAMPLED_CHORD * magnet.header[0].feature_size:
+        return _sampled(magnet, start, chord, qop)
+    return chord
 
-    A long one gets the equivalent linear field along the arc of this q/p, which is straight for 0.
+
+@subroutine
+def _sampled(magnet: Magnet, start: TrackState, chord: Chord, qop: float) -> Chord:
+    """Returns a chord with the equivalent linear field along the arc of this q/p, or of a line.
+
     With f the fraction of the way, that field's ends are the means of (4 − 6 f) B and (6 f − 2) B:
     for a linear B, these give back B at f = 0 and f = 1. The means are by the midpoint rule, and
     the arc is taken as a parabola, which is off the chord by 4 f (1 − f) times the sagitta.
     """
-    chord = make_chord(start.seed.position, start.seed.b_field, end.seed.position, end.seed.b_field)
-    if not chord.length > MAX_UNSAMPLED_CHORD * magnet.header[0].feature_size:
-        return chord
     sagitta = 0.0, 0.0, 0.0
     for _ in range(SAGITTA_ITERATIONS if qop != 0 else 1):
         b_start = b_end = 0.0, 0.0, 0.0

@@ -18,7 +18,6 @@ from trackreco.event_model.hits import Hits
 from trackreco.fitting.initial.circles import (
     MAX_RADIAL_SCATTER,
     MIN_HELIX_HITS,
-    TURN,
     Circles,
     Lists,
     find_helices,
@@ -29,6 +28,7 @@ from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.traits import DRIFTS
 from trackreco.numerics.arrays import Array, BoolArray, FloatArray, IntArray
 from trackreco.numerics.jagged import split_lists
+from trackreco.propagation.homing import MAX_PHASE_BEHIND, TURN
 
 HITS_PER_BATCH = 20_000  # The normal equations take a kilobyte for each.
 CURVE_FITS = 3
@@ -40,7 +40,6 @@ MIN_FACING_SHARE = 0.7  # The mean cos² between the surfaces' normals and an ax
 MIN_HELIX_ARC = 2.0  # [rad] For a track that turns by less, a parabola is enough.
 MAX_MEAN_RADIUS = 0.85  # [radii] Hits go well round a circle if their mean is so near its centre.
 MIN_SHORT_STEPS = 0.7  # A list follows a helix if this share of its steps are under a quarter turn.
-MAX_STEP_BACK = 0.25  # [rad] Hits of one crossing may lie so far the wrong way round a circle.
 HELIX_HANDICAP = 2.0  # A helix is preferred if its hits scatter so many times less.
 DIGITS = 7  # Values of s that agree to so many digits are the same.
 MIN_TIME_SIGMAS = 4.0  # So clearly must the times of its hits tell a track's direction.
@@ -89,14 +88,10 @@ class HitLists:
         self._along = self.frames.v_axis * ~self.frames.is_point[:, None]  # 0 for a point.
 
     @cached_property
-    def mean_field(self) -> FloatArray:
-        """Returns the mean of the field at each track's hits, in T."""
-        return self.lists.mean(self.geometry.field(self.frames.position))
-
-    @cached_property
     def circles(self) -> Circles:
         """Returns the circle of each track about the field."""
-        return fit_circles(self.lists, self.frames.position, self.mean_field)
+        points = self.frames.position
+        return fit_circles(self.lists, points, self.lists.mean(self.geometry.field(points)))
 
     def circles_round(self) -> BoolArray:
         """Returns whether each track's hits lie on a circle, and well round it."""
@@ -194,7 +189,7 @@ class HitLists:
         """Returns the helix on which each hit is less than a turn beyond the one listed before."""
         lists, steps = self.lists, wrapped(self.lists.steps(self.circles.phase))
         sense = np.where(lists.sum(np.sign(steps)) < 0, -1.0, 1.0)[lists.track]
-        steps = (steps * sense + MAX_STEP_BACK) % TURN - MAX_STEP_BACK
+        steps = (steps * sense + MAX_PHASE_BEHIND) % TURN - MAX_PHASE_BEHIND
         exists = lists.sum(steps < TURN / 4) - 1 >= MIN_SHORT_STEPS * (lists.counts - 1)
         phase = np.cumsum(steps)
         phase = lists.centred((phase - phase[lists.first][lists.track]) * sense)

@@ -67,6 +67,8 @@ class FitMethod(NamedTuple):
     # For each track hit, the direction and the q/p from which the fit starts. It is empty if they
     # are to come from the chords between the hits.
     seeds: FloatArray = np.zeros((0, 4))
+    # Whether those are as good as a solution. If one stops in material, its track ranges out.
+    trusts_seeds: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -207,6 +209,7 @@ class GeneralEngine:
         initialise_fits(self.geometry.detector, self.tracks, self._initial_options, factors, batch)
         if len(self.method.seeds):
             replace_seeds(self.method.seeds, batch)
+            fits["iteration"]["has_solution"] = self.method.trusts_seeds
         if self.method.backward:
             _reverse_states(batch.states, offsets)
         return batch

@@ -12,6 +12,7 @@ from trackreco.core.errors import Status
 from trackreco.core.indices import DU, QOP, STATE_DIMENSION, V
 from trackreco.core.particles import Species
 from trackreco.event_model.track_states import (
+    NO_TRACK_HIT,
     REFERENCE_TIME,
     RUNNING,
     FitBatch,
@@ -30,6 +31,7 @@ from trackreco.numerics.arrays import Matrix, Real, Vector, int64
 from trackreco.numerics.formula import formula, load, store
 from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import RecordArray
+from trackreco.propagation.homing import propagate_towards
 from trackreco.propagation.material import interactions
 from trackreco.propagation.parameters import (
     ALONG_MOMENTUM,
@@ -39,7 +41,7 @@ from trackreco.propagation.parameters import (
     along_tangent_to,
     bound_to_free,
 )
-from trackreco.propagation.propagator import LinearisedTransport, TransportResult, propagate
+from trackreco.propagation.propagator import LinearisedTransport, TransportResult
 from trackreco.propagation.propagator_loop import medium_ahead
 
 # [βγ] For a track that ranges out, the energy loss grows no further below it.
@@ -170,8 +172,14 @@ def _propagate_reference(
             continue
         bound = BoundParameters(load(previous.reference.parameters), previous.reference.w_sign)
         start, goal = _surface_of(previous), _surface_of(state)
-        status, reached = propagate(
-            detector, species, start, bound, goal, propagation_direction, state.reference.transport
+        # Only a hit tells where the track is to arrive.
+        w_sign = state.reference.w_sign if state.hit.track_hit != NO_TRACK_HIT else 0.0
+        expected, transport = (
+            BoundParameters(load(state.reference.parameters), w_sign),
+            state.reference.transport,
+        )
+        status, reached = propagate_towards(
+            detector, species, start, bound, goal, expected, propagation_direction, transport
         )
         if status != Status.GOOD:
             return status, k - 1

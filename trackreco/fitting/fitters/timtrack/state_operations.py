@@ -29,7 +29,7 @@ from trackreco.event_model.timed_states import (
     TimedTransport,
     fill_timed_transports,
 )
-from trackreco.event_model.track_states import RUNNING, FitBatch, TrackFit, TrackState
+from trackreco.event_model.track_states import NO_TRACK_HIT, RUNNING, FitBatch, TrackFit, TrackState
 from trackreco.fitting.fitters.timtrack.tof_mass import expected_slowness
 from trackreco.fitting.trajectory.goals import propagate_pairs
 from trackreco.geometry.detector import Detector, Geometry
@@ -236,7 +236,7 @@ class States:
         )
         end["hit"]["same_crossing"] = start["surface"]["plane"] == targets
         fits["first"], fits["stop"] = 2 * np.arange(count), 2 * np.arange(count) + 2
-        fits["status"] = RUNNING
+        fits["status"], states["hit"]["track_hit"] = RUNNING, NO_TRACK_HIT
         all_fitted = (1.0,) * STATE_DIMENSION
         return FitBatch(fits, states, all_fitted)
 
