@@ -25,16 +25,17 @@ from trackreco.fitting.fitters.diffuse_kalman import (
     smooth_projections,
 )
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.surfaces.planes import Plane
 from trackreco.kalman.diffuse_filter import Solution
 from trackreco.kalman.gain_matrix import Estimate
-from trackreco.measurements.projection import assignment_probability, unbiased_prediction
+from trackreco.measurements.alternatives import assignment_probability, has_alternatives
+from trackreco.measurements.projection import unbiased_prediction
 from trackreco.numerics.algebra import log_determinant, vector, where
 from trackreco.numerics.arrays import FloatArray, Matrix, Real, Vector
 from trackreco.numerics.formula import formula, load
 from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import RecordArray
-from trackreco.propagation.cylinder_coordinates import to_cylinder_coordinates
-from trackreco.propagation.line_coordinates import to_line_coordinates
+from trackreco.propagation.own_coordinates import in_own_coordinates
 from trackreco.propagation.parameters import BoundParameters
 
 # These three are empirical.
@@ -46,15 +47,15 @@ WEIGHT = 0  # The index of "weight" among ASSIGNMENT_COLUMNS.
 
 
 @formula
-def _residual_column_values(state: TrackState, prediction: Estimate, is_wire: float) -> Vector:
+def _residual_column_values(state: TrackState, prediction: Estimate, is_either: float) -> Vector:
     """Returns the values of RESIDUAL_COLUMNS: the residuals m − H x, and then √(H C Hᵀ + V).
 
-    `prediction` holds H x and H C Hᵀ. `is_wire` is 1 or 0, since a formula cannot branch. A wire's
-    measurements are its LEFT and RIGHT side, and res_u is that of the nearer. For any other hit
-    they are u and v, which have the same indices. `abs` guards against rounding below zero.
+    `prediction` holds H x and H C Hᵀ. `is_either` is `has_alternatives` as 1 or 0, since a formula
+    cannot branch. Of two alternatives, res_u is that of the nearer. The rows of any other hit are u
+    and v, which have the same indices. `abs` guards against rounding below zero.
     """
     residuals, predicted = state.measurement.values - prediction.state, prediction.covariance
-    is_right = is_wire * where(abs(residuals[RIGHT]) < abs(residuals[LEFT]), 1.0, 0.0)
+    is_right = is_either * where(abs(residuals[RIGHT]) < abs(residuals[LEFT]), 1.0, 0.0)
     residuals = vector(where(is_right > 0, residuals[RIGHT], residuals[LEFT]), residuals[V])
     return vector(residuals, np.sqrt(abs(np.diag(predicted)) + state.measurement.variance))
 
@@ -74,8 +75,8 @@ def write_residuals(states: RecordArray[TrackState], table: FloatArray) -> None:
         for state in competing:
             if state.hit.track_hit == NO_TRACK_HIT:
                 continue
-            is_wire = 1.0 if state.hit.kind == SensorKind.WIRE else 0.0
-            values = _residual_column_values(state, prediction, is_wire)
+            is_either = 1.0 if has_alternatives(state) else 0.0
+            values = _residual_column_values(state, prediction, is_either)
             for k in range(state.hit.coordinates):
                 residual, error = values[k], values[FIRST_ERROR + k]
                 if error**2 < MAX_VARIANCE_RATIO * state.measurement.variance[k]:
@@ -85,15 +86,12 @@ def write_residuals(states: RecordArray[TrackState], table: FloatArray) -> None:
 
 @routine
 def _write_assignments(states: RecordArray[TrackState], track: int, results: FitResults) -> None:
-    """Writes each hit's assignment probability, and for a wire all of ASSIGNMENT_COLUMNS.
-
-    A hit that has no sides keeps its probability in the element LEFT.
-    """
+    """Writes each hit's assignment probability, and with alternatives all ASSIGNMENT_COLUMNS."""
     for state in states:
         left, right = state.assignment.probabilities[LEFT], state.assignment.probabilities[RIGHT]
         if state.hit.kind == SensorKind.ORIGIN:
             results.origin_weight[track] = left
-        elif state.hit.kind == SensorKind.WIRE:
+        elif has_alternatives(state):
             for row, value in enumerate(
                 (left + right, left, right, state.measurement.drift_distance)
             ):
@@ -187,7 +185,7 @@ def write_status(
     """
     track, measurements = fit.track, fit.segment_coordinates + fit.timing.extra_ndf
     for state in states:
-        if state.hit.kind != SensorKind.WIRE or fit.segment_coordinates == 0:
+        if fit.segment_coordinates == 0 or not has_alternatives(state):
             measurements += state.assignment.probabilities[0] + state.assignment.probabilities[1]
     results.ndf[track] = np.rint(measurements) - fitted_parameter_count(fit_mask)
     results.largest_turn[track] = fit.largest_turn
@@ -203,22 +201,22 @@ def write_status(
 
 
 @routine
-def as_written(state: TrackState, estimate: Estimate) -> tuple[Estimate, float]:
-    """Returns an estimate and its sign as files have them, in the sensor's own coordinates."""
-    surface, w_sign = state.surface, state.reference.w_sign
-    if state.hit.is_line:
-        return to_line_coordinates(surface, surface.own_w, estimate, w_sign, state.seed.b_field)
-    if surface.radius > 0:
-        return to_cylinder_coordinates(estimate, surface.radius, surface.touching_u), w_sign
-    return estimate, w_sign
-
-
-@routine
 def write_parameters(
-    track: int, state: TrackState, covariance: Matrix, chi2: float, results: FitResults
+    planes: RecordArray[Plane],
+    track: int,
+    state: TrackState,
+    covariance: Matrix,
+    chi2: float,
+    results: FitResults,
 ) -> None:
     """Writes a track's plane and its ENGINE_COLUMNS, from the smoothed parameters of one state."""
-    estimate, w_sign = as_written(state, Estimate(load(state.smoothed.parameters), covariance))
+    estimate, w_sign = in_own_coordinates(
+        planes[state.surface.plane],
+        state.surface,
+        Estimate(load(state.smoothed.parameters), covariance),
+        state.reference.w_sign,
+        load(state.seed.b_field),
+    )
     bound = BoundParameters(estimate.state, w_sign)
     results.plane[track] = state.surface.plane
     for row, value in enumerate(engine_column_values(bound, estimate.covariance, chi2)):
@@ -227,6 +225,7 @@ def write_parameters(
 
 @routine
 def _write_good_fit(
+    planes: RecordArray[Plane],
     fit: TrackFit,
     states: RecordArray[TrackState],
     fit_mask: Vector,
@@ -250,7 +249,7 @@ def _write_good_fit(
             filter_and_smooth(states, fit_mask, solution)
         smooth_covariances(states, solution)
     covariance = load(states[k].smoothed.covariance) if k > 0 else load(solution.covariance)
-    write_parameters(fit.track, states[k], covariance, chi2, results)
+    write_parameters(planes, fit.track, states[k], covariance, chi2, results)
     if fit.solver != DIFFUSE_SOLVER and (results.residuals.size or results.cost.size or k > 0):
         filter_and_smooth(states, fit_mask, solution)
     if results.residuals.size:
@@ -264,9 +263,15 @@ def _write_good_fit(
 
 
 @kernel
-def write_results(batch: FitBatch, smoothing: bool, chi2_cut: float, results: FitResults) -> None:
+def write_results(
+    planes: RecordArray[Plane],
+    batch: FitBatch,
+    smoothing: bool,
+    chi2_cut: float,
+    results: FitResults,
+) -> None:
     """Writes the status of each fit of a batch, and all results of the good ones."""
     for fit in batch.fits:
         states = batch.states[fit.first : fit.stop]
         if write_status(fit, states, batch.fit_mask, chi2_cut, results):
-            _write_good_fit(fit, states, batch.fit_mask, smoothing, chi2_cut, results)
+            _write_good_fit(planes, fit, states, batch.fit_mask, smoothing, chi2_cut, results)

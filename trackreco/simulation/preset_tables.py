@@ -11,7 +11,8 @@ import numpy as np
 
 from trackreco.core.decay_descriptor import parse_decay
 from trackreco.core.particles import Particle, is_in_table, particle_by_pdg
-from trackreco.geometry.detector import Geometry, TargetEntry
+from trackreco.geometry.detector import Geometry
+from trackreco.geometry.sections import TargetEntry
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.numerics.algebra import curvilinear_axes, normalise
 from trackreco.numerics.arrays import IntArray, Vector
@@ -35,6 +36,7 @@ from trackreco.simulation.presets import (
     SimulateSettings,
     chosen_preset,
 )
+from trackreco.simulation.sensor_response import single_wires
 
 # Branching ratios of the Particle Data Group. In any other decay, the particle just vanishes.
 BRANCHING_RATIOS = {
@@ -206,6 +208,7 @@ def _conditions(
 ) -> RecordArray[SimulationConditions]:
     """Returns an array that holds the one record of the conditions."""
     target, conditions = geometry.target or TargetEntry(), records(SimulationConditions, 1)
+    wires = single_wires(geometry.planes)
     conditions[0] = tuple(
         SimulationConditions(
             target_centre=geometry.source,
@@ -218,8 +221,8 @@ def _conditions(
             efficiency=preset.efficiency,
             noise=preset.noise,
             noisy_wires=preset.noisy_wires,
-            first_line=int(geometry.planes["is_line"].argmax()),
-            line_count=int(np.count_nonzero(geometry.planes["is_line"])),
+            first_line=wires.start,
+            line_count=len(wires),
             seed=settings.seed,
             ideal=settings.ideal,
         )

@@ -14,14 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.core.units import CURVATURE_CONSTANT
-from trackreco.event_model.hit_frames import unit_vectors
-from trackreco.geometry.detector import Geometry
-from trackreco.numerics.arrays import Array, FloatArray, IntArray
+from trackreco.numerics.arrays import Array, FloatArray, IntArray, unit_vectors
 from trackreco.numerics.jagged import parents_from_offsets
 from trackreco.propagation.curvilinear import curvilinear_frames
+from trackreco.propagation.homing import TURN
 from trackreco.propagation.propagator_loop import MAX_SPIRAL_TURN, MIN_SPIRAL_COSINE
 
-TURN = 2 * np.pi
 MAX_TURNS = round(MAX_SPIRAL_TURN / TURN) - 1  # Between two hits.
 MIN_HELIX_HITS = 4  # Any three hits lie on a circle.
 MAX_RADIAL_SCATTER = 0.1  # [radii] The most rms by which hits may miss their circle.
@@ -67,6 +65,10 @@ class Lists:
         steps[self.first] = 0.0
         return steps
 
+    def next(self, values: Array) -> Array:
+        """Returns the value after each, or for a track's last that value itself."""
+        return np.asarray(values[np.minimum(np.arange(len(values)) + 1, self.last[self.track])])
+
     def argsort(self, values: FloatArray) -> IntArray:
         """Returns the order that sorts the values of each track."""
         return np.lexsort((values, self.track))
@@ -96,9 +98,8 @@ def wrapped(angles: FloatArray) -> FloatArray:
     return np.asarray(angles - TURN * np.rint(angles / TURN))
 
 
-def fit_circles(geometry: Geometry, lists: Lists, points: FloatArray) -> Circles:
-    """Fits a circle about the field to each track's points, as x² + y² = 2 a x + 2 b y + c."""
-    field = lists.mean(geometry.field(points))
+def fit_circles(lists: Lists, points: FloatArray, field: FloatArray) -> Circles:
+    """Fits a circle about its field to each track's points, as x² + y² = 2 a x + 2 b y + c."""
     b_field = np.linalg.norm(field, axis=1)
     axes = curvilinear_frames(np.where(b_field[:, None] > 0, field, 1.0))
     local = np.einsum("nij,nj->ni", axes[lists.track], lists.centred(points))

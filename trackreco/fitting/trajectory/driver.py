@@ -20,8 +20,6 @@ import numpy as np
 from trackreco.core.errors import Status
 from trackreco.core.indices import DV, QOP, V
 from trackreco.event_model.fit_tables import (
-    DECLINED,
-    DEFERRED,
     FitResults,
     ParticleHypothesis,
     TracksToFit,
@@ -69,6 +67,8 @@ class FitMethod(NamedTuple):
     # For each track hit, the direction and the q/p from which the fit starts. It is empty if they
     # are to come from the chords between the hits.
     seeds: FloatArray = np.zeros((0, 4))
+    # Whether those are as good as a solution. If one stops in material, its track ranges out.
+    trusts_seeds: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -150,8 +150,8 @@ class GeneralEngine:
         """Fits the `chosen` tracks into `results`, and calls `after_batch` on each fitted batch."""
         self._fit_seeds(chosen, np.ones(len(chosen)), results, after_batch)
         status = results.status[chosen]
-        was_fitted = ~np.isin(status, (DECLINED, DEFERRED, Status.TOO_FEW_HITS))
-        failed = chosen[was_fitted & (status != Status.GOOD)]
+        # DECLINED and DEFERRED are negative, and GOOD is 0.
+        failed = chosen[(status > Status.GOOD.value) & (status != Status.TOO_FEW_HITS.value)]
         if len(failed) and self.method.scans_momentum and self.fit_mask[QOP]:
             self._fit_seeds(failed, self._scan_momentum(failed), results, after_batch)
 
@@ -209,6 +209,7 @@ class GeneralEngine:
         initialise_fits(self.geometry.detector, self.tracks, self._initial_options, factors, batch)
         if len(self.method.seeds):
             replace_seeds(self.method.seeds, batch)
+            fits["iteration"]["has_solution"] = self.method.trusts_seeds
         if self.method.backward:
             _reverse_states(batch.states, offsets)
         return batch
@@ -226,7 +227,8 @@ class GeneralEngine:
 
     def write(self, batch: FitBatch, results: FitResults) -> None:
         """Writes a fitted batch into `results`."""
-        write_results(batch, self.method.smoothing, self.method.schedule.chi2_cut, results)
+        planes, method = self.geometry.detector.planes, self.method
+        write_results(planes, batch, method.smoothing, method.schedule.chi2_cut, results)
 
     def _iterate(self, batch: FitBatch) -> None:
         """Repeats the four steps of the fit until no fit of the batch is RUNNING."""
