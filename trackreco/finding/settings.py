@@ -3,7 +3,7 @@
 from typing import Annotated, Literal, TypeVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from trackreco.core.particles import particle_by_name
 from trackreco.core.schema import (
@@ -11,6 +11,7 @@ from trackreco.core.schema import (
     AnyCase,
     CommaSeparated,
     Energy,
+    Fraction,
     Length,
     Momentum,
     NotNegative,
@@ -142,7 +143,55 @@ class CombinatorialSettings(StrictModel):
     """
 
 
-class FindSettings(TrackModel, CombinatorialSettings):
+class SearchIteration(StrictModel):
+    """How loose one iteration of the general finder is, in terms that suit any detector."""
+
+    pointing: Positive[Angle] | None = None
+    """The error by which a track may point past the source. Without it, it may come from anywhere."""
+    turn: Positive[Angle] = 1.0
+    """The root mean square of the angle by which the field turns a track."""
+    momentum: Positive[Momentum] = 0.2
+    """In a weak field, the root mean square of q/p is at most one over this."""
+    branches: Annotated[int, Field(ge=1, le=1000)] = 24
+    """How many branches the search from one hit keeps."""
+    max_loss: Positive[float] = 12.0
+    """By how much the score of a branch may fall below zero before it is a track."""
+    max_holes: NotNegative[int] = 2
+    """How many holes a branch may have in a row until then."""
+    scattering: Annotated[float, Field(ge=1, le=50)] = 1.0
+    """A factor on the variance of scattering, for particles that are slower than pions."""
+    min_score: float = 7.0
+    """The lowest score of a track."""
+
+
+def _as_pairs(value: object) -> object:
+    """Returns a mapping as its pairs of key and value, which can be hashed."""
+    return tuple(value.items()) if isinstance(value, dict) else value
+
+
+class GeneralSettings(StrictModel):
+    """The settings of the general finder."""
+
+    # Group: Settings for `general`
+    # It also takes `min_hits`, `min_momentum`, `chi2_cut`, `start_time` and `max_work`, and of the
+    # settings of `ckf` it takes `max_hits`, `min_score` and `edge_tolerance`.
+    dead: CommaSeparated[str] = ()
+    """Gives the names or ids of planes that give no hits, so that a hole there costs a track
+    nothing. By default there is none. Tracks are found without this too, but those with few hits
+    less surely.
+    """
+    efficiency: Annotated[tuple[tuple[str, Fraction], ...], BeforeValidator(_as_pairs)] = ()
+    """Gives the efficiencies of some planes by their names or ids, as in `{dut: 60 %}`. By default
+    each counts as 90 %, which allows for its edges and gaps.
+    """
+    searches: OneOrMore[SearchIteration] = ()
+    """Lists the [iterations](methods/general-finder.md#iterations), in place of the default ones.
+    Each has some of the keys `pointing`, `turn`, `momentum`, `branches`, `max_loss`, `max_holes`,
+    `scattering` and `min_score`.
+    """
+
+
+class FindSettings(TrackModel, GeneralSettings, CombinatorialSettings):
     """The settings of `find`: the method, and the cuts that several methods share."""
 
     method: AnyCase[
@@ -150,8 +199,11 @@ class FindSettings(TrackModel, CombinatorialSettings):
     ] = "auto"
     """Chooses the track finder.
 
-    - `auto` takes the first of the following that suits the detector. The summary line and
-      `trackreco info` tell which that is.
+    - `auto` [composes](methods/general-finder.md#how-auto-composes). A fast method that suits the
+      detector takes the tracks that it can, and `general` takes the hits that are left. The summary
+      line and `trackreco info` tell which those are.
+    - `general` [follows tracks](methods/general-finder.md) from single hits, through any sensors on
+      any surfaces. It needs neither a target nor layers.
     - `segments` is for [wires](methods/drift-chambers.md), with or without other sensors. It finds
       segments in each chamber, and matches them from one chamber to the next.
     - `ca` is a [cellular automaton](methods/cellular-automaton.md), for a
@@ -162,10 +214,9 @@ class FindSettings(TrackModel, CombinatorialSettings):
       inside them. It finds [tracklets](methods/tpc-tracker.md) in each sector, merges them, and
       extends them inward.
     - `combinations` fits [every combination](methods/combinations.md) of hits. It is for few hits,
-      and at most six planes along a track. `auto` takes it if there is an origin sensor, or if
-      nothing else applies.
+      and at most six planes along a track. `auto` takes it if there is an origin sensor.
     - `ckf` is a [combinatorial Kalman finder](methods/combinatorial-kalman.md), for strips and
-      pixels in any arrangement.
+      pixels on planes in any arrangement. `auto` takes it, and alone, if a setting of it is given.
     - `truth` groups the hits of simulated events by `hit_mc`, and `auto` never takes it. A track is
       a particle's first leg, if that has enough hits for a fit and for `min_hits`, `min_stereo` and
       `min_axial`. Its hits are ordered by their times in `mchit`, or else by their positions.

@@ -5,6 +5,7 @@ windows, which it takes as events. If hits have times, the tracks are then group
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,16 @@ from trackreco.event_model.events import Collection, Events, with_branches, with
 from trackreco.event_model.hits import Hits, read_hits
 from trackreco.event_model.proto_tracks import ProtoTracks
 from trackreco.event_model.truth_matching import Truth
+from trackreco.finding.composition import (
+    TrackJudge,
+    find_composed,
+    no_tracks,
+    tracks_through_all_stations,
+)
 from trackreco.finding.iterations.ca import automaton_obstacle, make_ca_plan
 from trackreco.finding.iterations.ckf import make_ckf_iterations
+from trackreco.finding.iterations.general import hole_probabilities
+from trackreco.finding.legs import split_into_legs
 from trackreco.finding.methods import combinations
 from trackreco.finding.methods.ca.finder import find_with_automaton
 from trackreco.finding.methods.ckf import finder as ckf_finder
@@ -28,11 +37,14 @@ from trackreco.finding.settings import FindSettings
 from trackreco.finding.timing.event_building import assign_collisions
 from trackreco.finding.timing.time_windows import make_time_windows
 from trackreco.geometry.detector import Geometry
+from trackreco.geometry.layers.overlaps import count_without_overlap
 from trackreco.geometry.sensors.kinds import SensorKind
+from trackreco.geometry.surfaces.shapes import are_flat
 from trackreco.numerics.arrays import IntArray
 from trackreco.numerics.jagged import NONE, offsets_from_counts, offsets_from_parents, split_lists
 
 MIN_BEAM_COSINE = 0.85  # Between the beam and the stack's axis, for `auto` to take the automaton.
+MAX_OVERLAP = 1e-3  # The share of each other that sensors may cover, for the same.
 PLANES_PER_HIT = 20  # In each event, so many planes take about the memory of one hit.
 
 
@@ -46,27 +58,41 @@ class FindingMethod(NamedTuple):
     hits_per_batch: int  # About how many hits it takes at once, in whole events.
     # Returns whether `auto` should prefer it.
     suits: Callable[[Geometry, FindSettings], bool] = lambda *_: True
+    # Tells which of its tracks `auto` need not find again. If it is None, the method runs alone.
+    trusted: TrackJudge | None = None
+
+
+def _has_overlaps(geometry: Geometry) -> bool:
+    """Returns whether a track can cross two sensors in one station of a stack."""
+    stack = geometry.stack
+    assert stack is not None
+    stations = [stack.planes[stack.station_planes[k]] for k in np.flatnonzero(stack.coordinates)]
+    return any(count_without_overlap(planes, MAX_OVERLAP) < len(planes) for planes in stations)
 
 
 def _suits_automaton(geometry: Geometry, settings: FindSettings) -> bool:
     """Returns whether the cellular automaton is a good choice.
 
-    It leaves out single-sided strips, and takes tracks to run near the normal of the planes. Any
-    setting of the combinatorial Kalman finder speaks for that method instead.
+    It leaves out single-sided strips, takes one hit in each station, and takes tracks to run near
+    the normal of the planes. Any setting of the combinatorial Kalman finder speaks for that method
+    instead.
     """
     if not (stack := geometry.stack) or geometry.has(SensorKind.STRIP) or settings.wants_ckf:
+        return False
+    if len(geometry.thick_planes) or geometry.derived(_has_overlaps):
         return False
     beam = np.array(geometry.beam or stack.centre - geometry.source, float)
     return bool(beam @ stack.axes[Z] > MIN_BEAM_COSINE * np.linalg.norm(beam))
 
 
-# `auto` takes the first that suits and has no obstacle, or else the first that has no obstacle.
+# `auto` takes the first that suits and has no obstacle.
 FINDING_METHODS = {
     "segments": FindingMethod(
         "the search for segments",
         segments_finder.segments_obstacle,
         segments_finder.find_with_segments,
         hits_per_batch=4000,
+        trusted=no_tracks,
     ),
     "ca": FindingMethod(
         "the cellular automaton",
@@ -74,6 +100,7 @@ FINDING_METHODS = {
         find_with_automaton,
         hits_per_batch=50_000,
         suits=_suits_automaton,
+        trusted=tracks_through_all_stations,
     ),
     "tpc": FindingMethod(
         "the TPC tracker", tpc_obstacle, find_with_tpc_tracker, hits_per_batch=200_000
@@ -90,6 +117,7 @@ FINDING_METHODS = {
         ckf_finder.ckf_obstacle,
         ckf_finder.find_with_ckf,
         hits_per_batch=20_000,
+        suits=lambda geometry, settings: settings.wants_ckf,
     ),
     "general": FindingMethod("the general finder", general_obstacle, find_with_general, 20_000),
 }
@@ -102,30 +130,36 @@ def method_for(geometry: Geometry, settings: FindSettings) -> str:
     """
     if settings.method in ("truth", "general"):
         return settings.method
-    for sensors, are_there in (
-        ("measuring cylinders", geometry.measures_on_cylinders),
-        ("wires", geometry.has_lines),
-        ("strips that fan out", geometry.has(SensorKind.FAN_STRIP)),
-    ):
-        if are_there:
-            raise InputError(f"no finder takes the {sensors} of '{geometry.name}'")
-    reasons = []
-    suitable_first = sorted(
-        FINDING_METHODS.items(), key=lambda item: not item[1].suits(geometry, settings)
-    )
-    for name, method in suitable_first:
-        if settings.method in (name, "auto"):
-            if not (reason := geometry.derived(method.obstacle)):
+    for name, method in FINDING_METHODS.items():
+        if settings.method == name or (
+            settings.method == "auto" and method.suits(geometry, settings)
+        ):
+            reason = geometry.derived(_plane_obstacle) or geometry.derived(method.obstacle)
+            if not reason:
                 return name
-            reasons.append(f"{method.title} cannot take '{geometry.name}': {reason}")
-    raise InputError("; ".join(reasons))
+            if settings.method == name:
+                raise InputError(f"{method.title} cannot take '{geometry.name}': {reason}")
+    return "general"
+
+
+def _plane_obstacle(geometry: Geometry) -> str | None:
+    """Returns why only the general finder can take a detector, or None if others may."""
+    if not are_flat(geometry.planes)[geometry.planes["coordinates"] > 0].all():
+        return "it has measuring cylinders or single wires"
+    return "it has strips that fan out" if geometry.has(SensorKind.FAN_STRIP) else None
+
+
+def _composes(name: str, settings: FindSettings) -> bool:
+    """Returns whether the general finder takes the hits that the method of this name leaves."""
+    return settings.method == "auto" and FINDING_METHODS[name].trusted is not None
 
 
 def method_in_words(geometry: Geometry, settings: FindSettings) -> str:
     """Returns the title of the method that will be used, and the option that chooses it."""
     name = method_for(geometry, settings)
     title = FINDING_METHODS[name].title if name in FINDING_METHODS else "the true particles"
-    return f"{title} (--method {name})"
+    rest = ", and the general finder where that falls short" if _composes(name, settings) else ""
+    return f"{title} (--method {name}){rest}"
 
 
 def check(geometry: Geometry, settings: FindSettings) -> None:
@@ -134,6 +168,7 @@ def check(geometry: Geometry, settings: FindSettings) -> None:
         measures = geometry.planes["coordinates"][geometry.planes_called(name)].any()
         if not measures and settings.method != "truth":
             raise InputError(f"required: a track has no hits on '{name}', so none can be asked for")
+    hole_probabilities(geometry, settings)  # It checks the names of the planes.
     method = method_for(geometry, settings)
     if method == "ckf":
         geometry.derived(
@@ -165,10 +200,15 @@ def find(events: Events, geometry: Geometry, settings: FindSettings) -> Events:
         found = windows.tracks_of_entries(found, len(events))
     else:
         found = _find_in_batches(name, geometry, settings, hits, hit_table.offsets)
-    if name in ("ca", "ckf", "tpc"):  # The others apply this setting themselves.
+    if name in ("ca", "ckf", "tpc", "general") or _composes(
+        name, settings
+    ):  # The others apply this setting themselves.
         for plane_name in settings.required:
             is_on_plane = np.isin(hits.plane[found.track_hits], geometry.planes_called(plane_name))
             found = found.select(np.bincount(found.track_of_hit, is_on_plane, len(found.event)) > 0)
+    has_legs = geometry.has_field and (name == "general" or _composes(name, settings))
+    if has_legs:
+        found, first_legs = split_into_legs(geometry, hits, found)
 
     track_offsets, hit_offsets = (
         offsets_from_parents(found.event, len(events)),
@@ -179,6 +219,8 @@ def find(events: Events, geometry: Geometry, settings: FindSettings) -> Events:
         "status": np.zeros(len(index_in_event), np.int32),
         "nhits": found.hit_counts.astype(np.int32),
     }
+    if has_legs:
+        columns["first_leg"] = index_in_event[first_legs]
     if geometry.has(SensorKind.ORIGIN):
         columns["origin"] = hit_table.local(found.origin_hits)
     if is_timed:
@@ -197,11 +239,14 @@ def _find_in_batches(
 ) -> ProtoTracks:
     """Runs the method of this name on one batch of events after another, and joins the tracks."""
     method, batches = FINDING_METHODS[name], []
+    find_batch = method.find
+    if method.trusted and _composes(name, settings):
+        find_batch = partial(find_composed, method.find, method.trusted)
     overhead = np.arange(len(offsets)) * (len(geometry.planes) // PLANES_PER_HIT)
     for first, stop in split_lists(offsets + overhead, method.hits_per_batch):
         first_hit = offsets[first]
         batch_hits = hits.select(slice(first_hit, offsets[stop]))
-        found = method.find(geometry, settings, batch_hits, offsets[first : stop + 1] - first_hit)
+        found = find_batch(geometry, settings, batch_hits, offsets[first : stop + 1] - first_hit)
         origins = np.where(found.origin_hits >= 0, found.origin_hits + first_hit, NONE)
         batches.append(
             ProtoTracks(

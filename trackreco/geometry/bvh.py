@@ -60,7 +60,7 @@ def build_bvh(
         boxes["normal"][index], boxes["subtree_stop"][index] = normal, index + 2 * sizes - 1
         boxes["plane"][index] = np.where(sizes == 1, pending[first], NOT_A_LEAF)
 
-        order, left_sizes = _split_boxes(split_keys[pending], box_of, first, sizes)
+        order, left_sizes = split_boxes(split_keys[pending], box_of, first, sizes)
         is_parent = sizes > 1
         pending = pending[order][is_parent[box_of]]
         index, sizes, left_sizes = index[is_parent], sizes[is_parent], left_sizes[is_parent]
@@ -89,7 +89,7 @@ def _normals_and_keys(planes: RecordArray[Plane]) -> tuple[FloatArray, FloatArra
     return normals, np.c_[planes["centre"], orientations]
 
 
-def _split_boxes(
+def split_boxes(
     keys: FloatArray, box_of: IntArray, first: IntArray, sizes: IntArray
 ) -> tuple[IntArray, IntArray]:
     """Splits each box in the middle of the column of `keys` in which its planes spread the most.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.core.indices import V, W
-from trackreco.geometry.bvh import NOT_A_LEAF, OBLIQUE_DIRECTION, _split_boxes
+from trackreco.geometry.bvh import NOT_A_LEAF, OBLIQUE_DIRECTION, split_boxes
 from trackreco.geometry.caching import cached_for_large_detectors
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensors.kinds import SensorKind
@@ -66,7 +66,7 @@ def build_sensor_tree(geometry: Geometry) -> SensorTree:
     index, first_leaf, sizes = np.zeros(1, int), np.zeros(1, int), np.array([len(pending)])
     while len(pending):
         first, box_of = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
-        order, left_sizes = _split_boxes(keys[pending], box_of, first, sizes)
+        order, left_sizes = split_boxes(keys[pending], box_of, first, sizes)
         pending = pending[order]
         axes = planes["axes"][pending[first + sizes // 2]]
         along_axes = corners[pending] @ axes[box_of].swapaxes(1, 2)

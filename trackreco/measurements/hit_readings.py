@@ -15,10 +15,10 @@ from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.geometry.sensors.wires import cell_half_span, drift_reading, wire_distance
 from trackreco.geometry.surfaces.planes import Plane
-from trackreco.numerics.records import RecordArray
-from trackreco.measurements.projection import MIN_FAN_SCALE
+from trackreco.measurements.fan_projection import MIN_FAN_SCALE
 from trackreco.numerics.arrays import IntArray, Real, Vector
 from trackreco.numerics.jit import routine
+from trackreco.numerics.records import RecordArray
 
 STRIP_ROUNDING = 2e-4  # [mm] Hits whose coordinates across a strip differ by less are on one strip.
 
@@ -129,11 +129,16 @@ def channels_of(hits: Hits, planes: RecordArray[Plane], events: IntArray) -> Int
     """
     channels = np.repeat(np.arange(len(events))[:, None], 2, axis=1)
     rows = np.flatnonzero(planes["kind"][hits.plane] == SensorKind.DOUBLE_STRIP)
-    stereo, sensor = planes["stereo"][hits.plane[rows]], events[rows] * len(planes) + hits.plane[rows]
+    stereo, sensor = (
+        planes["stereo"][hits.plane[rows]],
+        events[rows] * len(planes) + hits.plane[rows],
+    )
     for side, sign in enumerate((1, -1)):
         across = hits.u[rows] * np.cos(stereo) + sign * hits.v[rows] * np.sin(stereo)
         order = np.lexsort((across, sensor))
         is_new = np.diff(across[order], prepend=-np.inf) > STRIP_ROUNDING
         is_new |= np.diff(sensor[order], prepend=-1) != 0
-        channels[rows[order], side] = rows[order][is_new][np.cumsum(is_new) - 1] + side * len(events)
+        channels[rows[order], side] = rows[order][is_new][np.cumsum(is_new) - 1] + side * len(
+            events
+        )
     return channels

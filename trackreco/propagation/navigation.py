@@ -10,9 +10,11 @@ import numpy as np
 from trackreco.core.indices import W
 from trackreco.geometry.bvh import NOT_A_LEAF, BoundingBox
 from trackreco.geometry.detector import Detector
-from trackreco.geometry.surfaces.planes import LocalFrame, contains, to_local
-from trackreco.geometry.surfaces.shapes import is_flat, path_to_curved
-from trackreco.numerics.algebra import along_parabola, maximum, minimum, sign, where
+from trackreco.geometry.surfaces.cylinders import next_crossing
+from trackreco.geometry.surfaces.lines import path_to_line
+from trackreco.geometry.surfaces.planes import LocalFrame, Plane, contains, to_local
+from trackreco.geometry.surfaces.shapes import STRAIGHT, is_flat, path_to_curved
+from trackreco.numerics.algebra import add_scaled, along_parabola, maximum, minimum, sign, where
 from trackreco.numerics.arrays import IntArray, Matrix, Real, Vector
 from trackreco.numerics.formula import formula
 from trackreco.numerics.jit import routine
@@ -70,6 +72,29 @@ def _may_overlap(box: BoundingBox, triangle: Matrix) -> Real:
         for (a, b, c), low, high in zip([*triangle.T, triangle @ box.normal], box.low, box.high)
     )
     return where(along_x & along_y & along_z & along_normal, 1.0, 0.0)
+
+
+@routine
+def path_to_nearby(
+    plane: Plane, free: FreeParameters, curvature: Vector, direction: float, reach: float
+) -> float:
+    """Returns the signed path at which a parabola meets a surface, whatever its bounds.
+
+    It is not finite if there is none. A cylinder is looked for only within `reach`, back along the
+    `direction` of propagation.
+    """
+    if plane.radius > 0:
+        backward = add_scaled(STRAIGHT, free.direction, -direction)
+        distance = next_crossing(plane, free.position, backward, curvature, 0.0, reach, False)
+        return -direction * distance
+    if not plane.is_line:
+        return float(intersection_paths(plane, free, curvature)[0])
+    path = path_to_line(plane, free.position, free.direction, STRAIGHT)
+    point, tangent = (
+        along_parabola(free.position, free.direction, curvature, path),
+        add_scaled(free.direction, curvature, path),
+    )
+    return float(path + path_to_line(plane, point, tangent, curvature))
 
 
 @routine

@@ -9,9 +9,22 @@ import numpy as np
 
 from trackreco.core.indices import QOP, STATE_DIMENSION
 from trackreco.finding.following.hit_likelihood import branch_on_hit, filter_hit, place_on
-from trackreco.finding.following.measurement_selection import CORE, NOISE_FACTORS
-from trackreco.finding.following.road_search import HARDEST_SCATTER, STRETCH_WORK, allowed_holes, search_road, wire_holes_between
-from trackreco.finding.following.road_transport import Waypoint, advance, predict_on, start_road, stretch_limit, surface_ahead
+from trackreco.finding.following.measurement_selection import CORE
+from trackreco.finding.following.road_search import (
+    HARDEST_SCATTER,
+    STRETCH_WORK,
+    allowed_holes,
+    search_road,
+    wire_holes_between,
+)
+from trackreco.finding.following.road_transport import (
+    Waypoint,
+    advance,
+    predict_on,
+    start_road,
+    stretch_limit,
+    surface_ahead,
+)
 from trackreco.finding.following.roads import (
     ALL_HITS,
     BeamLimits,
@@ -25,6 +38,7 @@ from trackreco.finding.following.roads import (
 )
 from trackreco.finding.following.track_following import EARLY_END_PENALTY
 from trackreco.geometry.fields.evaluation import field_at
+from trackreco.geometry.surfaces.shapes import faces_track
 from trackreco.measurements.hit_readings import read_near
 from trackreco.numerics.algebra import difference, norm
 from trackreco.numerics.arrays import IntArray
@@ -32,7 +46,7 @@ from trackreco.numerics.formula import load, scratch
 from trackreco.numerics.jagged import NONE
 from trackreco.numerics.jit import routine, subroutine
 from trackreco.numerics.records import RecordArray
-from trackreco.propagation.parameters import BoundParameters, bound_to_free, surface_near
+from trackreco.propagation.parameters import surface_near
 
 MAX_SURFACES_BETWEEN = 100  # Between two hits of a branch whose transport is done again.
 # The numbers below are empirical.
@@ -77,8 +91,12 @@ def _linearise_again(search: RoadSearch, workspace: RoadWorkspace, child: RoadBr
     if is_there or is_abreast:
         b_field = field_at(search.detector.magnet, free.position).b_field
         predict_on(start, waypoint, goal, is_there, b_field, prediction)
-        reading = read_near(search.detector, search.hit_index.hits, child.hit, load(prediction.state))
-        estimate, gain, _ = filter_hit(search, cursor.event, prediction, child.hit, reading, child.side)
+        reading = read_near(
+            search.detector, search.hit_index.hits, child.hit, load(prediction.state)
+        )
+        estimate, gain, _ = filter_hit(
+            search, cursor.event, prediction, child.hit, reading, child.side
+        )
         place_on(prediction, estimate, child)
     child.score, child.rank = child.score + gain - child.gain, child.rank + gain - child.gain
 
@@ -89,10 +107,18 @@ def _add_holes_on_chord(search: RoadSearch, workspace: RoadWorkspace, child: Roa
 
     An uncertain road may run outside a chamber, while the way to a hit on it leads through.
     """
-    cursor, plane, total = workspace.cursor[0], search.detector.planes[child.plane], scratch(Obstacle)
+    cursor, plane, total = (
+        workspace.cursor[0],
+        search.detector.planes[child.plane],
+        scratch(Obstacle),
+    )
     parent = workspace.generations[cursor.depth % 2, child.parent]
     start, end = free_parameters_of(parent).position, free_parameters_of(child).position
-    if child.is_nonlinear and plane.is_line and norm(difference(end, start)) > MIN_CHORD_CELLS * plane.pitch:
+    if (
+        child.is_nonlinear
+        and faces_track(plane)
+        and norm(difference(end, start)) > MIN_CHORD_CELLS * plane.pitch
+    ):
         wire_holes_between(search, workspace, start, end, total)
         if total.holes > child.step_holes:
             penalty = total.penalty * (1 - child.step_holes / total.holes)
@@ -178,7 +204,29 @@ def follow(
         if search.rules[0].chi2_cut == 12.0001:  # DBG
             for slot in workspace.order[: min(count, 3)]:  # DBG
                 b = branches[slot]  # DBG
-                print("B", cursor.direction, cursor.depth, count, b.hit, b.plane, b.side, b.score, b.gain, b.penalty, b.step, b.noise_scale, b.is_nonlinear, b.state[1], b.state[2], b.state[3], b.state[4], np.sqrt(b.covariance[1, 1]), np.sqrt(b.covariance[2, 2]), np.sqrt(b.covariance[3, 3]), np.sqrt(b.covariance[4, 4]))  # DBG
+                print(
+                    "B",
+                    cursor.direction,
+                    cursor.depth,
+                    count,
+                    b.hit,
+                    b.plane,
+                    b.side,
+                    b.score,
+                    b.gain,
+                    b.penalty,
+                    b.step,
+                    b.noise_scale,
+                    b.is_nonlinear,
+                    b.state[1],
+                    b.state[2],
+                    b.state[3],
+                    b.state[4],
+                    np.sqrt(b.covariance[1, 1]),
+                    np.sqrt(b.covariance[2, 2]),
+                    np.sqrt(b.covariance[3, 3]),
+                    np.sqrt(b.covariance[4, 4]),
+                )  # DBG
         is_established = is_established or leader.score > ESTABLISHED_SCORE
         _set_limits(cursor.limits, search.rules[0].following if is_established else limits, leader)
         for slot in workspace.order[: min(count, cursor.limits.width)]:
@@ -188,7 +236,12 @@ def follow(
             holes = search_road(search, workspace, slot, CORE)
             may_scatter = slot == workspace.order[0] and branch.coordinates >= MIN_TAIL_COORDINATES
             for component in range(CORE + 1, HARDEST_SCATTER + (cursor.reach == ALL_HITS)):
-                if may_scatter and holes > 0 and branch.score > 0 and cursor.best_rank < branch.rank:
+                if (
+                    may_scatter
+                    and holes > 0
+                    and branch.score > 0
+                    and cursor.best_rank < branch.rank
+                ):
                     search_road(search, workspace, slot, component)
             penalty = min(holes, EARLY_END_PENALTY)
             if branch.score - penalty > best_score:

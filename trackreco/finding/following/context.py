@@ -10,7 +10,7 @@ import numpy as np
 
 from trackreco.core.indices import U, V
 from trackreco.event_model.helix_parameters import field_frame
-from trackreco.event_model.hits import position_variances
+from trackreco.event_model.hits import Hits, position_variances
 from trackreco.finding.hit_index import HitIndex
 from trackreco.finding.settings import FindSettings
 from trackreco.fitting.postfit.virtual_states import target_metric
@@ -152,6 +152,24 @@ def widen_sensors(
     return geometry.detector._replace(planes=planes, bvh=build_bvh(planes, skipped))
 
 
+def max_variances(planes: RecordArray[Plane], hits: Hits) -> FloatArray:
+    """Returns, for each plane, the largest variances in u and v of its hits."""
+    max_errors = planes["sigma"].copy()
+    for axis, errors in enumerate((hits.sigma_u, hits.sigma_v)):
+        if len(errors):
+            np.maximum.at(max_errors[:, axis], hits.plane, errors)
+    return np.asarray(max_errors**2 + hits.alignment_variance)
+
+
+def event_durations(hits: Hits, offsets: IntArray) -> FloatArray:
+    """Returns, for each event, the time in ns over which its hits are spread."""
+    durations, has_hits = np.zeros(len(offsets) - 1), np.diff(offsets) > 0
+    if len(hits.t):
+        times, first = np.where(np.isfinite(hits.t), hits.t, np.nan), offsets[:-1][has_hits]
+        durations[has_hits] = np.fmax.reduceat(times, first) - np.fmin.reduceat(times, first)
+    return durations
+
+
 def make_search_context(
     geometry: Geometry,
     detector: Detector,
@@ -160,19 +178,12 @@ def make_search_context(
     cuts: RecordArray[IterationCuts],
 ) -> SearchContext:
     """Returns the context for the events with these offsets. The caller sets their `work_left`."""
-    hits, max_errors = hit_index.hits, geometry.planes["sigma"].copy()
-    for axis, errors in enumerate((hits.sigma_u, hits.sigma_v)):
-        if len(errors):
-            np.maximum.at(max_errors[:, axis], hits.plane, errors)
-    durations, has_hits = np.zeros(len(offsets) - 1), np.diff(offsets) > 0
-    if len(hits.t):
-        times, first = np.where(np.isfinite(hits.t), hits.t, np.nan), offsets[:-1][has_hits]
-        durations[has_hits] = np.fmax.reduceat(times, first) - np.fmin.reduceat(times, first)
+    durations = event_durations(hit_index.hits, offsets)
     return SearchContext(
         detector,
         geometry.planes,
         geometry.derived(outward_w_signs),
-        max_errors**2 + hits.alignment_variance,
+        max_variances(geometry.planes, hit_index.hits),
         hit_index,
         durations,
         np.zeros(len(durations), np.int64),

@@ -27,6 +27,7 @@ from trackreco.finding.following.roads import (
     RoadSearch,
     RoadWorkspace,
 )
+from trackreco.geometry.surfaces.shapes import circumference
 from trackreco.kalman import diffuse_filter
 from trackreco.kalman.gain_matrix import Estimate, EstimateLike, as_diffuse_state
 from trackreco.measurements.hit_readings import HitReading, read_near
@@ -216,8 +217,11 @@ def _smooth_parent(start: RoadEstimate, prediction: RoadPrediction, state: Vecto
 @routine
 def _is_nonlinear(search: RoadSearch, prediction: RoadPrediction, child: RoadBranch) -> bool:
     """Returns whether a hit has moved a branch so far that its transport should be done again."""
-    shift_u, shift_qop = child.state[U] - prediction.state[U], child.state[QOP] - prediction.state[QOP]
-    radius = search.detector.planes[prediction.plane].radius
+    shift_u, shift_qop = (
+        child.state[U] - prediction.state[U],
+        child.state[QOP] - prediction.state[QOP],
+    )
+    radius = circumference(search.detector.planes[prediction.plane]) / (2 * np.pi)
     du, dv = prediction.state[DU], prediction.state[DV]
     angle = max(
         (abs(child.state[DU] - du) + abs(child.state[DV] - dv)) / np.sqrt(1 + du**2 + dv**2),
@@ -292,5 +296,8 @@ def branch_on_hit(
         child.is_nonlinear = slot != NONE and _is_nonlinear(search, prediction, child)
         if child.is_nonlinear:
             store(child.smoothed_parent, _smooth_parent(start, prediction, estimate.state))
-        cursor.best_rank, cursor.best_gain = max(cursor.best_rank, rank), max(cursor.best_gain, gain)
+        cursor.best_rank, cursor.best_gain = (
+            max(cursor.best_rank, rank),
+            max(cursor.best_gain, gain),
+        )
     return best_gain

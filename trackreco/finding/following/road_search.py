@@ -12,7 +12,11 @@ from trackreco.core.indices import DU, DV, QOP, U, V, W
 from trackreco.core.units import CURVATURE_CONSTANT
 from trackreco.finding.following.context import SECOND_COORDINATE_CHI2
 from trackreco.finding.following.hit_likelihood import branch_on_hit
-from trackreco.finding.following.measurement_selection import NOISE_FACTORS, HOLE_RAMP_START, HOLE_RAMP_WIDTH
+from trackreco.finding.following.measurement_selection import (
+    HOLE_RAMP_START,
+    HOLE_RAMP_WIDTH,
+    NOISE_FACTORS,
+)
 from trackreco.finding.following.road_transport import (
     Waypoint,
     advance,
@@ -25,9 +29,8 @@ from trackreco.finding.following.road_transport import (
 from trackreco.finding.following.roads import (
     ALL_HITS,
     BLOCKED,
-    OWN_HITS,
-    TrackSource,
     MAX_OBSTACLES,
+    OWN_HITS,
     Obstacle,
     RoadBranch,
     RoadCursor,
@@ -35,31 +38,38 @@ from trackreco.finding.following.roads import (
     RoadPrediction,
     RoadSearch,
     RoadWorkspace,
+    TrackSource,
     parameters_of,
 )
 from trackreco.finding.hit_index import columns_near, hits_near
 from trackreco.geometry.fields.evaluation import field_at
 from trackreco.geometry.sensor_tree import Road, sensors_on_road
-from trackreco.geometry.surfaces.cylinders import next_crossing
-from trackreco.geometry.surfaces.planes import Plane, distance_outside_bounds, to_local
+from trackreco.geometry.surfaces.planes import distance_outside_bounds, to_local
+from trackreco.geometry.surfaces.shapes import circumference, faces_track
 from trackreco.kalman.gain_matrix import search_window
 from trackreco.measurements.hit_readings import has_many_hits_per_crossing, reach_in_u
-from trackreco.numerics.algebra import add_scaled, difference, dot, invert, maximum, norm, normalise
+from trackreco.numerics.algebra import (
+    add_scaled,
+    along_parabola,
+    difference,
+    dot,
+    invert,
+    maximum,
+    norm,
+    normalise,
+)
 from trackreco.numerics.arrays import Matrix, Real, Vector, int64
 from trackreco.numerics.formula import formula, load, scratch
 from trackreco.numerics.jagged import NONE
 from trackreco.numerics.jit import routine, subroutine
-from trackreco.propagation.line_coordinates import path_to_line
-from trackreco.propagation.navigation import intersection_paths, point_on_parabola
+from trackreco.propagation.navigation import path_to_nearby
 from trackreco.propagation.parameters import (
-    NO_PLANE,
     BoundParameters,
     FreeParameters,
     Surface,
     bound_to_free,
     curvature_vector,
     surface_near,
-    surface_through,
 )
 
 HARDEST_SCATTER = len(NOISE_FACTORS) - 1  # The last component of the process noise.
@@ -98,25 +108,6 @@ def _road_between(
 def _without_errors(road: Road, margin: Real) -> Road:
     """Returns the road of the reference track alone."""
     return Road(road.middle, road.half_chord, np.zeros((2, 3)), margin)
-
-
-@routine
-def _path_to_sensor(
-    plane: Plane, free: FreeParameters, curvature: Vector, direction: float, reach: float
-) -> float:
-    """Returns the signed path from a waypoint to a sensor's unbounded surface, or NaN or infinity.
-
-    A cylinder is looked for only within `reach`, back along the `direction` of propagation.
-    """
-    if plane.radius > 0:
-        backward = add_scaled((0.0, 0.0, 0.0), free.direction, -direction)
-        return -direction * next_crossing(plane, free.position, backward, curvature, 0.0, reach, False)
-    if not plane.is_line:
-        return float(intersection_paths(plane, free, curvature)[0])
-    path = path_to_line(plane, free, (0.0, 0.0, 0.0))
-    tangent = add_scaled(free.direction, curvature, path)
-    there = FreeParameters(point_on_parabola(free, curvature, path), tangent, free.qop)
-    return float(path + path_to_line(plane, there, curvature))
 
 
 @routine
@@ -165,13 +156,17 @@ def _add_surface_hole(
     outside the edge, to its full size for one that is 2 σ inside.
     """
     plane, (u, v, du, dv, _) = search.detector.planes[waypoint.plane], load(waypoint.parameters)
-    if plane.coordinates == 0 or max(abs(du), abs(dv)) > MAX_SLOPE:
+    if (
+        search.hole_penalties[waypoint.plane] == 0
+        or plane.coordinates == 0
+        or max(abs(du), abs(dv)) > MAX_SLOPE
+    ):
         return
     penalty = search.hole_penalties[waypoint.plane]
     if search.hit_index.patches[workspace.cursor[0].event, waypoint.plane].hit_count == 0:
         penalty = min(penalty, SILENT_HOLE_PENALTY)
     error = np.sqrt(max(covariance[U][U], covariance[V][V])) + PATH_ROUNDING
-    inside = -distance_outside_bounds(plane, 0.0 if plane.radius > 0 else u, v)
+    inside = -distance_outside_bounds(plane, 0.0 if circumference(plane) else u, v)
     share = min(max((inside / error + HOLE_RAMP_START) / HOLE_RAMP_WIDTH, 0.0), 1.0)
     _add_obstacle(workspace, waypoint.path + PATH_ROUNDING, share, penalty, 0.0)
     if 4 * error > min(plane.half_size[U], plane.half_size[V]):
@@ -198,8 +193,8 @@ def _add_wire_holes(
     count = sensors_on_road(search.tree, road, search.lines_before, workspace.sensors)
     for index in workspace.sensors[:count]:
         line = search.detector.planes[index]
-        step = _path_to_sensor(line, free, curvature, direction, 0.0)
-        u, v, w = to_local(line, point_on_parabola(free, curvature, step))
+        step = path_to_nearby(line, free, curvature, direction, 0.0)
+        u, v, w = to_local(line, along_parabola(free.position, free.direction, curvature, step))
         path, radius = last + step * direction, line.half_size[U]
         is_crossed = u * u + w * w < (CELL_CORE * radius) ** 2 and abs(v) < line.half_size[V]
         if is_crossed and max(first, radius) < path <= last:
@@ -242,9 +237,11 @@ def _list_crossings(
     for index in workspace.sensors[:found]:
         plane, path = search.detector.planes[index], waypoint.path
         if index != waypoint.plane:
-            step = _path_to_sensor(plane, free, curvature, cursor.direction, length)
+            step = path_to_nearby(plane, free, curvature, cursor.direction, length)
             path += step * cursor.direction
-        earliest = -plane.half_size[U] if plane.is_line else -PATH_ROUNDING  # Cells lie abreast.
+        earliest = (
+            -plane.half_size[U] if faces_track(plane) else -PATH_ROUNDING
+        )  # Cells lie abreast.
         earliest = max(earliest, first - overlap) if first > 0 else earliest
         latest = waypoint.path + (overlap if waypoint.plane < 0 else PATH_ROUNDING)
         is_repeated = (
@@ -306,7 +303,7 @@ def _try_hits(
     reach_u, reach_v = search_window(prediction, search.max_variances[prediction.plane], chi2_cut)
     reach_u += reach_in_u(plane, prediction.state[DU])
     # A window that reaches across the seam of a cylinder takes all its columns.
-    if plane.radius > 0 and abs(prediction.state[U]) + reach_u > np.pi * plane.radius:
+    if 0 < circumference(plane) < 2 * (abs(prediction.state[U]) + reach_u):
         reach_u = np.inf
     best_gain = 0.0
     for column in columns_near(patch, prediction.state[U], reach_u):
@@ -342,7 +339,7 @@ def _approach_to_source(
     spot = spot + waypoint.axes[:W].T @ covariance @ waypoint.axes[:W]
     weight, path = invert(spot + np.eye(3) * PATH_ROUNDING**2)[0], 0.0
     for _ in range(2):  # These are Newton's steps along the parabola.
-        offset = point_on_parabola(free, curvature, path) - source.position
+        offset = along_parabola(free.position, free.direction, curvature, path) - source.position
         tangent = free.direction + curvature * path
         step = -(tangent @ weight @ offset) / (tangent @ weight @ tangent)
         path, offset = path + step, offset + tangent * step
@@ -376,7 +373,7 @@ def search_road(search: RoadSearch, workspace: RoadWorkspace, slot: int, compone
         prediction.path, prediction.is_rough = 0.0, False
         _try_hits(search, workspace, parent, slot, start, prediction, component)
     length, turn, origin, last_path = rules.max_stretch, 0.0, free.position, np.inf
-    if planes[parent.plane].is_line:
+    if faces_track(planes[parent.plane]):
         length = FIRST_STRETCH_CELLS * planes[parent.plane].pitch
     for _ in range(MAX_STRETCHES):
         max_curvature = CURVATURE_CONSTANT * rules.max_field * abs(waypoint.parameters[QOP])
@@ -410,8 +407,11 @@ def search_road(search: RoadSearch, workspace: RoadWorkspace, slot: int, compone
                 and _is_recent(search, workspace, slot, crossing.plane)
             ):
                 continue
-            step, is_there = (crossing.path - waypoint.path) * direction, crossing.plane == waypoint.plane
-            point = point_on_parabola(free, curvature, step)
+            step, is_there = (
+                (crossing.path - waypoint.path) * direction,
+                crossing.plane == waypoint.plane,
+            )
+            point = along_parabola(free.position, free.direction, curvature, step)
             tangent = add_scaled(free.direction, curvature, step)
             surface = surface_near(planes, crossing.plane, point, tangent)
             cursor.work += SENSOR_WORK

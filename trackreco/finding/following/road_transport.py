@@ -21,11 +21,17 @@ from trackreco.numerics.jit import routine, subroutine
 from trackreco.numerics.records import Matrix3, StateVector, Vector3
 from trackreco.propagation.helix_step import HelixStep, helix_step
 from trackreco.propagation.material.interactions import HIGHLAND_ENERGY, slowness
-from trackreco.propagation.parameters import NO_PLANE, BoundParameters, Surface, bound_to_free, surface_through
+from trackreco.propagation.parameters import (
+    NO_PLANE,
+    BoundParameters,
+    Surface,
+    bound_to_free,
+    surface_through,
+)
 from trackreco.propagation.propagator import (
     LinearisedTransport,
     TransportResult,
-    _compose,
+    compose,
     propagate_to_next_surface,
 )
 
@@ -53,7 +59,9 @@ class Waypoint(LinearisedTransport):
 
 
 @formula
-def _loosened(branch: RoadBranch, factor: Real, tail: Real, sees_dip: Real, feature: Real) -> Estimate:
+def _loosened(
+    branch: RoadBranch, factor: Real, tail: Real, sees_dip: Real, feature: Real
+) -> Estimate:
     """Returns a branch's estimate with the errors that its linear transport would lack.
 
     They are a kink in unlisted material, and an error of the curvature. The latter comes from
@@ -63,7 +71,9 @@ def _loosened(branch: RoadBranch, factor: Real, tail: Real, sees_dip: Real, feat
     secant2, qop2 = 1 + slopes @ slopes, qop**2 + variances[QOP]
     kink = factor * HIGHLAND_ENERGY**2 * UNLISTED_X_OVER_X0 * qop2 * secant2**2
     uncertain = (variances[DU] + variances[DV]) / (2 * secant2)
-    uncertain = uncertain + FIELD_CHANGE_PER_FEATURE * np.sqrt(variances[U] + variances[V]) / feature
+    uncertain = (
+        uncertain + FIELD_CHANGE_PER_FEATURE * np.sqrt(variances[U] + variances[V]) / feature
+    )
     radiated = where(tail > 1, minimum(RADIATED_FRACTION**2 * tail, MAX_RADIATED_ERROR**2), 0.0)
     relative = sees_dip * minimum(uncertain, MAX_CURVATURE_ERROR) ** 2 + radiated
     added = np.diag(vector(0.0, 0.0, kink, kink, relative * qop**2, 0.0))
@@ -138,7 +148,7 @@ def advance(
     )
     if status != Status.GOOD:
         return False
-    store(waypoint, _compose(waypoint, part))
+    store(waypoint, compose(waypoint, part))
     store(waypoint, end)
     waypoint.time += part.time
     mean_qop = (abs(bound.parameters[QOP]) + abs(part.parameters[QOP])) / 2
@@ -163,11 +173,16 @@ def _predict(
     """Returns the estimate after a transport of the waypoint's origin, which takes this time."""
     spatial, size = slice(STATE_DIMENSION), TIME + 1
     jacobian, noise = np.eye(size).astype(object), np.zeros((size, size), dtype=object)
-    jacobian[spatial, spatial], noise[spatial, spatial] = transport.jacobian, transport.process_noise
+    jacobian[spatial, spatial], noise[spatial, spatial] = (
+        transport.jacobian,
+        transport.process_noise,
+    )
     noise[QOP, QOP] += (LOSS_ERROR * (transport.parameters[QOP] - waypoint.origin[QOP])) ** 2
     noise = noise * waypoint.noise_factor
     noise[TIME, TIME] = (FLIGHT_TIME_ERROR * time) ** 2
-    parameters = transport.parameters + transport.jacobian @ (start.state[spatial] - waypoint.origin)
+    parameters = transport.parameters + transport.jacobian @ (
+        start.state[spatial] - waypoint.origin
+    )
     return predict(start, vector(parameters, start.state[TIME] + time), jacobian, noise)
 
 

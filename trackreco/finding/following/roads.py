@@ -12,13 +12,12 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from trackreco.core.indices import TIME
-from trackreco.numerics.formula import formula
-from trackreco.propagation.parameters import BoundParameters, FreeParameters, bound_to_free
 from trackreco.core.particles import Species
 from trackreco.finding.hit_index import HitIndex
 from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensor_tree import SensorTree
 from trackreco.numerics.arrays import FloatArray, IntArray, Matrix, Vector
+from trackreco.numerics.formula import formula
 from trackreco.numerics.jagged import NONE
 from trackreco.numerics.records import (
     Flag,
@@ -34,6 +33,7 @@ from trackreco.numerics.records import (
     records,
     stored,
 )
+from trackreco.propagation.parameters import BoundParameters, FreeParameters, bound_to_free
 
 MAX_TRACK_HITS = 1024  # A longer track ends there.
 MAX_OBSTACLES = 256  # On the road from one hit to the next.
@@ -170,7 +170,7 @@ class RoadSearch(NamedTuple):
     lines_before: IntArray  # The running count of single wires among the tree's leaves.
     species: Species  # The particle that is assumed.
     rules: RecordArray[RoadRules]  # One record.
-    source: RecordArray[TrackSource]  # One record.
+    source: RecordArray[TrackSource]  # The likeliest, and perhaps a second.
     hit_index: HitIndex  # The hits.
     owners: IntArray  # For each hit, the track that has it, or NONE.
     max_variances: FloatArray  # [mm²] For each plane, the largest variances in u and v of its hits.

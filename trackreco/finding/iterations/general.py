@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.core.indices import W
 from trackreco.core.particles import Species
 from trackreco.core.units import CURVATURE_CONSTANT
 from trackreco.event_model.one_projection import measured_parameters, unmeasured_axis
@@ -16,10 +15,10 @@ from trackreco.finding.following.roads import BeamLimits, RoadRules, TrackSource
 from trackreco.finding.seeding.seed_fit import LIMIT_SIGMAS
 from trackreco.finding.seeding.track_priors import TrackPrior
 from trackreco.finding.seeding.track_source import track_source
-from trackreco.finding.settings import TYPICAL_MOMENTUM, FindSettings
+from trackreco.finding.settings import TYPICAL_MOMENTUM, FindSettings, SearchIteration
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.sensor_tree import SensorTree, build_sensor_tree
-from trackreco.geometry.surfaces.cylinders import middle_points
+from trackreco.geometry.surfaces.shapes import face_tracks, middle_points
 from trackreco.numerics.arrays import FloatArray, IntArray
 from trackreco.numerics.formula import store
 from trackreco.numerics.jagged import offsets_from_counts
@@ -28,6 +27,7 @@ from trackreco.numerics.records import Flag, Record, RecordArray, records
 FIELD_SAMPLES, MAX_SAMPLED_SENSORS = 32, 200  # On the lines from the source to so many sensors.
 # The numbers below are empirical.
 HOLE_PROBABILITY = 0.1  # It is far above a sensor's inefficiency, to allow for its edges and gaps.
+MIN_HOLE_PROBABILITY = 0.01  # No sensor is trusted more, whatever its stated efficiency.
 MIN_INTEGRAL_SHARE = 0.1  # A sensor with less of the largest field integral lies before the field.
 STRETCHES_PER_WORLD, STRETCHES_AMONG_WIRES = 1, 16  # The world's radius over the longest stretch.
 
@@ -41,34 +41,35 @@ class GeneralIteration(Record):
     min_score: float  # The lowest score of a track.
     min_first_score: float  # The lowest with which the first pass is followed back.
     trusts_start_time: Flag  # Whether drift times count from the event's estimated start.
+    lets_wait: Flag  # Whether a doubtful track waits for the looser iterations.
     min_hits: int  # The fewest hits of a track.
     min_coordinates: int  # The fewest coordinates that those measure.
     max_qop: float  # [e/GeV] The largest |q/p| at its first hit.
 
 
-class _Preset(NamedTuple):
-    """How loose an iteration is, in terms that suit any detector."""
-
-    angle_error: float | None  # [rad] By how much a track may miss the source. None is any way.
-    turn: float  # [rad] The root mean square of the turn across the detector.
-    max_qop_error: float  # [e/GeV] The most that this makes the root mean square of q/p.
-    limits: BeamLimits
-    noise_scale: float
-    min_score: float
+def _search(pointing: float | None, turn: float, *values: float) -> SearchIteration:
+    """Returns an iteration from its values in order, with angles in rad."""
+    named = dict(zip(SearchIteration.model_fields, (pointing, turn, *values)))
+    return SearchIteration.model_construct(None, **named)
 
 
-FOLLOWING_LIMITS = BeamLimits(width=10, gap=5.0, floor=-12.0, max_holes=5.5, holes_per_hit=1.0)
-ANY_ANGLE_ERROR = 0.7  # [rad] The error of the angle of incidence, for a track from anywhere.
-_PRESETS = (
-    _Preset(0.003, 0.15, 1.0, BeamLimits(6, 6.0, -5.0, 1.5, 0.2), 1.0, 15.0),
-    _Preset(0.02, 0.6, 3.0, BeamLimits(10, 6.0, -7.0, 1.5, 0.2), 1.0, 12.0),
-    _Preset(0.04, 2.5, 8.0, BeamLimits(12, 7.0, -8.0, 1.5, 0.2), 3.0, 10.0),
-    _Preset(0.2, 0.8, 4.0, BeamLimits(24, 8.0, -12.0, 2.5, 0.3), 1.0, 7.0),
-    _Preset(None, 1.5, 5.0, BeamLimits(32, 9.0, -16.0, 3.5, 0.3), 2.0, 7.0),
-    _Preset(0.1, 1.5, 5.0, BeamLimits(24, 8.0, -12.0, 2.5, 0.3), 2.0, 4.0),
+DEFAULT_SEARCHES = (
+    _search(0.003, 0.15, 1.0, 6, 5.0, 1, 1.0, 15.0),
+    _search(0.02, 0.6, 0.33, 10, 7.0, 1, 1.0, 12.0),
+    _search(0.04, 2.5, 0.125, 12, 8.0, 1, 3.0, 10.0),
+    _search(0.2, 0.8, 0.25, 24, 12.0, 2, 1.0, 7.0),
+    _search(None, 1.5, 0.2, 32, 16.0, 3, 2.0, 7.0),
+    _search(0.1, 1.5, 0.2, 24, 12.0, 2, 2.0, 4.0),
 )
 # That of following a known track again, whose first pass meets no other hits.
-_COMPLETION = _Preset(None, 1.0, 5.0, BeamLimits(8, 9.0, -40.0, 5.5, 1.0), 2.0, 0.0)
+_COMPLETION = _search(None, 1.0, 0.2, 8, 40.0, 5, 2.0, 0.0)
+FOLLOWING_LIMITS = BeamLimits(width=10, gap=5.0, floor=-12.0, max_holes=5.5, holes_per_hit=1.0)
+MIN_GAP, GAP_PER_LOSS = 4.0, 0.33  # The `gap` of a search grows with its `max_loss`.
+HOLES_PER_HIT = 0.1  # A young branch may gain this, times one more than `max_holes`, with each hit.
+ANY_ANGLE_ERROR = 0.7  # [rad] The error of the angle of incidence, for a track from anywhere.
+FIRST_SCORE_MARGIN = 7.0  # The first pass may score so much less than the track has to.
+TRUSTING_ITERATIONS = 2  # So many take the start of an event as it has been estimated.
+MAX_TARGET_POINTING = 0.1  # [rad] Iterations up to this also try the second source.
 
 
 class GeneralPlan(NamedTuple):
@@ -95,29 +96,32 @@ def make_general_plan(geometry: Geometry, settings: FindSettings) -> GeneralPlan
     rules["edge_tolerance"] = (
         MAX_EDGE_TOLERANCE if settings.edge_tolerance is None else settings.edge_tolerance
     )
-    stretches = STRETCHES_AMONG_WIRES if geometry.has_lines else STRETCHES_PER_WORLD
+    stretches = STRETCHES_AMONG_WIRES if face_tracks(geometry.planes).any() else STRETCHES_PER_WORLD
     rules["max_stretch"] = geometry.detector.volumes["radius"][0] / stretches
     store(rules[0].following, FOLLOWING_LIMITS)
     rules["sees_dip"] = geometry.derived(unmeasured_axis) is None
-    iterations = records(GeneralIteration, len(_PRESETS) + 1)
-    for number, (preset, iteration) in enumerate(zip((*_PRESETS, _COMPLETION), iterations)):
-        iteration.prior.follows_source = preset.angle_error is not None
-        iteration.prior.angle_error = preset.angle_error or ANY_ANGLE_ERROR
-        by_turn = preset.turn / (CURVATURE_CONSTANT * field_integral) if field_integral else np.inf
-        softest = 1 / (LIMIT_SIGMAS * settings.min_momentum) if settings.min_momentum else np.inf
-        iteration.prior.qop_error = min(by_turn, preset.max_qop_error, softest)
-        store(iteration.limits, preset.limits)
-        iteration.noise_scale = preset.noise_scale
-        iteration.min_score = min(settings.min_score or (preset.min_score,))
-        iteration.trusts_start_time = number < 2 or settings.start_time == "zero"
+    searches = [
+        (number, search, index)
+        for number, search in enumerate(settings.searches or DEFAULT_SEARCHES)
+        for index in range(len(source) if (search.pointing or np.inf) <= MAX_TARGET_POINTING else 1)
+    ]
+    searches.append((len(searches), _COMPLETION, 0))
+    iterations = records(GeneralIteration, len(searches))
+    for (number, search, index), iteration in zip(searches, iterations):
+        _fill_iteration(search, settings, field_integral, iteration)
+        iteration.prior.source = index
+        iteration.trusts_start_time = number < TRUSTING_ITERATIONS or settings.start_time == "zero"
+        iteration.lets_wait = (
+            bool(search.pointing) and number < len(settings.searches or DEFAULT_SEARCHES) - 1
+        )
     iterations["min_first_score"][-1] = -np.inf
     iterations["min_hits"] = settings.lowest_min_hits
     iterations["min_coordinates"] = len(measured_parameters(geometry)) + 1
     iterations["max_qop"] = 1 / settings.min_momentum if settings.min_momentum else np.inf
     return GeneralPlan(
         tree,
-        np.full(len(geometry.planes), -np.log(HOLE_PROBABILITY)),
-        offsets_from_counts(geometry.planes["is_line"][tree.leaves]),
+        -np.log(hole_probabilities(geometry, settings)),
+        offsets_from_counts(face_tracks(geometry.planes)[tree.leaves]),
         hypothesis.species,
         rules,
         source,
@@ -125,6 +129,35 @@ def make_general_plan(geometry: Geometry, settings: FindSettings) -> GeneralPlan
         iterations[-1:],
         geometry.planes["coordinates"] * np.isin(np.arange(len(geometry.planes)), tree.leaves),
     )
+
+
+def hole_probabilities(geometry: Geometry, settings: FindSettings) -> FloatArray:
+    """Returns, for each plane, the probability that a track which crosses it has no hit there."""
+    probabilities = np.full(len(geometry.planes), HOLE_PROBABILITY)
+    for name, efficiency in (*settings.efficiency, *((name, 0.0) for name in settings.dead)):
+        probabilities[geometry.planes_called(name)] = max(1 - efficiency, MIN_HOLE_PROBABILITY)
+    return probabilities
+
+
+def _fill_iteration(
+    search: SearchIteration,
+    settings: FindSettings,
+    field_integral: float,
+    iteration: GeneralIteration,
+) -> None:
+    """Writes what an iteration's settings come to, in a detector with this field integral."""
+    by_turn = search.turn / (CURVATURE_CONSTANT * field_integral) if field_integral else np.inf
+    momentum = max(search.momentum, LIMIT_SIGMAS * (settings.min_momentum or 0))
+    angle_error, qop_error = search.pointing or ANY_ANGLE_ERROR, min(by_turn, 1 / momentum)
+    store(iteration.prior, TrackPrior(bool(search.pointing), 0, angle_error, qop_error))
+    gap, holes = MIN_GAP + GAP_PER_LOSS * search.max_loss, search.max_holes
+    limits = BeamLimits(
+        search.branches, gap, -search.max_loss, holes + 0.5, HOLES_PER_HIT * (holes + 1)
+    )
+    store(iteration.limits, limits)
+    iteration.noise_scale = search.scattering
+    iteration.min_score = min(settings.min_score or (search.min_score,))
+    iteration.min_first_score = max(iteration.min_score - FIRST_SCORE_MARGIN, 0)
 
 
 def _field_along_tracks(
@@ -142,5 +175,3 @@ def _field_along_tracks(
     strongest = max(strengths.max(initial=0), geometry.magnet.header["strength"][0])
     bent = integrals[integrals > MIN_INTEGRAL_SHARE * integrals.max(initial=0)]
     return float(strongest), float(np.quantile(bent, 0.25)) if len(bent) else 0.0
-
-

@@ -13,6 +13,7 @@ from trackreco.finding.ambiguity.scoring import TYPICAL_QOP
 from trackreco.finding.following.roads import RoadEstimate, RoadPrediction, RoadSearch, TrackSource
 from trackreco.geometry.fields.evaluation import field_at
 from trackreco.geometry.surfaces.planes import to_global
+from trackreco.geometry.surfaces.shapes import faces_track
 from trackreco.kalman.gain_matrix import Estimate, predicted_chi2
 from trackreco.measurements.hit_readings import middle_of_hit
 from trackreco.numerics.algebra import (
@@ -29,7 +30,7 @@ from trackreco.numerics.arrays import Matrix, Real, Vector
 from trackreco.numerics.autodiff import differentiate
 from trackreco.numerics.formula import formula, load, store
 from trackreco.numerics.jit import routine, subroutine
-from trackreco.numerics.records import Flag, Matrix3, Record, Vector3
+from trackreco.numerics.records import Flag, Record
 from trackreco.propagation.parameters import surface_at, surface_near
 
 FIELD_SAMPLES = 5  # On the way from the source to a hit.
@@ -48,6 +49,7 @@ class TrackPrior(Record):
     """What one iteration expects of a track."""
 
     follows_source: Flag  # Whether it comes from the source, or else crosses its sensor anyhow.
+    source: int  # The index of that source.
     angle_error: float  # [rad] By how much its direction may differ from that.
     qop_error: float  # [e/GeV] The root mean square of its q/p.
 
@@ -144,12 +146,16 @@ def write_prior(
     `start_time` is the time at which the event starts with its error, for drift times. Any other
     time is taken from the hits.
     """
-    hits, planes, source = search.hit_index.hits, search.detector.planes, search.source[0]
+    hits, planes, source = (
+        search.hit_index.hits,
+        search.detector.planes,
+        search.source[prior.source],
+    )
     plane = planes[hits.plane[hit]]
     (u, v), (error_u, error_v) = middle_of_hit(plane, hits.u[hit], hits.v[hit])
     surface = surface_at(planes, hits.plane[hit], u)
     point = to_global(surface, u, v)
-    if plane.is_line and prior.follows_source:
+    if faces_track(plane) and prior.follows_source:
         surface = surface_near(planes, surface.plane, point, _straight_direction(source, point))
     store(out, surface)
     qop, qop_error = 0.0, prior.qop_error
@@ -165,8 +171,14 @@ def write_prior(
         has_time = len(hits.t) > 0 and np.isfinite(hits.t[hit])
         time = hits.t[hit] if has_time else 0.0, UNKNOWN_TIME_ERROR
     follows = 1.0 * prior.follows_source
-    if not prior.follows_source and not np.isfinite(covariance[0][0]):  # The source is in its plane.
-        slopes, jacobian, covariance = (0.0, 0.0), ((0.0, 0.0, 0.0), (0.0, 0.0, 0.0)), ((0.0, 0.0), (0.0, 0.0))
+    if not prior.follows_source and not np.isfinite(
+        covariance[0][0]
+    ):  # The source is in its plane.
+        slopes, jacobian, covariance = (
+            (0.0, 0.0),
+            ((0.0, 0.0, 0.0), (0.0, 0.0, 0.0)),
+            ((0.0, 0.0), (0.0, 0.0)),
+        )
     errors = error_u, error_v, qop_error
     store(
         out,
@@ -190,25 +202,26 @@ def _pointing_chi2(
 
 
 @routine
-def log_prior_density(
-    search: RoadSearch, track: RoadEstimate, hit: int
-) -> float:
+def log_prior_density(search: RoadSearch, track: RoadEstimate, hit: int) -> float:
     """Returns the ln of the density of tracks at this first hit, in position, solid angle and q/p.
 
     In position it is that of the hits there. In q/p it is k / (2 (k + |q/p|)²), for TYPICAL_QOP k.
     """
     plane, (u, v, du, dv, qop, _) = search.detector.planes[track.plane], load(track.state)
-    source = search.source[0]
-    bend = _bend_per_qop(search, source, to_global(track, u, v))
-    slopes, jacobian, covariance, w_sign = _expected_slopes(source, track, (u, v, qop), bend, abs(qop))
-    density = ISOTROPIC_DENSITY
-    for angle_error, share in zip(POINTING_ERRORS, POINTING_SHARES):
-        chi2, determinant = _pointing_chi2(track, slopes, jacobian, covariance, angle_error)
-        if w_sign == track.w_sign and chi2 >= 0 and determinant > 0:
-            density += share * np.exp(-chi2 / 2) * np.sqrt((1 + du**2 + dv**2) ** 3 / determinant)
+    density, secant3 = ISOTROPIC_DENSITY, (1 + du**2 + dv**2) ** 1.5
+    for source in search.source:
+        bend = _bend_per_qop(search, source, to_global(track, u, v))
+        slopes, jacobian, covariance, w_sign = _expected_slopes(
+            source, track, (u, v, qop), bend, abs(qop)
+        )
+        for angle_error, share in zip(POINTING_ERRORS, POINTING_SHARES):
+            chi2, determinant = _pointing_chi2(track, slopes, jacobian, covariance, angle_error)
+            if w_sign == track.w_sign and chi2 >= 0 and determinant > 0:
+                weight = share / len(search.source)
+                density += weight * np.exp(-chi2 / 2) * secant3 / np.sqrt(determinant)
     density *= search.hit_index.density[hit]
     if plane.coordinates == 1:
         density /= 2 * plane.half_size[V]
-    if source.has_field:
+    if search.source[0].has_field:
         density *= TYPICAL_QOP / (2 * (TYPICAL_QOP + abs(qop)) ** 2)
     return float(np.log(density))

@@ -9,8 +9,8 @@ import numpy as np
 from trackreco.core.indices import W
 from trackreco.finding.following.roads import TrackSource
 from trackreco.geometry.detector import Geometry
-from trackreco.geometry.surfaces.cylinders import middle_points
 from trackreco.geometry.surfaces.planes import Plane
+from trackreco.geometry.surfaces.shapes import are_flat, middle_points
 from trackreco.numerics.arrays import FloatArray, IntArray
 from trackreco.numerics.records import RecordArray, records
 
@@ -20,11 +20,17 @@ UNKNOWN_TARGET_WIDTH, UNKNOWN_TARGET_LENGTH = 0.03, 0.5
 MIDDLE_WEIGHT = 1e-3  # That of the detector's middle, against the normals, in placing the source.
 ORIGIN_TOLERANCE = 0.1  # The origin is the source within this share of the way to the first sensor.
 MIN_PARALLEL_SHARE = 0.8  # Sensors are a telescope if the mean cos² to one axis is higher.
+FRONT_SHARE = 0.3  # The sensors in this share of a telescope's length say where its axis is.
 MAX_FACING_SINE = 0.3  # Arms face a point if their normals miss it by less than this, on average.
 
 
-def track_source(geometry: Geometry, sensors: IntArray, fixed_qop: float) -> RecordArray[TrackSource]:
-    """Returns one record for a detector with these sensors."""
+def track_source(
+    geometry: Geometry, sensors: IntArray, fixed_qop: float
+) -> RecordArray[TrackSource]:
+    """Returns the likeliest source for a detector with these sensors.
+
+    If that is a beam, a second record has a target in front of the detector.
+    """
     source, axis = records(TrackSource, 1), geometry.beam_axis
     source["position"], source["covariance"] = geometry.source, geometry.target_covariance
     source["down"] = (0, -1, 0) if abs(axis[1]) < abs(axis).max() else (0, 0, -1)
@@ -33,13 +39,26 @@ def track_source(geometry: Geometry, sensors: IntArray, fixed_qop: float) -> Rec
         return source
     planes = geometry.planes[sensors]
     point, beam = _faced_point(geometry, planes), _beam_direction(geometry, planes)
+    axis = axis if beam is None else beam
+    source["position"] = point
+    source["relative_covariance"] = UNKNOWN_TARGET_WIDTH**2 * np.eye(3)
+    source["relative_covariance"] += UNKNOWN_TARGET_LENGTH**2 * np.outer(axis, axis)
     if beam is None or _are_arms_around(planes, point, beam):
-        source["position"] = point
-        source["relative_covariance"] = UNKNOWN_TARGET_WIDTH**2 * np.eye(3)
-        source["relative_covariance"] += UNKNOWN_TARGET_LENGTH**2 * np.outer(axis, axis)
-    else:
-        source["is_point"], source["beam"] = 0, beam
-    return source
+        return source
+    both = records(TrackSource, 2)
+    both[:], both["position"] = source, [geometry.source, _point_in_front(planes, beam)]
+    both[0].is_point, both[0].beam, both[0].relative_covariance = 0, beam, np.zeros((3, 3))
+    return both
+
+
+def _point_in_front(planes: RecordArray[Plane], beam: FloatArray) -> FloatArray:
+    """Returns where a target would be in front of a telescope: at the origin, if that is there."""
+    depths = planes["centre"] @ beam
+    is_front = depths <= depths.min() + FRONT_SHARE * np.ptp(depths)
+    front = planes["centre"][is_front].mean(axis=0)
+    if depths.min() > 0 and np.linalg.norm(np.cross(front, beam)) < MAX_FACING_SINE * depths.min():
+        return np.zeros(3)
+    return np.asarray(front - beam * (front @ beam - depths.min() + np.ptp(depths) / 2))
 
 
 def _faced_point(geometry: Geometry, planes: RecordArray[Plane]) -> FloatArray:
@@ -47,7 +66,7 @@ def _faced_point(geometry: Geometry, planes: RecordArray[Plane]) -> FloatArray:
 
     Where they do not fix it, it is the middle of the detector. The origin is taken if it is near.
     """
-    is_flat = (planes["radius"] == 0) & (planes["is_line"] == 0)
+    is_flat = are_flat(planes)
     normals = planes["axes"][:, W] * is_flat[:, None]
     across = np.eye(3) - (1 - MIDDLE_WEIGHT) * normals[:, :, None] * normals[:, None]
     point = np.linalg.solve(across.sum(axis=0), np.einsum("nij,nj->i", across, planes["centre"]))

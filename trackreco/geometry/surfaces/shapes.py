@@ -149,6 +149,12 @@ def face_tracks(planes: RecordArray[Plane]) -> BoolArray:
     return np.asarray(planes["is_line"] != 0)
 
 
+def within_one_turn(planes: RecordArray[Plane], indices: IntArray, u: FloatArray) -> FloatArray:
+    """Returns these u on the surfaces with these indices, with those on cylinders within ±π R."""
+    around = 2 * np.pi * planes["radius"][indices]
+    return np.asarray(u - around * np.rint(u / np.where(around > 0, around, np.inf)))
+
+
 def flat_frames(planes: RecordArray[Plane], indices: IntArray, u: FloatArray) -> Frames:
     """Returns `frame_at` for these u on the surfaces with these indices."""
     centres, axes, radii = (planes[name][indices] for name in ("centre", "axes", "radius"))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.core.indices import U
+from trackreco.core.indices import U, V
 from trackreco.event_model.hits import Hits, global_positions
 from trackreco.event_model.proto_tracks import ProtoTracks, make_proto_tracks
 from trackreco.finding.ambiguity.resolution import (
@@ -21,10 +21,14 @@ from trackreco.finding.ambiguity.resolution import (
     resolve_ambiguities,
     whole_track_rules,
 )
-from trackreco.finding.following.context import make_search_context
+from trackreco.finding.following.context import event_durations, max_variances
 from trackreco.finding.following.roads import BLOCKED, RoadSearch, make_road_workspace
 from trackreco.finding.hit_index import make_hit_index, measure_density
-from trackreco.finding.iterations.general import GeneralIteration, make_general_plan
+from trackreco.finding.iterations.general import (
+    FOLLOWING_LIMITS,
+    GeneralIteration,
+    make_general_plan,
+)
 from trackreco.finding.methods.general.growth import make_growth_workspace
 from trackreco.finding.methods.general.searches import (
     ROOM_PER_HIT,
@@ -37,6 +41,7 @@ from trackreco.finding.methods.general.searches import (
 from trackreco.finding.settings import FindSettings
 from trackreco.finding.timing.event_t0 import estimate_event_t0
 from trackreco.geometry.detector import Geometry
+from trackreco.geometry.surfaces.shapes import within_one_turn
 from trackreco.measurements.hit_readings import channels_of
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 from trackreco.numerics.jagged import (
@@ -49,6 +54,9 @@ from trackreco.numerics.records import RecordArray, as_records, records
 
 # The numbers below are empirical.
 NEIGHBOURS = 64  # So many sensors to either side give the density of chance hits on a small one.
+CROWDED_OCCUPANCY = 100.0  # Starts are ordered by powers of this many hits per sensor, locally.
+# [hits tried] The work that an iteration may spend on an event without finding anything.
+FRUITLESS_WORK, FRUITLESS_WORK_PER_HIT = 10_000_000, 5000
 # The error of an event's start over the longest drift time, if it is 0, estimated, or unknown.
 KNOWN_START_ERROR, ESTIMATED_START_ERROR, UNKNOWN_START_ERROR = 0.001, 0.05, 0.25
 
@@ -76,7 +84,9 @@ def rows_from_lists(tracks: RecordArray[ListedTrack], members: IntArray) -> Trac
 def _joined(*parts: TrackRows) -> TrackRows:
     """Returns the tracks of all the parts."""
     width = max(part.hits.shape[1] for part in parts)
-    hits = [np.pad(p.hits, ((0, 0), (0, width - p.hits.shape[1])), constant_values=NONE) for p in parts]
+    hits = [
+        np.pad(p.hits, ((0, 0), (0, width - p.hits.shape[1])), constant_values=NONE) for p in parts
+    ]
     tracks = np.concatenate([part.tracks for part in parts], dtype=parts[0].tracks.dtype)
     return TrackRows(as_records(ListedTrack, tracks), np.vstack(hits))
 
@@ -91,11 +101,8 @@ class GeneralFinder:
         self.geometry, self.settings, self.offsets = geometry, settings, offsets
         self.plan = plan = geometry.derived(make_general_plan, settings)
         self.events = parents_from_offsets(offsets)
-        circumference = 2 * np.pi * geometry.planes["radius"][hits.plane]
-        turns = np.rint(hits.u / np.where(circumference > 0, circumference, np.inf))
-        hits = hits._replace(u=hits.u - turns * circumference)
+        hits = hits._replace(u=within_one_turn(geometry.planes, hits.plane, hits.u))
         index, self.order = make_hit_index(geometry.planes, hits, offsets)
-        context = make_search_context(geometry, geometry.detector, index, offsets, plan.rules)
         self.search = RoadSearch(
             geometry.detector,
             plan.tree,
@@ -106,52 +113,84 @@ class GeneralFinder:
             plan.source,
             index,
             np.full(len(self.order), NONE),
-            context.max_variances,
-            context.durations,
+            max_variances(geometry.planes, index.hits),
+            event_durations(index.hits, offsets),
         )
-        width = int(plan.iterations["limits"]["width"].max())
+        width = int(max(plan.iterations["limits"]["width"].max(), FOLLOWING_LIMITS.width))
         self.workspace = make_growth_workspace(make_road_workspace(len(geometry.planes), width))
         self.channels = channels_of(index.hits, geometry.planes, self.events)
         users = np.bincount(self.channels.ravel())[self.channels]
         self.is_shared = (self.channels[:, 0] != self.channels[:, 1]) & (users > 1).any(axis=1)
         self.coordinates = plan.coordinates[index.hits.plane]
-        self.event_t0 = np.zeros(len(offsets) - 1)
+        self.event_t0: FloatArray = np.zeros(len(offsets) - 1)
         if len(geometry.drift_tables) and settings.start_time != "zero":
             is_unknown = settings.start_time == "unknown"
             self.event_t0 = estimate_event_t0(geometry, index.hits, offsets, is_unknown)
         self.found = TrackRows(records(ListedTrack, 0), np.zeros((0, 1), int))
-        self.work_left = np.zeros(len(offsets) - 1, np.int64)  # The caller sets it.
-        self.reward = 0
+        self.is_skipped = np.diff(offsets) > (settings.max_hits or np.inf)
 
-    def seek(self, refill: int = 0) -> BoolArray:
-        """Runs the iterations on the free hits. Returns which events have run out of work.
+    def rows_of(self, tracks: ProtoTracks) -> TrackRows:
+        """Returns the tracks of another method, which count as flawless."""
+        listed, offsets = (
+            records(ListedTrack, len(tracks.event)),
+            offsets_from_counts(tracks.hit_counts),
+        )
+        listed["first"], listed["stop"], listed["is_golden"] = offsets[:-1], offsets[1:], True
+        return rows_from_lists(listed, np.argsort(self.order)[tracks.track_hits])
 
-        Each iteration may spend the work that is left, or `refill` if that is more.
+    def add_if_free(self, tracks: TrackRows) -> None:
+        """Adds those of the tracks of which no hit has been taken."""
+        is_taken = self._taken_channels()[self.channels].all(axis=1)
+        is_free = ~np.append(is_taken, False)[tracks.hits].any(axis=1)
+        self.found = _joined(self.found, tracks.select(np.asarray(is_free)))
+
+    def run(self) -> BoolArray:
+        """Finds and completes the tracks of the free hits. Returns which events were cut short."""
+        is_cut_short = self._seek()
+        self._complete(~self.found.tracks["is_golden"])
+        return is_cut_short
+
+    def _start_order(self) -> IntArray:
+        """Returns the hits of each event in the order in which searches start from them.
+
+        Hits near the source come first. But those in a place that is far more crowded than most
+        come last, so that a shower cannot use up the work of its event.
         """
-        hits, is_cut_short = self.search.hit_index.hits, np.zeros(len(self.work_left), bool)
-        points = global_positions(hits, self.geometry.planes)
-        distances = np.linalg.norm(points - self.plan.source["position"], axis=1)
-        starts, waiting = np.lexsort((distances, self.events)), self.found.select(np.zeros(0, int))
-        for number, iteration in enumerate(self.plan.iterations):
-            self.work_left[:] = np.maximum(self.work_left, refill * (self.work_left >= 0))
-            self._mark_taken_hits()
+        index = self.search.hit_index
+        points = global_positions(index.hits, self.geometry.planes)
+        distances = np.linalg.norm(points - self.plan.source["position"][0], axis=1)
+        sizes = 2 * self.geometry.planes["half_size"][index.hits.plane]
+        occupancy = index.density * sizes[:, U] * np.where(self.coordinates == 2, sizes[:, V], 1)
+        crowding = np.log(np.maximum(occupancy, CROWDED_OCCUPANCY)) // np.log(CROWDED_OCCUPANCY)
+        return np.lexsort((distances, crowding, self.events))
+
+    def _seek(self) -> BoolArray:
+        """Runs the iterations. Returns which events have run out of work in any of them."""
+        self._mark_taken_hits()
+        starts, waiting = self._start_order(), self.found.select(np.zeros(0, int))
+        is_cut_short, marked = self.is_skipped.copy(), len(self.found.tracks)
+        for iteration in self.plan.iterations:
+            if marked < len(self.found.tracks):
+                self._mark_taken_hits()
+                marked = len(self.found.tracks)
             found = records(ListedTrack, len(starts) + 1)
             members = np.empty((ROOM_PER_HIT + 1) * len(starts), np.int64)
             queue, may_start = self._queue(iteration), self.coordinates > 0
             count = seek_tracks(
                 self.search, self.workspace, iteration, queue, starts, may_start, found, members
             )
-            is_cut_short |= self.work_left <= 0
-            self.work_left[:] = self.work_left.clip(0)
+            is_cut_short |= (queue.work_left <= 0) & (np.diff(self.offsets) > 0)
             new = rows_from_lists(found[:count], members)
             self.found = _joined(self.found, new.select(new.tracks["is_golden"]))
-            winners = self._resolve(_joined(waiting, new.select(~new.tracks["is_golden"])), iteration)
-            is_final = winners.tracks["is_sound"] | (number >= len(self.plan.iterations) - 2)
+            winners = self._resolve(
+                _joined(waiting, new.select(~new.tracks["is_golden"])), iteration
+            )
+            is_final = winners.tracks["is_sound"] | (not iteration.lets_wait)
             self.found = _joined(self.found, winners.select(is_final))
             waiting = winners.select(~is_final)
         return is_cut_short
 
-    def complete(self, is_doubtful: BoolArray) -> None:
+    def _complete(self, is_doubtful: BoolArray) -> None:
         """Follows these of the tracks again, the longest of each event first."""
         if not is_doubtful.any():
             return
@@ -168,6 +207,7 @@ class GeneralFinder:
         chosen = np.lexsort((first_hits, -counts, events))
         queue, shared = self._queue(iteration), np.zeros(len(tracks), np.int64)
         chosen = chosen[is_doubtful[chosen]]
+        queue.work_left[:] = self.settings.max_work
         complete_tracks(
             self.search, self.workspace, iteration, queue, chosen, events, tracks, members, shared
         )
@@ -219,7 +259,13 @@ class GeneralFinder:
             errors[:] = errors if iteration.trusts_start_time else UNKNOWN_START_ERROR
             errors *= self.geometry.drift_tables["times"].max()
         start_times = np.column_stack([self.event_t0, errors])
-        return EventQueue(self.offsets, start_times, self.work_left, self.reward, self.is_shared)
+        work = (FRUITLESS_WORK + FRUITLESS_WORK_PER_HIT * np.diff(self.offsets)) * ~self.is_skipped
+        limit = self.settings.max_work
+        if "max_work" in self.settings.model_fields_set:
+            work = limit * ~self.is_skipped
+        return EventQueue(
+            self.offsets, start_times, work, np.zeros_like(work), limit, self.is_shared
+        )
 
     def _resolve(self, candidates: TrackRows, iteration: GeneralIteration) -> TrackRows:
         """Returns the candidates that win the competition for channels, with the hits they keep."""
@@ -252,9 +298,4 @@ def find_with_general(
 ) -> ProtoTracks:
     """Finds the tracks of some events, whose ranges of hits the `offsets` give."""
     finder = GeneralFinder(geometry, settings, hits, offsets)
-    is_skipped = np.diff(offsets) > (settings.max_hits or np.inf)
-    finder.work_left[is_skipped] = -1
-    too_dense = finder.seek(settings.max_work)
-    finder.work_left[:] = settings.max_work
-    finder.complete(~finder.found.tracks["is_golden"])
-    return finder.proto_tracks(too_dense)
+    return finder.proto_tracks(finder.run())

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackreco.core.indices import QOP, SLOPES, STATE_DIMENSION, TIME, U, V
+from trackreco.core.indices import QOP, SLOPES, STATE_DIMENSION
 from trackreco.finding.following.beam_search import follow
 from trackreco.finding.following.hit_likelihood import place_on
 from trackreco.finding.following.roads import (
     ALL_HITS,
     FREE_HITS,
-    OWN_HITS,
     MAX_TRACK_HITS,
+    OWN_HITS,
     RoadBranch,
     RoadPrediction,
     RoadSearch,
@@ -25,7 +25,6 @@ from trackreco.finding.following.roads import (
 )
 from trackreco.finding.iterations.general import GeneralIteration
 from trackreco.finding.seeding.track_priors import log_prior_density, write_prior
-from trackreco.geometry.surfaces.planes import to_global
 from trackreco.kalman.gain_matrix import Estimate, inflate_covariance
 from trackreco.numerics.algebra import difference, dot, log_determinant, norm, vector, where
 from trackreco.numerics.arrays import IntArray, Real, Vector
@@ -36,19 +35,23 @@ from trackreco.numerics.records import Flag, Record, RecordArray, records
 from trackreco.propagation.parameters import (
     AGAINST_MOMENTUM,
     ALONG_MOMENTUM,
-    BoundParameters,
-    bound_to_free,
 )
 
 # The numbers below are empirical.
-COVARIANCE_INFLATION = 9.0  # Before a pass, so that the hits which it meets again hardly count twice.
+COVARIANCE_INFLATION = (
+    9.0  # Before a pass, so that the hits which it meets again hardly count twice.
+)
 MAX_PASSES = 5  # After the first. The number is odd, so that the last goes against the momentum.
 SETTLED_SCORE = 100.0  # No looser iteration finds more of a track that has a higher score.
 CUT_SHARE, MIN_CUT_HITS = 0.5, 4  # A track that is cut shorter keeps this share, and so many hits.
 OPEN_PENALTY = 2.5  # An end is open if the holes beyond it cost more, which is more than one hole.
-MAX_QOP_SHARE = 0.5  # A track has met the field if its error of q/p is below this share of the prior's.
+MAX_QOP_SHARE = (
+    0.5  # A track has met the field if its error of q/p is below this share of the prior's.
+)
 TIME_ORDER_SIGMAS = 3.0  # Times that differ by more tell which end of a track is the first.
-PASSING_COSINE = 0.3  # A track passes through if it heads in at one end and out at the other by this.
+PASSING_COSINE = (
+    0.3  # A track passes through if it heads in at one end and out at the other by this.
+)
 
 
 class Candidate(Record):
@@ -129,10 +132,10 @@ def _runs_backward(
 @routine
 def _has(hits: IntArray, hit: int) -> bool:
     """Returns whether a list has this hit."""
+    has_it = False
     for member in hits:
-        if member == hit:
-            return True
-    return False
+        has_it |= member == hit
+    return has_it
 
 
 @routine

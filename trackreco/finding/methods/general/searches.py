@@ -19,8 +19,11 @@ ROOM_PER_HIT = 4  # The lists of an event's candidates may together be so many t
 # The numbers below are empirical.
 # The most penalty of a flawless and of a sound candidate, each as a constant and a part per hit.
 GOLDEN_PENALTY, SOUND_PENALTY = (0.5, 0.15), (3.0, 0.4)
+WORK_PER_FOUND_HIT = 30_000  # [hits tried] What each hit of a candidate earns for its event.
 GOLDEN_COORDINATES = 10  # A flawless candidate measures at least so many.
-MIN_KEPT_SHARE = 0.7  # A completed track keeps this share of its hits, and of a track that it joins.
+MIN_KEPT_SHARE = (
+    0.7  # A completed track keeps this share of its hits, and of a track that it joins.
+)
 MAX_FOREIGN_SHARE = 0.15  # More of its hits must not belong to tracks that it does not join.
 
 
@@ -40,12 +43,15 @@ class EventQueue(NamedTuple):
     offsets: IntArray  # Each event's range of hits.
     start_times: FloatArray  # [ns] For each event, its start and the error of that.
     work_left: IntArray  # For each event, how much more may be spent on it.
-    reward: int  # The work that each hit which is put on a track earns for its event.
+    work_done: IntArray  # For each event, how much has been.
+    max_work: int  # The limit on that, whatever it has earned.
     is_shared: BoolArray  # For each hit, whether it shares a strip with another.
 
 
 @routine
-def _enter_event(search: RoadSearch, workspace: GrowthWorkspace, event: int, first_hit: int) -> None:
+def _enter_event(
+    search: RoadSearch, workspace: GrowthWorkspace, event: int, first_hit: int
+) -> None:
     """Readies the workspace for the searches in one event."""
     cursor, fired_before = workspace.roads.cursor[0], workspace.roads.fired_before
     if cursor.event == event:
@@ -73,6 +79,7 @@ def _grow(
     start_time, cursor.work = (queue.start_times[event, 0], queue.start_times[event, 1]), 0
     grow_candidate(search, workspace, iteration, hit, start_time, track, candidate)
     queue.work_left[event] -= cursor.work
+    queue.work_done[event] += cursor.work
 
 
 @routine
@@ -113,7 +120,8 @@ def seek_tracks(
         first, stop = queue.offsets[event], queue.offsets[event + 1]
         room = ROOM_PER_HIT * (stop - first)
         for hit in starts[first:stop]:
-            if queue.work_left[event] <= 0:
+            if queue.work_left[event] <= 0 or queue.work_done[event] >= queue.max_work:
+                queue.work_left[event] = 0
                 break
             if search.owners[hit] != NONE or not may_start[hit]:
                 continue
@@ -124,11 +132,13 @@ def seek_tracks(
                 is_new |= may_start[member]
                 track.is_golden &= not queue.is_shared[member]
             if not (candidate.passes and is_new and (track.is_golden or room >= len(hits))):
+                for member in hits[: len(hits) * (candidate.score > 0)]:
+                    may_start[member] = False  # It would only grow into the same again.
                 continue
             track.first, track.stop, count = used, used + len(hits), count + 1
             room -= 0 if track.is_golden else len(hits)
             for member in hits:
-                queue.work_left[event] += queue.reward * may_start[member] * track.is_sound
+                queue.work_left[event] += WORK_PER_FOUND_HIT * may_start[member]
                 members[used], may_start[member], used = member, False, used + 1
                 if track.is_golden:
                     search.owners[member] = SOME_TRACK
@@ -199,7 +209,6 @@ def complete_tracks(
             if owners[hit] != NONE:
                 shared[owners[hit]] = 0
         if gained > 0 and used < len(members):
-            queue.work_left[event] += queue.reward * gained
             for hit in members[first:used]:
                 if owners[hit] != NONE:
                     replaced = tracks[owners[hit]]
