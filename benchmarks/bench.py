@@ -13,6 +13,7 @@ PARTS = SPEED | {
     "quality": ["quality.py"],
     "toroids": ["toroids.py"],
     "finders": ["finders.py"],
+    "general": ["general_finder.py"],
     "detectors": ["random_detectors.py"],
     "decays": ["decays.py"],
     "alignment": ["aligning.py"],

@@ -19,6 +19,7 @@ from chambers import DRIFT_CHAMBER
 import trackreco
 from trackreco.evaluation.matching import TrackMatching
 from trackreco.event_model.events import MOMENTUM
+from trackreco.geometry.detector import Geometry
 
 SEED = 20261225  # It is used for nothing else, so that nothing is tuned to it.
 RAW_TIME_OFFSET = 227.2  # [ns] By this BESIII's raw times are early, as its README says.
@@ -54,7 +55,7 @@ def timed_find(events: ak.Array, geometry: object = None) -> tuple[ak.Array, flo
 def geant4_particles(folder: Path, name: str, count: int | None = None) -> Particles:
     """Finds the tracks of a sample, and counts them as the sample's own script does."""
     geometry = trackreco.load_geometry(folder / f"{name}.yaml")
-    events = trackreco.read(folder / f"{name.split('-')[0]}.root", geometry=geometry)[:count]
+    events = trackreco.read(folder / f"{name.split('-')[0]}.root")[:count]
     found, seconds = timed_find(events, geometry)
     truth = TrackMatching(found, geometry)
     is_forward = truth.crossings.numbers("dir")[truth.crossing_of_hit] > 0
@@ -97,7 +98,7 @@ def geant4(data: Path) -> None:
         )
 
 
-def drift_chamber(folder: Path, work: Path) -> trackreco.Geometry:
+def drift_chamber(folder: Path, work: Path) -> Geometry:
     """Returns the chamber of BESIII for raw times, with the drift relation of its outer layers."""
     table = np.genfromtxt(
         folder / "xt.csv", delimiter=",", names=True, dtype=None, encoding="utf-8"

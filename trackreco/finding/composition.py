@@ -1,9 +1,9 @@
 """How `auto` composes a fast method with the general finder.
 
-The fast method goes first. Each event is then judged by itself, so that the result depends on no
-chunk. If the fast method has left few hits, or very many, the general finder takes those, together
-with the hits of the tracks that are not trusted. Such a track stays if nothing better takes its
-hits. In between lies a busy event that the fast method has done well, which is left as it is.
+Each event is judged by itself, so that the result depends on no chunk. Where the fast method has
+clearly failed, the general finder takes all hits but those of complete tracks. Where it has left
+only a few hits that look like more than noise, the general finder takes those, with the tracks that
+they may belong to. A track that it is given stays as it was unless something takes its hits.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ import numpy as np
 from trackreco.event_model.hits import Hits
 from trackreco.event_model.proto_tracks import ProtoTracks
 from trackreco.finding.iterations.general import hole_probabilities
+from trackreco.finding.leftovers import inspect_leftovers
 from trackreco.finding.methods.general.finder import GeneralFinder
 from trackreco.finding.settings import FindSettings
 from trackreco.geometry.detector import Geometry
@@ -28,27 +29,79 @@ from trackreco.numerics.jagged import (
 
 # It returns the tracks of some hits, given the offsets of their events.
 Finder: TypeAlias = Callable[[Geometry, FindSettings, Hits, IntArray], ProtoTracks]
-# It tells which tracks are trusted.
-TrackJudge: TypeAlias = Callable[[Geometry, FindSettings, ProtoTracks], BoolArray]
 
 # The numbers below are empirical.
-MIN_OPEN_CROSSINGS = 3  # Fewer make no track.
-MAX_QUIET_CROSSINGS = 400  # An event with more, apart from its trusted tracks, is busy.
-# The fast method has failed in a busy event if it has put less than this share of the crossings on
-# tracks, or if less than the second share of the hits on its tracks are on trusted ones.
-MIN_USED_SHARE, MIN_TRUSTED_SHARE = 0.4, 0.2
+MAX_QUIET_CROSSINGS = 400  # An event with more is busy.
+MAX_INSPECTED_HITS = 100  # Among more free hits, some are always in line.
+# A fast method has failed in a busy event if it has put less than this share of the crossings on
+# tracks, or if less than the second share of the hits on its tracks are on complete ones.
+MIN_USED_SHARE, MIN_COMPLETE_SHARE = 0.4, 0.2
 
 
-def no_tracks(_geometry: Geometry, _settings: FindSettings, tracks: ProtoTracks) -> BoolArray:
-    """Trusts no track. The method is then run only for busy events."""
-    return np.zeros(len(tracks.event), bool)
+def compose_in_stack(
+    fast: Finder, geometry: Geometry, settings: FindSettings, hits: Hits, offsets: IntArray
+) -> ProtoTracks:
+    """Runs a method for stacks on all events, and the general finder where it may have missed."""
+    tracks, events = fast(geometry, settings, hits, offsets), parents_from_offsets(offsets)
+    event_count, is_loose = len(offsets) - 1, _loose_hits(geometry, hits, events, tracks)
+    is_complete = tracks.hit_counts >= geometry.derived(_live_station_count, settings)
+    used, complete = (
+        np.bincount(tracks.event, tracks.hit_counts * chosen, event_count)
+        for chosen in (True, is_complete)
+    )
+    loose = np.bincount(events[is_loose], minlength=event_count)
+    is_quiet = (loose <= MAX_INSPECTED_HITS) & (used - complete <= MAX_QUIET_CROSSINGS)
+    has_failed = complete < MIN_COMPLETE_SHARE * used
+    if (is_suspect := used < MIN_USED_SHARE * (used + loose)).any():
+        has_failed |= is_suspect & (used < MIN_USED_SHARE * _crossings(geometry, hits, offsets))
+    has_failed = (has_failed & ~is_quiet) | tracks.too_dense
+    is_inspected, is_open = ~is_complete & is_quiet[tracks.event], np.zeros(len(is_complete), bool)
+    is_open[is_inspected], may_hold = inspect_leftovers(
+        geometry, hits, tracks.select(is_inspected), is_loose & is_quiet[events], events
+    )
+    is_open |= ~is_complete & has_failed[tracks.event]
+    is_redone = has_failed | may_hold | (np.bincount(tracks.event, is_open, event_count) > 0)
+    return _find_again(geometry, settings, _Part(hits, offsets, is_redone), tracks, is_open)
 
 
-def tracks_through_all_stations(
-    geometry: Geometry, settings: FindSettings, tracks: ProtoTracks
-) -> BoolArray:
-    """Trusts the tracks that have a hit in every station which is not stated to be dead."""
-    return np.asarray(tracks.hit_counts >= geometry.derived(_live_station_count, settings))
+def compose_when_busy(
+    fast: Finder, geometry: Geometry, settings: FindSettings, hits: Hits, offsets: IntArray
+) -> ProtoTracks:
+    """Runs a method on the busy events, and the general finder on the others and where it fails.
+
+    That suits a method which is faster than the general finder only when there are many hits.
+    """
+    crossings = _crossings(geometry, hits, offsets)
+    busy = _Part(hits, offsets, crossings > MAX_QUIET_CROSSINGS)
+    tracks = busy.from_own(
+        fast(geometry, settings, busy.hits, busy.offsets) if len(busy.events) else None
+    )
+    used = np.bincount(tracks.event, tracks.hit_counts, len(crossings))
+    rest = _Part(hits, offsets, tracks.too_dense | (used < MIN_USED_SHARE * crossings))
+    return _find_again(geometry, settings, rest, tracks, np.ones(len(tracks.event), bool))
+
+
+def _find_again(
+    geometry: Geometry,
+    settings: FindSettings,
+    part: "_Part",
+    tracks: ProtoTracks,
+    is_open: BoolArray,
+) -> ProtoTracks:
+    """Runs the general finder in some events, on the free hits and those of the open tracks."""
+    if len(part.events) == 0:
+        return tracks
+    finder, is_given = (
+        GeneralFinder(geometry, settings, part.hits, part.offsets),
+        part.is_chosen[tracks.event],
+    )
+    given = finder.rows_of(part.to_own(tracks.select(is_given)))
+    finder.add_if_free(given.select(~is_open[is_given]))
+    too_dense = finder.run()
+    finder.add_if_free(given.select(is_open[is_given]))
+    found = part.from_own(finder.proto_tracks(too_dense))
+    too_dense = np.where(part.is_chosen, found.too_dense, tracks.too_dense)
+    return _merged(tracks.select(~is_given), found, too_dense)
 
 
 def _live_station_count(geometry: Geometry, settings: FindSettings) -> int:
@@ -58,60 +111,34 @@ def _live_station_count(geometry: Geometry, settings: FindSettings) -> int:
     return len(np.unique(geometry.stack.station_of[is_live[: len(geometry.stack.station_of)]]))
 
 
-def crossing_counts(geometry: Geometry, hits: Hits, offsets: IntArray) -> FloatArray:
+def _hit_counts(geometry: Geometry, sensors: IntArray, event_count: int) -> IntArray:
+    """Counts hits by event and plane, given each one's event × the number of planes + its plane."""
+    plane_count = len(geometry.planes)
+    return np.bincount(sensors, minlength=event_count * plane_count).reshape(-1, plane_count)
+
+
+def _crossings(geometry: Geometry, hits: Hits, offsets: IntArray) -> FloatArray:
     """Returns about how often the sensors were crossed in each event.
 
     That is once for each hit. But n particles on a double strip make up to n² hits.
     """
-    if not geometry.has(SensorKind.DOUBLE_STRIP):
-        return np.diff(offsets).astype(float)
-    plane_count, event_count = len(geometry.planes), len(offsets) - 1
-    sensors = parents_from_offsets(offsets) * plane_count + hits.plane
-    counts = np.bincount(sensors, minlength=event_count * plane_count).reshape(-1, plane_count)
+    sensors = parents_from_offsets(offsets) * len(geometry.planes) + hits.plane
+    counts = _hit_counts(geometry, sensors, len(offsets) - 1)
     has_ghosts = geometry.planes["kind"] == SensorKind.DOUBLE_STRIP
     return np.asarray(np.where(has_ghosts, np.sqrt(counts), counts).sum(axis=1))
 
 
-def find_composed(
-    fast: Finder,
-    judge: TrackJudge,
-    geometry: Geometry,
-    settings: FindSettings,
-    hits: Hits,
-    offsets: IntArray,
-) -> ProtoTracks:
-    """Finds the tracks of some events with a fast method, and then with the general finder."""
-    crossings = crossing_counts(geometry, hits, offsets)
-    is_tried = crossings > (MAX_QUIET_CROSSINGS if judge is no_tracks else 0)
-    part = _Part(hits, offsets, is_tried)
-    tracks = part.from_own(
-        fast(geometry, settings, part.hits, part.offsets) if is_tried.any() else None
-    )
-    is_trusted = judge(geometry, settings, tracks)
-    used, trusted = (
-        np.bincount(tracks.event, tracks.hit_counts * chosen, len(crossings))
-        for chosen in (True, is_trusted)
-    )
-    has_failed = tracks.too_dense | (used < MIN_USED_SHARE * crossings)
-    if judge is not no_tracks:
-        has_failed |= trusted < MIN_TRUSTED_SHARE * used
-    # Something can be gained if a hit is left, or if two tracks may be parts of one.
-    may_gain = (crossings > used) | (np.bincount(tracks.event, ~is_trusted, len(used)) > 1)
-    is_redone = (has_failed | (crossings - trusted <= MAX_QUIET_CROSSINGS)) & may_gain
-    is_redone &= crossings - trusted >= MIN_OPEN_CROSSINGS
-    if not is_redone.any():
-        return tracks
-    is_kept = ~is_redone[tracks.event]
-    part, given = _Part(hits, offsets, is_redone), tracks.select(~is_kept)
-    finder = GeneralFinder(geometry, settings, part.hits, part.offsets)
-    rows = finder.rows_of(part.to_own(given))
-    finder.add_if_free(rows.select(is_trusted[~is_kept]))
-    too_dense = finder.run()
-    finder.add_if_free(rows.select(~is_trusted[~is_kept]))
-    redone = part.from_own(finder.proto_tracks(too_dense))
-    return _merged(
-        tracks.select(is_kept), redone, np.where(is_redone, redone.too_dense, tracks.too_dense)
-    )
+def _loose_hits(geometry: Geometry, hits: Hits, events: IntArray, tracks: ProtoTracks) -> BoolArray:
+    """Returns which hits are on no track, apart from those that may all be ghosts of used ones."""
+    is_loose = (geometry.planes["coordinates"] > 0)[hits.plane]
+    is_loose[tracks.track_hits] = False
+    if geometry.has(SensorKind.DOUBLE_STRIP):
+        sensors, count = events * len(geometry.planes) + hits.plane, len(tracks.too_dense)
+        used = _hit_counts(geometry, sensors[tracks.track_hits], count)
+        is_explained = _hit_counts(geometry, sensors, count) <= used**2
+        is_explained &= geometry.planes["kind"] == SensorKind.DOUBLE_STRIP
+        is_loose &= ~is_explained.ravel()[sensors]
+    return np.asarray(is_loose)
 
 
 class _Part:

@@ -20,6 +20,7 @@ from trackreco.geometry.surfaces.planes import Plane
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
 from trackreco.numerics.jit import kernel, routine
 from trackreco.numerics.records import (
+    Float32,
     Int32,
     Record,
     RecordArray,
@@ -43,6 +44,7 @@ class PlanePatch(Record):
     divisions: Annotated[IntArray, stored(2, element=np.int32)]
     first_cell: Int32  # The index of its first cell. The others follow, column after column.
     hit_count: Int32  # How many hits it has.
+    free_share: Float32  # The share of those that were free when `measure_density` last ran.
 
 
 class HitIndex(NamedTuple):
@@ -233,7 +235,8 @@ def _measure_patch_density(hit_index: HitIndex, patch: PlanePatch, plane: Plane)
     offsets, is_pixel = hit_index.cell_offsets, plane.coordinates == 2
     columns, rows = patch.divisions
     sensor_size = 2 * plane.half_size[U] * (2 * plane.half_size[V] if is_pixel else 1.0)
-    mean_density = max(_count_free(hit_index, hits_on_plane(hit_index, patch)), 1) / sensor_size
+    free_count = _count_free(hit_index, hits_on_plane(hit_index, patch))
+    mean_density, patch.free_share = max(free_count, 1) / sensor_size, free_count / patch.hit_count
     inverse_cell_size = patch.cells_per_mm[U] * (patch.cells_per_mm[V] if is_pixel else 1.0)
     reach = 1 if is_pixel else 2  # In columns to each side. Along v, it is one row of cells.
     for cell in range(columns * rows):

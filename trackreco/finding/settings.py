@@ -5,7 +5,7 @@ from typing import Annotated, Literal, TypeVar
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from trackreco.core.particles import particle_by_name
+from trackreco.core.particles import ParticleName, particle_by_name
 from trackreco.core.schema import (
     Angle,
     AnyCase,
@@ -162,6 +162,8 @@ class SearchIteration(StrictModel):
     """A factor on the variance of scattering, for particles that are slower than pions."""
     min_score: float = 7.0
     """The lowest score of a track."""
+    particle: ParticleName = "pi"
+    """The particle whose scattering and energy loss are assumed."""
 
 
 def _as_pairs(value: object) -> object:
@@ -187,7 +189,7 @@ class GeneralSettings(StrictModel):
     searches: OneOrMore[SearchIteration] = ()
     """Lists the [iterations](methods/general-finder.md#iterations), in place of the default ones.
     Each has some of the keys `pointing`, `turn`, `momentum`, `branches`, `max_loss`, `max_holes`,
-    `scattering` and `min_score`.
+    `scattering`, `min_score` and `particle`.
     """
 
 
@@ -261,7 +263,8 @@ class FindSettings(TrackModel, GeneralSettings, CombinatorialSettings):
     max_work: Positive[int] = 200_000_000
     """Limits the combinations of hits that one iteration may try in one event, where a whole fit
     counts as 10,000. Past this limit, or past 5 million triplets, the event keeps the tracks that
-    it has so far, and its `find_status` is 1.
+    it has so far, and its `find_status` is 1. Unless this is set, the general finder also stops
+    once it has long found nothing.
     """
 
     @property
@@ -275,11 +278,12 @@ class FindSettings(TrackModel, GeneralSettings, CombinatorialSettings):
         fields = CombinatorialSettings.model_fields
         return any(getattr(self, key) != field.default for key, field in fields.items())
 
-    def pion_hypothesis(self, geometry: Geometry) -> ParticleHypothesis:
+    def pion_hypothesis(self, geometry: Geometry, name: str = "pi") -> ParticleHypothesis:
         """Returns the hypothesis of the fits that compare track candidates.
 
-        It is a pion, which has a typical momentum if none is stated and no field measures one.
+        It is a pion unless another particle is named. It has a typical momentum if none is stated
+        and no field measures one.
         """
         known = geometry.has_field or self.momentum
         model = self if known else TrackModel(momentum=TYPICAL_MOMENTUM)
-        return model.hypothesis(particle_by_name("pi"), geometry)
+        return model.hypothesis(particle_by_name(name), geometry)

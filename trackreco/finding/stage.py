@@ -16,12 +16,7 @@ from trackreco.event_model.events import Collection, Events, with_branches, with
 from trackreco.event_model.hits import Hits, read_hits
 from trackreco.event_model.proto_tracks import ProtoTracks
 from trackreco.event_model.truth_matching import Truth
-from trackreco.finding.composition import (
-    TrackJudge,
-    find_composed,
-    no_tracks,
-    tracks_through_all_stations,
-)
+from trackreco.finding.composition import Finder, compose_in_stack, compose_when_busy
 from trackreco.finding.iterations.ca import automaton_obstacle, make_ca_plan
 from trackreco.finding.iterations.ckf import make_ckf_iterations
 from trackreco.finding.iterations.general import hole_probabilities
@@ -53,13 +48,12 @@ class FindingMethod(NamedTuple):
 
     title: str  # What messages call it.
     obstacle: Callable[[Geometry], str | None]  # Returns why it cannot take a geometry, or None.
-    # Returns the tracks of some hits, given the offsets of their events.
-    find: Callable[[Geometry, FindSettings, Hits, IntArray], ProtoTracks]
+    find: Finder  # Returns the tracks of some hits, given the offsets of their events.
     hits_per_batch: int  # About how many hits it takes at once, in whole events.
     # Returns whether `auto` should prefer it.
     suits: Callable[[Geometry, FindSettings], bool] = lambda *_: True
-    # Tells which of its tracks `auto` need not find again. If it is None, the method runs alone.
-    trusted: TrackJudge | None = None
+    # How `auto` runs its `find` together with the general finder. If it is None, it runs alone.
+    compose: Callable[[Finder, Geometry, FindSettings, Hits, IntArray], ProtoTracks] | None = None
 
 
 def _has_overlaps(geometry: Geometry) -> bool:
@@ -92,7 +86,7 @@ FINDING_METHODS = {
         segments_finder.segments_obstacle,
         segments_finder.find_with_segments,
         hits_per_batch=4000,
-        trusted=no_tracks,
+        compose=compose_when_busy,
     ),
     "ca": FindingMethod(
         "the cellular automaton",
@@ -100,7 +94,7 @@ FINDING_METHODS = {
         find_with_automaton,
         hits_per_batch=50_000,
         suits=_suits_automaton,
-        trusted=tracks_through_all_stations,
+        compose=compose_in_stack,
     ),
     "tpc": FindingMethod(
         "the TPC tracker", tpc_obstacle, find_with_tpc_tracker, hits_per_batch=200_000
@@ -151,7 +145,7 @@ def _plane_obstacle(geometry: Geometry) -> str | None:
 
 def _composes(name: str, settings: FindSettings) -> bool:
     """Returns whether the general finder takes the hits that the method of this name leaves."""
-    return settings.method == "auto" and FINDING_METHODS[name].trusted is not None
+    return settings.method == "auto" and FINDING_METHODS[name].compose is not None
 
 
 def method_in_words(geometry: Geometry, settings: FindSettings) -> str:
@@ -240,8 +234,8 @@ def _find_in_batches(
     """Runs the method of this name on one batch of events after another, and joins the tracks."""
     method, batches = FINDING_METHODS[name], []
     find_batch = method.find
-    if method.trusted and _composes(name, settings):
-        find_batch = partial(find_composed, method.find, method.trusted)
+    if method.compose and _composes(name, settings):
+        find_batch = partial(method.compose, method.find)
     overhead = np.arange(len(offsets)) * (len(geometry.planes) // PLANES_PER_HIT)
     for first, stop in split_lists(offsets + overhead, method.hits_per_batch):
         first_hit = offsets[first]

@@ -7,6 +7,9 @@ import numpy as np
 
 from trackreco.core.errors import MAX_LISTED_CHOICES, InputError
 from trackreco.finding.iterations.ckf import make_ckf_iterations
+from trackreco.finding.iterations.general import make_general_plan
+from trackreco.finding.seeding.sensor_layers import GROUPS_PER_LAYER, find_sensor_layers
+from trackreco.finding.settings import FindSettings
 from trackreco.finding.stage import method_for, method_in_words
 from trackreco.fitting.fitters.vector import station_table
 from trackreco.fitting.fitters.vector.suitability import handover_reason
@@ -104,10 +107,26 @@ def _describe_finder(geometry: Geometry) -> dict[str, str]:
             strategy.text for strategy in make_ckf_iterations(geometry, settings)[-1].strategies
         ]
         facts["seeds"] = f"in {len(texts[0])} layers: {' '.join(texts)}"
+    if method == "general":
+        facts |= _describe_search(geometry, settings)
     if method == "tpc":
         sizes = Counter(np.bincount(find_pad_rows(geometry)["sector"] + 1)[1:].tolist())
         facts["sectors"] = ", ".join(f"{count} of {rows} rows" for rows, count in sizes.items())
     return facts
+
+
+def _describe_search(geometry: Geometry, settings: FindSettings) -> dict[str, str]:
+    """Returns the lines about where the general finder expects tracks, and the layers they meet."""
+    source = geometry.derived(make_general_plan, settings).source[0]
+    expected = f"along {_format_vector(source.beam)}"
+    if source.is_point:
+        expected = f"from {_format_vector(source.position)}"
+    facts = {"tracks": f"first {expected}, and then from anywhere"}
+    if geometry.has_lines or geometry.measures_on_cylinders:
+        return facts
+    groups = geometry.derived(find_sensor_layers).group
+    sizes = np.bincount(groups[groups >= 0] // GROUPS_PER_LAYER)
+    return facts | {"layers": f"{len(sizes)}, of {', '.join(map('{:,}'.format, sizes))} sensors"}
 
 
 def _describe_field(geometry: Geometry) -> str:

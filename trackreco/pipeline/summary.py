@@ -27,11 +27,16 @@ from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.io.root.header import Header
 from trackreco.numerics.arrays import BoolArray, IntArray
 from trackreco.numerics.jagged import parents_from_offsets
+from trackreco.pipeline.hit_usage import (
+    causes_in_words,
+    count_hits_on_tracks,
+    is_hit_count,
+    share_in_words,
+)
 
 MAX_FLIGHT_TIME = 100.0  # [ns] The most that the time of flight can add to a drift time.
 # The following thresholds are empirical, and decide only what the summary mentions.
 MIN_TRACK_HITS = 4  # An event with so many hits could have a track.
-EVENTS_PER_TRACK = 10  # With more such events for each track, the finder has found too few.
 EDGE_SIGMAS = 6  # By so many σ, a hit may lie outside its sensor or its drift cell.
 WIRE_TOLERANCE = 0.1  # [pitches] So far may a wire's hit lie from the nearest wire.
 POOR_RESOLUTION = 0.3  # The relative error above which a momentum counts as not measured.
@@ -92,6 +97,7 @@ def counts_of(stage: str, events: Events, geometry: Geometry | None) -> Counter[
         warnings["events too dense to finish (see find_status)"] = (
             events["find_status"].to_numpy() != 0
         )
+        counts.update(count_hits_on_tracks(events, geometry))
     if stage == "fit":
         warnings = dict(_fit_warnings(events, geometry))
     counts.update({what: int(np.sum(which)) for what, which in warnings.items()})
@@ -210,7 +216,7 @@ def summary_line(stage: str, counts: Counter[str], header: Header, settings: Any
     shown = (
         what
         for what, number in counts.items()
-        if what in always or (number and what != _WITH_ENOUGH_HITS)
+        if what in always or (number and what != _WITH_ENOUGH_HITS and not is_hit_count(what))
     )
     parts = [f"{counts[what]:,} {what}" for what in shown]
     text = f"{stage}: {', '.join(parts)}"
@@ -219,15 +225,11 @@ def summary_line(stage: str, counts: Counter[str], header: Header, settings: Any
         from trackreco.finding.stage import method_in_words  # Only `find` should load the finders.
 
         assert geometry is not None
-        text += "; by " + method_in_words(geometry, settings)
+        text += share_in_words(counts) + "; by " + method_in_words(geometry, settings)
         if settings.min_seed_amp and counts["events"] and not counts["tracks"]:
             text += f", whose seeds need a hit_amp of {min(settings.min_seed_amp):g} GeV"
-        if (
-            counts[_WITH_ENOUGH_HITS] > EVENTS_PER_TRACK * counts["tracks"]
-            and settings.method != "truth"
-        ):
-            times = ", the unit of the times" if geometry.planes["sigma_t"].any() else ""
-            text += f"; if more were expected, check the resolution{times} and --alignment-error"
+        if settings.method != "truth" and counts[_WITH_ENOUGH_HITS]:
+            text += causes_in_words(counts, geometry, settings.alignment_error)
     # Without a beam or a target, the direction of the tracks through a stack is a guess.
     guessed_stack = geometry and not (geometry.beam or geometry.target) and geometry.stack
     if stage == "find" and guessed_stack and guessed_stack.ids_decrease:

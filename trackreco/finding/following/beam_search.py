@@ -9,10 +9,7 @@ import numpy as np
 
 from trackreco.core.indices import QOP, STATE_DIMENSION
 from trackreco.finding.following.hit_likelihood import branch_on_hit, filter_hit, place_on
-from trackreco.finding.following.measurement_selection import CORE
 from trackreco.finding.following.road_search import (
-    HARDEST_SCATTER,
-    STRETCH_WORK,
     allowed_holes,
     search_road,
     wire_holes_between,
@@ -26,7 +23,9 @@ from trackreco.finding.following.road_transport import (
     surface_ahead,
 )
 from trackreco.finding.following.roads import (
-    ALL_HITS,
+    CORE,
+    HARD_SCATTER,
+    RADIATION,
     BeamLimits,
     Obstacle,
     RoadBranch,
@@ -76,13 +75,12 @@ def _linearise_again(search: RoadSearch, workspace: RoadWorkspace, child: RoadBr
     # A hit that is abreast of the last one is a helix step away, whichever way that leads.
     is_abreast = child.step <= search.detector.planes[child.plane].pitch
     for _ in range(0 if is_abreast else MAX_SURFACES_BETWEEN):
-        cursor.work += STRETCH_WORK
         # A track that turns far may cross the goal's unbounded surface before it comes to the hit.
         length, next_goal = stretch_limit(search, waypoint), goal
         is_near = waypoint.path + MAX_LAST_STRETCHES * length > child.step
         if not is_near:
             next_goal = surface_ahead(waypoint, cursor.direction * length)
-        if not advance(search, species, next_goal, cursor.direction, waypoint):
+        if not advance(search, cursor, species, next_goal, waypoint):
             break
         if waypoint.plane == child.plane and is_near:
             is_there = True
@@ -235,14 +233,10 @@ def follow(
                 break
             holes = search_road(search, workspace, slot, CORE)
             may_scatter = slot == workspace.order[0] and branch.coordinates >= MIN_TAIL_COORDINATES
-            for component in range(CORE + 1, HARDEST_SCATTER + (cursor.reach == ALL_HITS)):
-                if (
-                    may_scatter
-                    and holes > 0
-                    and branch.score > 0
-                    and cursor.best_rank < branch.rank
-                ):
-                    search_road(search, workspace, slot, component)
+            may_scatter &= branch.noise_component == CORE and holes > 0 and branch.score > 0
+            if may_scatter and cursor.best_rank < branch.rank:
+                for tail in range(HARD_SCATTER, RADIATION + search.source[0].has_field):
+                    search_road(search, workspace, slot, tail)
             penalty = min(holes, EARLY_END_PENALTY)
             if branch.score - penalty > best_score:
                 best_score, best_depth, best_slot = branch.score - penalty, cursor.depth, slot

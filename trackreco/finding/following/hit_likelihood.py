@@ -18,7 +18,7 @@ import numpy as np
 from trackreco.core.indices import DU, DV, QOP, STATE_DIMENSION, TIME, U, V
 from trackreco.core.units import CURVATURE_CONSTANT
 from trackreco.finding.following.context import SECOND_COORDINATE_CHI2
-from trackreco.finding.following.measurement_selection import MAX_TIME_PENALTY, NOISE_PENALTIES
+from trackreco.finding.following.measurement_selection import MAX_TIME_PENALTY
 from trackreco.finding.following.roads import (
     Obstacle,
     RoadBranch,
@@ -45,12 +45,13 @@ MIN_LENGTH_PROBABILITY = 1e-3  # That a track passes within the length of a stri
 SLOW_TIME_FACTOR, SLOW_TIME_PENALTY = 25.0, 3.0  # The tail of a time, for a slow particle.
 # The scale of the process noise follows each χ², as if the last scale rested on so many residuals.
 NOISE_MEMORY = 4.0
-NOISE_GROWTHS = 1.0, 3.0, 6.0  # It also grows by these after each component of the process noise.
+NOISE_GROWTHS = 1.0, 2.0, 1.0  # It also grows by these after each component of the process noise.
+NOISE_PENALTIES = 0.0, 4.0, 4.0  # What needing each takes from the score.
 MAX_NOISE_SCALE = 50.0  # Slow protons scatter so much more than pions, in variance.
 MAX_LINEAR_ANGLE = 0.03  # [rad] A hit that turns a branch by more calls for a new linearisation.
 HASH_BITS = 9  # Those of a `RoadBranch.key` for each hit, so that it remembers the last seven.
 HASH_MULTIPLIER = 0x2545F491  # An odd number, which only serves to mix bits.
-UPDATE_WORK = 8  # [hits tried] What one update of the filter counts for.
+UPDATE_WORK, BRANCH_WORK = 8, 20  # [hits tried] What an update and a new branch count for.
 
 
 class FilteredHit(NamedTuple):
@@ -283,6 +284,7 @@ def branch_on_hit(
             continue
         child = workspace.generations[(cursor.depth + 1) % 2, place]
         place_on(prediction, estimate, child)
+        cursor.work += BRANCH_WORK
         coordinates = 2 if reading.along_variance > 0 else 1
         child.score, child.rank, child.gain = parent.score + gain - penalty, rank, gain
         child.penalty, child.chi2 = parent.penalty + penalty, parent.chi2 + chi2

@@ -15,7 +15,6 @@ from trackreco.finding.following.hit_likelihood import branch_on_hit
 from trackreco.finding.following.measurement_selection import (
     HOLE_RAMP_START,
     HOLE_RAMP_WIDTH,
-    NOISE_FACTORS,
 )
 from trackreco.finding.following.road_transport import (
     Waypoint,
@@ -72,7 +71,6 @@ from trackreco.propagation.parameters import (
     surface_near,
 )
 
-HARDEST_SCATTER = len(NOISE_FACTORS) - 1  # The last component of the process noise.
 MAX_STRETCHES = 400  # On the way from one hit to the next.
 MAX_ROAD_TURN = 7.0  # [rad] A branch that turns by more without a hit has ended.
 ROUGH_TURN = 0.05  # [rad] A helix step that may turn by more is checked by a full transport.
@@ -86,10 +84,12 @@ MAX_SLOPE = 8.0  # A sensor that is crossed more obliquely is neither searched n
 LAYER_DEPTH_FACTOR = 1.25
 SOURCE_CHI2 = 12.0  # A track that passes the source within this χ² starts there.
 UNSTATED_SOURCE_SHARE = 0.5  # For that, a target that is not stated has this share of its size.
+# A window is hopeless if it has more free hits than this many for each branch, and this many more.
+MAX_HITS_PER_BRANCH, MIN_HOPELESS_HITS = 2, 40
 CELL_CORE = 0.6  # A wire counts as a hole if the track passes within this share of its radius.
 FIRST_STRETCH_CELLS = 1.6  # After a single wire, a stretch starts at this many cells, and doubles.
 RECENT_HITS, MIN_RETURN_PATH = 3, 10.0  # The sensors of so many hits give no other within this, mm.
-STRETCH_WORK, SENSOR_WORK = 100, 15  # [hits tried] What a stretch and a prediction count for.
+SENSOR_WORK = 15  # [hits tried] What a prediction counts for.
 
 
 @formula
@@ -267,15 +267,11 @@ def allowed_holes(cursor: RoadCursor, parent: RoadBranch) -> float:
 
 
 @routine
-def _may_take(cursor: RoadCursor, owner: int, component: int) -> bool:
-    """Returns whether a search may take a hit that has this owner.
-
-    The hardest scatter does not lead onto another track, which is more likely a decay's daughter.
-    """
+def _may_take(cursor: RoadCursor, owner: int) -> bool:
+    """Returns whether a search may take a hit that has this owner."""
     if owner == cursor.track or cursor.reach == OWN_HITS:
         return bool(owner == cursor.track)
-    may_join = cursor.reach == ALL_HITS and component < HARDEST_SCATTER
-    return bool(owner == NONE or (may_join and owner != BLOCKED))
+    return bool(owner == NONE or (cursor.reach == ALL_HITS and owner != BLOCKED))
 
 
 @subroutine
@@ -305,7 +301,15 @@ def _try_hits(
     # A window that reaches across the seam of a cylinder takes all its columns.
     if 0 < circumference(plane) < 2 * (abs(prediction.state[U]) + reach_u):
         reach_u = np.inf
-    best_gain = 0.0
+    best_gain, in_window = 0.0, 0
+    for column in columns_near(patch, prediction.state[U], reach_u):
+        in_window += len(hits_near(hit_index, patch, column, prediction.state[V], reach_v))
+    is_owned_only = cursor.reach == OWN_HITS
+    if (
+        in_window * patch.free_share > MAX_HITS_PER_BRANCH * cursor.limits.width + MIN_HOPELESS_HITS
+        and not is_owned_only
+    ):
+        return
     for column in columns_near(patch, prediction.state[U], reach_u):
         for hit in hits_near(hit_index, patch, column, prediction.state[V], reach_v):
             cursor.work += 1
@@ -313,7 +317,7 @@ def _try_hits(
                 prediction.plane == parent.plane
                 and hit_index.hits.u[hit] == hit_index.hits.u[parent.hit]
             )
-            if _may_take(cursor, search.owners[hit], component) and not is_same_channel:
+            if _may_take(cursor, search.owners[hit]) and not is_same_channel:
                 gain = branch_on_hit(
                     search, workspace, parent, slot, start, prediction, hit, cost, component
                 )
@@ -379,9 +383,8 @@ def search_road(search: RoadSearch, workspace: RoadWorkspace, slot: int, compone
         max_curvature = CURVATURE_CONSTANT * rules.max_field * abs(waypoint.parameters[QOP])
         length = min(length, rules.max_stretch, stretch_limit(search, waypoint))
         first, behind = waypoint.path, free.position
-        cursor.work += STRETCH_WORK
         goal = surface_ahead(waypoint, direction * length)
-        if not advance(search, species, goal, direction, waypoint):
+        if not advance(search, cursor, species, goal, waypoint):
             break
         free = bound_to_free(waypoint, BoundParameters(load(waypoint.parameters), waypoint.w_sign))
         b_field = field_at(search.detector.magnet, free.position).b_field

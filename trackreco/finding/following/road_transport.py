@@ -11,8 +11,13 @@ from trackreco.core.errors import Status
 from trackreco.core.indices import DU, DV, LOCAL_POSITION, QOP, SLOPES, STATE_DIMENSION, TIME, U, V
 from trackreco.core.particles import Species
 from trackreco.core.units import CURVATURE_CONSTANT, SPEED_OF_LIGHT
-from trackreco.finding.following.measurement_selection import NOISE_FACTORS, RADIATED_FRACTION
-from trackreco.finding.following.roads import RoadBranch, RoadEstimate, RoadPrediction, RoadSearch
+from trackreco.finding.following.roads import (
+    RoadBranch,
+    RoadCursor,
+    RoadEstimate,
+    RoadPrediction,
+    RoadSearch,
+)
 from trackreco.kalman.gain_matrix import Estimate, predict
 from trackreco.numerics.algebra import add_scaled, minimum, transform_covariance, vector, where
 from trackreco.numerics.arrays import Matrix, Real, Vector, int64
@@ -20,7 +25,7 @@ from trackreco.numerics.formula import formula, load, scratch, store
 from trackreco.numerics.jit import routine, subroutine
 from trackreco.numerics.records import Matrix3, StateVector, Vector3
 from trackreco.propagation.helix_step import HelixStep, helix_step
-from trackreco.propagation.material.interactions import HIGHLAND_ENERGY, slowness
+from trackreco.propagation.material.interactions import HIGHLAND_ENERGY, MAX_STEP_LOSS, slowness
 from trackreco.propagation.parameters import (
     NO_PLANE,
     BoundParameters,
@@ -35,6 +40,8 @@ from trackreco.propagation.propagator import (
     propagate_to_next_surface,
 )
 
+STRETCH_WORK = 100  # [hits tried] What a transport counts for, and each step of its energy loss.
+STEPS_TO_STOP = 200  # About so many steps bring a particle to rest.
 MAX_STRETCH_TURN = 0.5  # [rad] Up to this turn, a helix step is good enough to choose hits.
 # The numbers below are empirical. They stand for what the description of the detector leaves out.
 UNLISTED_X_OVER_X0 = 1e-4  # The material between two hits that no geometry file lists.
@@ -42,7 +49,8 @@ LOSS_ERROR = 0.3  # The relative error of the mean energy loss, since the mass i
 FLIGHT_TIME_ERROR = 0.5  # That of the time of flight, likewise.
 # The relative error of the curvature is at most this while the dip or the field is not yet known.
 MAX_CURVATURE_ERROR = 0.3
-MAX_RADIATED_ERROR = 0.5  # The most that a tail of the process noise adds to that of q/p.
+# For each component of the process noise, a factor on it and a relative error that it adds to q/p.
+NOISE_FACTORS, RADIATED_FRACTIONS = (1.0, 30.0, 1.0), (0.0, 0.0, 0.2)
 FIELD_CHANGE_PER_FEATURE = 0.2  # The relative change of a field across its smallest feature.
 
 
@@ -60,12 +68,12 @@ class Waypoint(LinearisedTransport):
 
 @formula
 def _loosened(
-    branch: RoadBranch, factor: Real, tail: Real, sees_dip: Real, feature: Real
+    branch: RoadBranch, factor: Real, radiated: Real, sees_dip: Real, feature: Real
 ) -> Estimate:
     """Returns a branch's estimate with the errors that its linear transport would lack.
 
     They are a kink in unlisted material, and an error of the curvature. The latter comes from
-    radiation in a `tail`, and from the dip and the field along the track while those are uncertain.
+    the `radiated` fraction, and from the dip and the field along the track while those are uncertain.
     """
     slopes, qop, variances = branch.state[SLOPES], branch.state[QOP], np.diag(branch.covariance)
     secant2, qop2 = 1 + slopes @ slopes, qop**2 + variances[QOP]
@@ -74,8 +82,7 @@ def _loosened(
     uncertain = (
         uncertain + FIELD_CHANGE_PER_FEATURE * np.sqrt(variances[U] + variances[V]) / feature
     )
-    radiated = where(tail > 1, minimum(RADIATED_FRACTION**2 * tail, MAX_RADIATED_ERROR**2), 0.0)
-    relative = sees_dip * minimum(uncertain, MAX_CURVATURE_ERROR) ** 2 + radiated
+    relative = sees_dip * minimum(uncertain, MAX_CURVATURE_ERROR) ** 2 + radiated**2
     added = np.diag(vector(0.0, 0.0, kink, kink, relative * qop**2, 0.0))
     return Estimate(branch.state, branch.covariance + added)
 
@@ -101,9 +108,9 @@ def start_road(
     That scatters as at the root mean square of q/p, so that a branch which has come out stiff by
     chance is not taken to scatter little. `component` is that of the process noise.
     """
-    tail, feature = NOISE_FACTORS[component], search.detector.magnet.header[0].feature_size
-    factor, sees_dip = tail * branch.noise_scale, 1.0 * search.rules[0].sees_dip
-    store(start, _loosened(branch, factor, tail, sees_dip, feature if feature > 0 else np.inf))
+    radiated, feature = RADIATED_FRACTIONS[component], search.detector.magnet.header[0].feature_size
+    factor, sees_dip = NOISE_FACTORS[component] * branch.noise_scale, 1.0 * search.rules[0].sees_dip
+    store(start, _loosened(branch, factor, radiated, sees_dip, feature if feature > 0 else np.inf))
     store(waypoint, _no_transport(reference, branch.w_sign))
     store(waypoint.origin, reference)
     store(waypoint.centre, load(branch.centre))
@@ -137,17 +144,20 @@ def surface_ahead(waypoint: Waypoint, path: float) -> Surface:
 
 @subroutine
 def advance(
-    search: RoadSearch, species: Species, goal: Surface, direction: float, waypoint: Waypoint
+    search: RoadSearch, cursor: RoadCursor, species: Species, goal: Surface, waypoint: Waypoint
 ) -> bool:
     """Moves a waypoint to the goal or to the first surface in the way. Returns whether it could."""
     part = scratch(TransportResult)
     here = Surface(load(waypoint.centre), load(waypoint.axes), int64(waypoint.plane))
     bound = BoundParameters(load(waypoint.parameters), waypoint.w_sign)
     status, end = propagate_to_next_surface(
-        search.detector, species, here, bound, goal, direction, part
+        search.detector, species, here, bound, goal, cursor.direction, part
     )
     if status != Status.GOOD:
+        cursor.work += STRETCH_WORK * (STEPS_TO_STOP if status == Status.STOPPED else 1)
         return False
+    loss = min(abs(part.parameters[QOP] / bound.parameters[QOP] - 1), 1.0)
+    cursor.work += int(STRETCH_WORK * (1 + (loss / MAX_STEP_LOSS if loss > 0 else 0.0)))
     store(waypoint, compose(waypoint, part))
     store(waypoint, end)
     waypoint.time += part.time

@@ -18,7 +18,6 @@ from trackreco.geometry.detector import Detector
 from trackreco.geometry.sensor_tree import SensorTree
 from trackreco.numerics.arrays import FloatArray, IntArray, Matrix, Vector
 from trackreco.numerics.formula import formula
-from trackreco.numerics.jagged import NONE
 from trackreco.numerics.records import (
     Flag,
     Int32,
@@ -40,6 +39,9 @@ MAX_OBSTACLES = 256  # On the road from one hit to the next.
 BLOCKED = -2  # The owner of a hit that is on no track, but shares a strip with one that is.
 # Which hits a search may take: only its own track's, or free ones too, or also other tracks'.
 OWN_HITS, FREE_HITS, ALL_HITS = range(3)
+# The process noise has a core, and a tail each for a hard scatter and for radiation. No tail has
+# both a kink and a loss of momentum, which would follow a pion into its muon.
+CORE, HARD_SCATTER, RADIATION = range(3)
 
 
 class RoadEstimate(Record, state_size=6):
@@ -79,7 +81,7 @@ class RoadBranch(RoadEstimate):
     step: float  # [mm] The path length from the hit before.
     holes: float  # How many holes it has.
     step_holes: float  # How many holes it has paid for on that way.
-    noise_component: int  # The component of the process noise on the way to that hit.
+    noise_component: int  # CORE, HARD_SCATTER or RADIATION, on the way to that hit.
     # The parameters at the hit before, as this hit corrects them.
     smoothed_parent: Annotated[Vector, stored(5)]
     is_nonlinear: Flag  # Whether that correction is too large for one linear step.
@@ -206,10 +208,8 @@ def free_parameters_of(estimate: RoadEstimate) -> FreeParameters:
 
 def make_road_workspace(plane_count: int, max_width: int) -> RoadWorkspace:
     """Returns a workspace for a detector with so many planes, and for generations so wide."""
-    cursor = records(RoadCursor, 1)
-    cursor["event"] = NONE
     return RoadWorkspace(
-        cursor,
+        records(RoadCursor, 1),
         record_table(RoadBranch, 2, max_width),
         record_table(Ancestor, MAX_TRACK_HITS, max_width),
         np.zeros(max_width, np.int64),

@@ -47,7 +47,7 @@ class GeneralIteration(Record):
     max_qop: float  # [e/GeV] The largest |q/p| at its first hit.
 
 
-def _search(pointing: float | None, turn: float, *values: float) -> SearchIteration:
+def _search(pointing: float | None, turn: float, *values: float | str) -> SearchIteration:
     """Returns an iteration from its values in order, with angles in rad."""
     named = dict(zip(SearchIteration.model_fields, (pointing, turn, *values)))
     return SearchIteration.model_construct(None, **named)
@@ -57,6 +57,7 @@ DEFAULT_SEARCHES = (
     _search(0.003, 0.15, 1.0, 6, 5.0, 1, 1.0, 15.0),
     _search(0.02, 0.6, 0.33, 10, 7.0, 1, 1.0, 12.0),
     _search(0.04, 2.5, 0.125, 12, 8.0, 1, 3.0, 10.0),
+    _search(0.06, 2.0, 0.25, 12, 8.0, 1, 1.0, 6.0, "proton"),
     _search(0.2, 0.8, 0.25, 24, 12.0, 2, 1.0, 7.0),
     _search(None, 1.5, 0.2, 32, 16.0, 3, 2.0, 7.0),
     _search(0.1, 1.5, 0.2, 24, 12.0, 2, 2.0, 4.0),
@@ -69,7 +70,7 @@ HOLES_PER_HIT = 0.1  # A young branch may gain this, times one more than `max_ho
 ANY_ANGLE_ERROR = 0.7  # [rad] The error of the angle of incidence, for a track from anywhere.
 FIRST_SCORE_MARGIN = 7.0  # The first pass may score so much less than the track has to.
 TRUSTING_ITERATIONS = 2  # So many take the start of an event as it has been estimated.
-MAX_TARGET_POINTING = 0.1  # [rad] Iterations up to this also try the second source.
+MAX_TARGET_POINTING = 0.07  # [rad] Iterations up to this also try the second source.
 
 
 class GeneralPlan(NamedTuple):
@@ -78,7 +79,7 @@ class GeneralPlan(NamedTuple):
     tree: SensorTree  # The boxes around the sensors.
     hole_penalties: FloatArray  # For each plane, what a crossing without a hit costs.
     lines_before: IntArray  # The running count of single wires among the tree's leaves.
-    species: Species  # The particle that is assumed.
+    species: list[Species]  # The particle that each iteration assumes, and then the completion.
     rules: RecordArray[RoadRules]  # One record.
     source: RecordArray[TrackSource]  # One record.
     iterations: RecordArray[GeneralIteration]  # In the order in which they run.
@@ -122,7 +123,7 @@ def make_general_plan(geometry: Geometry, settings: FindSettings) -> GeneralPlan
         tree,
         -np.log(hole_probabilities(geometry, settings)),
         offsets_from_counts(face_tracks(geometry.planes)[tree.leaves]),
-        hypothesis.species,
+        [settings.pion_hypothesis(geometry, search.particle).species for _, search, _ in searches],
         rules,
         source,
         iterations[:-1],

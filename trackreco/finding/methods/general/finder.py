@@ -56,7 +56,8 @@ from trackreco.numerics.records import RecordArray, as_records, records
 NEIGHBOURS = 64  # So many sensors to either side give the density of chance hits on a small one.
 CROWDED_OCCUPANCY = 100.0  # Starts are ordered by powers of this many hits per sensor, locally.
 # [hits tried] The work that an iteration may spend on an event without finding anything.
-FRUITLESS_WORK, FRUITLESS_WORK_PER_HIT = 10_000_000, 5000
+FRUITLESS_WORK, FRUITLESS_WORK_PER_HIT = 5_000_000, 5000
+WORK_CUT_AFTER_FAILURE = 5  # An event that has used that up gets so much less in later iterations.
 # The error of an event's start over the longest drift time, if it is 0, estimated, or unknown.
 KNOWN_START_ERROR, ESTIMATED_START_ERROR, UNKNOWN_START_ERROR = 0.001, 0.05, 0.25
 
@@ -108,7 +109,7 @@ class GeneralFinder:
             plan.tree,
             plan.hole_penalties,
             plan.lines_before,
-            plan.species,
+            plan.species[-1],
             plan.rules,
             plan.source,
             index,
@@ -127,6 +128,7 @@ class GeneralFinder:
             is_unknown = settings.start_time == "unknown"
             self.event_t0 = estimate_event_t0(geometry, index.hits, offsets, is_unknown)
         self.found = TrackRows(records(ListedTrack, 0), np.zeros((0, 1), int))
+        self.has_stated_work = settings.max_work != FindSettings.model_fields["max_work"].default
         self.is_skipped = np.diff(offsets) > (settings.max_hits or np.inf)
 
     def rows_of(self, tracks: ProtoTracks) -> TrackRows:
@@ -169,15 +171,18 @@ class GeneralFinder:
         self._mark_taken_hits()
         starts, waiting = self._start_order(), self.found.select(np.zeros(0, int))
         is_cut_short, marked = self.is_skipped.copy(), len(self.found.tracks)
-        for iteration in self.plan.iterations:
+        for iteration, species in zip(self.plan.iterations, self.plan.species):
             if marked < len(self.found.tracks):
                 self._mark_taken_hits()
                 marked = len(self.found.tracks)
             found = records(ListedTrack, len(starts) + 1)
             members = np.empty((ROOM_PER_HIT + 1) * len(starts), np.int64)
             queue, may_start = self._queue(iteration), self.coordinates > 0
+            if not self.has_stated_work:
+                queue.work_left[is_cut_short] //= WORK_CUT_AFTER_FAILURE
+            search = self.search._replace(species=species)
             count = seek_tracks(
-                self.search, self.workspace, iteration, queue, starts, may_start, found, members
+                search, self.workspace, iteration, queue, starts, may_start, found, members
             )
             is_cut_short |= (queue.work_left <= 0) & (np.diff(self.offsets) > 0)
             new = rows_from_lists(found[:count], members)
@@ -261,7 +266,7 @@ class GeneralFinder:
         start_times = np.column_stack([self.event_t0, errors])
         work = (FRUITLESS_WORK + FRUITLESS_WORK_PER_HIT * np.diff(self.offsets)) * ~self.is_skipped
         limit = self.settings.max_work
-        if "max_work" in self.settings.model_fields_set:
+        if self.has_stated_work:
             work = limit * ~self.is_skipped
         return EventQueue(
             self.offsets, start_times, work, np.zeros_like(work), limit, self.is_shared

@@ -49,17 +49,14 @@ class EventQueue(NamedTuple):
 
 
 @routine
-def _enter_event(
-    search: RoadSearch, workspace: GrowthWorkspace, event: int, first_hit: int
-) -> None:
-    """Readies the workspace for the searches in one event."""
+def _enter_event(search: RoadSearch, workspace: GrowthWorkspace, event: int, track: int) -> None:
+    """Notes which sensors are worth searching: those with free hits, or for a track with any."""
     cursor, fired_before = workspace.roads.cursor[0], workspace.roads.fired_before
-    if cursor.event == event:
-        return
-    cursor.event, cursor.first_hit = event, first_hit
+    cursor.event = event
     for k, plane in enumerate(search.tree.leaves):
-        is_fired = search.hit_index.patches[event, plane].hit_count > 0
-        fired_before[k + 1] = fired_before[k] + is_fired
+        patch = search.hit_index.patches[event, plane]
+        is_wanted = patch.hit_count > 0 and (patch.free_share > 0 or track != NONE)
+        fired_before[k + 1] = fired_before[k] + is_wanted
 
 
 @routine
@@ -74,8 +71,10 @@ def _grow(
     candidate: Candidate,
 ) -> None:
     """Calls `grow_candidate` in an event, which pays for the work."""
-    _enter_event(search, workspace, event, queue.offsets[event])
     cursor = workspace.roads.cursor[0]
+    if cursor.event != event:
+        _enter_event(search, workspace, event, track)
+        cursor.first_hit = queue.offsets[event]
     start_time, cursor.work = (queue.start_times[event, 0], queue.start_times[event, 1]), 0
     grow_candidate(search, workspace, iteration, hit, start_time, track, candidate)
     queue.work_left[event] -= cursor.work
@@ -116,6 +115,7 @@ def seek_tracks(
     are put in `members`, and may no longer start one. A flawless candidate takes them too.
     """
     candidate, count, used = scratch(Candidate), 0, 0
+    workspace.roads.cursor[0].event = NONE
     for event in range(len(queue.offsets) - 1):
         first, stop = queue.offsets[event], queue.offsets[event + 1]
         room = ROOM_PER_HIT * (stop - first)
@@ -188,6 +188,7 @@ def complete_tracks(
     of zeros, with one for each track.
     """
     candidate, owners, used = scratch(Candidate), search.owners, 0
+    workspace.roads.cursor[0].event = NONE
     for track in tracks:
         used = max(used, track.stop)
     for index in chosen:
