@@ -1,11 +1,14 @@
 """Finding in drift chambers, and with few chambers."""
 
+import copy
+
 import awkward as ak
 import numpy as np
 import pytest
 
 import trackreco
 from trackreco.event_model.events import MOMENTUM, Collection
+from trackreco.io.geometry.files import restore_geometry
 
 from helpers import DIPOLE, TARGET, chambers, geometry, planes
 
@@ -71,3 +74,25 @@ def test_any_one_chamber_may_be_dead(dead):
         ak.Array({"event": events.event, **hits}, attrs=events.attrs), momentum=1
     )
     assert trackreco.evaluate(found)["finding"]["efficiency"] > 0.95
+
+
+def without_target(name):
+    stored = copy.deepcopy(trackreco.load_geometry(name).stored())
+    del stored["yaml"]["target"]
+    return restore_geometry(stored, name)
+
+
+def test_chambers_around_the_origin_need_no_target():
+    events = trackreco.simulate("hades", 1, tracks=40, momentum=(0.5, 2), seed=3)
+    found = trackreco.find(events, without_target("hades"), method="segments", max_work=20_000_000)
+    assert found.find_status[0] == 0
+    assert trackreco.evaluate(found, "hades")["finding"]["efficiency"] > 0.9
+
+
+@pytest.mark.validation
+def test_central_collisions_are_found_without_their_target():
+    events = trackreco.simulate("hades", 10, preset="central", seed=24)
+    finding = trackreco.evaluate(trackreco.find(events, without_target("hades")), "hades")[
+        "finding"
+    ]
+    assert finding["efficiency"] > 0.95 and finding["ghost_rate"] < 0.05

@@ -45,6 +45,9 @@ MIN_CHAMBER_GAIN = -3.5  # The least that a chamber after the first may add to a
 # The fewest hits of a candidate whose layers measure two coordinates for each of its parameters.
 MIN_LONG_TRACK_HITS = 4
 MIN_HEIGHT = 1e-3  # [mm] The source is taken to be at least so far from a seed's plane.
+# The σ of a target that is not stated, over the distance of the nearest chamber. Both are tried.
+GUESSED_TARGET_WIDTHS = 0.02, 0.1
+STRICT_PRESETS = 3  # So many of the first presets allow no early hole.
 TARGET_COORDINATES = 2  # A target fixes so many of a track's parameters.
 
 
@@ -92,18 +95,47 @@ class SegmentIteration(NamedTuple):
 
 def make_segment_iterations(geometry: Geometry, settings: FindSettings) -> list[SegmentIteration]:
     """Returns the iterations. A last one looks for tracks without hits in the first superlayer."""
-    iterations = [_make_iteration(geometry, settings, preset, 0) for preset in _PRESETS]
+    stated = geometry.target_errors if geometry.target else None
+    searches: list[tuple[_SegmentPreset, FloatArray | None]] = [(p, stated) for p in _PRESETS]
+    if not geometry.target and geometry.arrival_direction is None:
+        searches = _searches_around_origin(geometry)
+    iterations = [_make_iteration(geometry, settings, p, 0, errors) for p, errors in searches]
     steps = iterations[0].steps
     if len(steps) > 1 and not steps[0].is_required:
-        iterations.append(_make_iteration(geometry, settings, _SOFT_WITH_HOLE, 1))
+        iterations.append(_make_iteration(geometry, settings, _SOFT_WITH_HOLE, 1, stated))
     return iterations
 
 
+def _searches_around_origin(geometry: Geometry) -> list[tuple[_SegmentPreset, FloatArray | None]]:
+    """Returns the presets and target errors for chambers around the origin, without a target.
+
+    A search that assumes no target cannot cope with a busy event. So the tracks that point near the
+    origin take their hits first. The guess may be wrong, so it gets only the strict presets, which
+    chance does not pass, until the clean tracks from anywhere have been found too.
+    """
+    centres = geometry.planes["centre"][geometry.derived(find_superlayers).middle_planes]
+    distance = np.linalg.norm(centres - geometry.source, axis=1).min()
+    narrow, wide = (width * distance * np.eye(3) for width in GUESSED_TARGET_WIDTHS)
+    strict, loose = _PRESETS[:STRICT_PRESETS], _PRESETS[STRICT_PRESETS:]
+    return [
+        *((preset, errors) for preset in strict for errors in (narrow, wide)),
+        *((preset, None) for preset in strict),
+        *((preset, errors) for preset in loose for errors in (narrow, None)),
+    ]
+
+
 def _make_iteration(
-    geometry: Geometry, settings: FindSettings, preset: _SegmentPreset, first_superlayer: int
+    geometry: Geometry,
+    settings: FindSettings,
+    preset: _SegmentPreset,
+    first_superlayer: int,
+    target_errors: FloatArray | None,
 ) -> SegmentIteration:
-    """Returns the iteration with this preset, whose tracks start in `first_superlayer`."""
-    superlayers = geometry.derived(find_superlayers)
+    """Returns the iteration with this preset, whose tracks start in `first_superlayer`.
+
+    `target_errors` are like those of a `Geometry`, or None if tracks may come from anywhere.
+    """
+    superlayers, has_target = geometry.derived(find_superlayers), target_errors is not None
     species, stated_qop = settings.pion_hypothesis(geometry)
     stated_qop = stated_qop or species.min_qop
     species = species._replace(min_qop=stated_qop)
@@ -117,8 +149,8 @@ def _make_iteration(
     chi2_cut, steps = preset.chi2_factor * settings.chi2_cut, list[SuperlayerStep]()
     for superlayer, so_far in zip(crossed, coordinates):
         # Scores can be compared once the hits, with the target if there is one, test a candidate.
-        if so_far >= parameters + (0 if geometry.target else TARGET_COORDINATES):
-            margin = SCORE_MARGIN * (1 if geometry.target else 2) - (so_far - parameters)
+        if so_far >= parameters + (0 if has_target else TARGET_COORDINATES):
+            margin = SCORE_MARGIN * (1 if has_target else 2) - (so_far - parameters)
             min_score_so_far = min_score * so_far / coordinates[-1] - max(margin, 0)
             min_gain = MIN_CHAMBER_GAIN if steps else -np.inf
             cuts = SegmentCuts(chi2_cut, min_score_so_far, min_gain, UNLIMITED_HOLES)
@@ -132,8 +164,8 @@ def _make_iteration(
         has_single_layers = len(planes) == len(superlayers.chambers_of[superlayer])
         min_hits = MIN_LONG_TRACK_HITS if so_far >= 2 * parameters else min(quota, 1)
         steps.append(SuperlayerStep(links, cuts, is_required, has_single_layers, quota, min_hits))
-    direction_error = preset.direction_error if geometry.target else np.tan(settings.max_angle) / 2
-    seeds = _make_seeds(geometry, first_superlayer, max_qop, direction_error)
+    direction_error = preset.direction_error if has_target else np.tan(settings.max_angle) / 2
+    seeds = _make_seeds(geometry, first_superlayer, max_qop, direction_error, target_errors)
     return SegmentIteration(seeds, steps, min_score)
 
 
@@ -152,7 +184,11 @@ def _successors(geometry: Geometry, superlayer: int) -> tuple[IntArray, IntArray
 
 
 def _make_seeds(
-    geometry: Geometry, superlayer: int, max_qop: float, direction_error: float
+    geometry: Geometry,
+    superlayer: int,
+    max_qop: float,
+    direction_error: float,
+    target_errors: FloatArray | None,
 ) -> RecordArray[SegmentCandidate]:
     """Returns a seed for each chamber of a superlayer."""
     superlayers = geometry.derived(find_superlayers)
@@ -160,14 +196,18 @@ def _make_seeds(
     seeds = records(SegmentCandidate, len(chambers))
     seeds["chamber"], seeds["parent"] = chambers, NONE
     for seed, plane in zip(seeds, geometry.planes[superlayers.middle_planes[chambers]]):
-        prior, seed.w_sign = _prior(geometry, plane, max_qop, direction_error)
+        prior, seed.w_sign = _prior(geometry, plane, max_qop, direction_error, target_errors)
         seed.estimate.parameters, seed.estimate.covariance = prior
         seed.last_point.position = geometry.source
     return seeds
 
 
 def _prior(
-    geometry: Geometry, plane: Plane, max_qop: float, direction_error: float
+    geometry: Geometry,
+    plane: Plane,
+    max_qop: float,
+    direction_error: float,
+    target_errors: FloatArray | None,
 ) -> tuple[SegmentEstimate, float]:
     """Returns the prior of the tracks from the source that cross a plane, and their `w_sign`.
 
@@ -175,7 +215,7 @@ def _prior(
     on the plane, and with a target its slopes then change to keep it pointing back. Its q/p may
     differ, and the field then turns it. Its 1/β may differ, and so may its start in the target.
     """
-    offset, has_target = plane.centre - geometry.source, bool(geometry.target)
+    offset, has_target = plane.centre - geometry.source, target_errors is not None
     # `lateral` and `height` are the offset along the plane's u and v, and along its normal.
     distance, (*lateral, height) = np.linalg.norm(offset), plane.axes @ offset
     height = np.copysign(max(abs(height), MIN_COSINE * distance, MIN_HEIGHT), height)
@@ -197,7 +237,9 @@ def _prior(
     by_beta[INVERSE_BETA] = INVERSE_BETA_ERROR
     variations = np.vstack([by_position, by_qop, by_beta])
     # A shift δ of the start changes the slopes t by −(δ_uv − t δ_w)/height. The sign drops out.
-    target_angles = geometry.target_errors @ plane.axes.T / height
+    target_angles = (
+        (np.zeros((3, 3)) if target_errors is None else target_errors) @ plane.axes.T / height
+    )
     by_start = np.zeros((3, SEGMENT_DIMENSION))
     by_start[:, SLOPES] = target_angles[:, :W] - target_angles[:, W:] * slopes
 
