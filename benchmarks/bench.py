@@ -14,6 +14,7 @@ PARTS = SPEED | {
     "toroids": ["toroids.py"],
     "finders": ["finders.py"],
     "detectors": ["random_detectors.py"],
+    "hard": ["hard_workloads.py"],
     "decays": ["decays.py"],
     "alignment": ["aligning.py"],
     "times": ["clocks.py"],
