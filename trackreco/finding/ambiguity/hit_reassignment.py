@@ -331,14 +331,14 @@ def _find_alternatives(
 
 
 def reassign_hits(
-    workspace: CaWorkspace, all_points: SpacePointIndex, refitter: CaRefitter
+    workspace: CaWorkspace, all_points: SpacePointIndex, refitter: CaRefitter, chosen: BoolArray
 ) -> None:
-    """Lets the tracks take better hits, in rounds, until none changes or MAX_ROUNDS are done.
+    """Lets the `chosen` tracks take better hits, until none changes or MAX_ROUNDS are done.
 
     A track keeps its alternatives for as long as it keeps its hits.
     """
     track_count = len(workspace.found.tracks)
-    has_changed, alternatives = np.ones(track_count, bool), records(HitAlternative, 0)
+    has_changed, alternatives = chosen.copy(), records(HitAlternative, 0)
     for _ in range(MAX_ROUNDS):
         new = _find_alternatives(workspace, all_points, refitter, np.flatnonzero(has_changed))
         kept = alternatives.compress(~has_changed[alternatives["track"]])

@@ -2,7 +2,8 @@
 
 Each iteration makes cells of the free space points, and selects tracks among their chains. One that
 allows holes then also merges and extends the short tracks. At the end, whole Kalman fits merge
-clones across long gaps, and settle which track gets a disputed hit.
+clones across long gaps, and settle which track gets a disputed hit. On double-ended strips,
+`strip_ends.py` then looks for hits that two particles have made together.
 """
 
 import numpy as np
@@ -15,6 +16,11 @@ from trackreco.finding.following.extension import CaWorkspace, complete_tracks
 from trackreco.finding.iterations.ca import CaPlan, make_ca_plan
 from trackreco.finding.methods.ca.evolution import CaTrack, CaTracks, select_tracks
 from trackreco.finding.methods.ca.refits import CaRefitter
+from trackreco.finding.methods.ca.strip_ends import (
+    events_within_reach,
+    make_strip_end_model,
+    resolve_merged_hits,
+)
 from trackreco.finding.seeding.space_point_index import (
     SpacePointIndex,
     index_of_free_points,
@@ -45,6 +51,7 @@ def find_with_automaton(
     all_points.points["hit"] = np.arange(len(all_points.points))
     too_dense = np.zeros(len(offsets) - 1, bool)
     found = _run_iterations(plan, all_points, too_dense)
+    strip_ends = geometry.derived(make_strip_end_model, settings) if len(hits.t) else None
     if plan.hypothesis is not None:
         softest = max(plan.iterations, key=lambda iteration: iteration.max_qop)
         workspace = CaWorkspace(all_points.points, plan.x_over_x0, softest, found)
@@ -52,7 +59,12 @@ def find_with_automaton(
             geometry.derived(make_station_table), hits.select(original_hits), plan.hypothesis
         )
         merge_clones(workspace, refitter)
-        reassign_hits(workspace, all_points, refitter)
+        is_open = np.ones(len(too_dense), bool)
+        if strip_ends is not None:  # That search settles the disputes of its events itself.
+            is_open = ~events_within_reach(all_points, len(plan.station_areas))
+        reassign_hits(workspace, all_points, refitter, is_open[found.tracks["event"]])
+    if strip_ends is not None:
+        found = resolve_merged_hits(strip_ends, all_points, hits.plane[original_hits], found)
     return _as_proto_tracks(found, original_hits, too_dense)
 
 
