@@ -7,6 +7,7 @@ import pytest
 import trackreco
 from trackreco.core.units import SPEED_OF_LIGHT
 
+from hard_workloads import WORKLOADS, measure
 from helpers import column, hits_of_tracks, with_hits
 
 SIGNAL_SPEED, DEPTHS = 180, (100, 700, 1300, 1900)
@@ -65,3 +66,8 @@ def test_times_that_are_not_calibrated_lose_no_track(parallel_strips):
     event = with_hits(event, [list(range(7))])  # The hole puts the event in doubt.
     found = trackreco.find(event, parallel_strips, method="ca")
     assert hits_of_tracks(found) == [{frozenset(range(4)), frozenset({4, 5, 6})}]
+
+
+def test_several_cosmic_rays_at_once():
+    finding, _ = measure(WORKLOADS["trasgo-hard"], 3000, seed=31)
+    assert finding["efficiency"] > 0.95 and finding["ghost_rate"] < 0.015

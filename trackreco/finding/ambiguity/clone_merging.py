@@ -17,7 +17,7 @@ from trackreco.finding.following.extension import (
     fit_points,
     next_hit_station,
 )
-from trackreco.finding.methods.ca.refits import CaRefitter
+from trackreco.finding.methods.ca.refits import CaRefitter, change_in
 from trackreco.finding.seeding.triplet_fit import QopEstimate, qop_chi2, qop_estimate_of
 from trackreco.numerics.arrays import FloatArray, IntArray
 from trackreco.numerics.formula import append
@@ -127,5 +127,5 @@ def merge_clones(workspace: CaWorkspace, refitter: CaRefitter) -> None:
     paired_tracks = np.array([clone_pairs["earlier"], clone_pairs["later"]])
     earlier_hits, later_hits = found.hits[paired_tracks]
     merged_hits = np.where(earlier_hits != NONE, earlier_hits, later_hits)  # They share no station.
-    chi2_change = refitter.chi2_change(found.hits, paired_tracks, merged_hits)
+    chi2_change = change_in(refitter.chi2, found.hits, paired_tracks, merged_hits)
     _merge_pairs(workspace, clone_pairs[_mutually_best(paired_tracks, chi2_change, track_count)])

@@ -1,9 +1,9 @@
-"""Settles which track gets a disputed hit or strip, by the χ² of whole Kalman fits.
+"""Settles which track gets a disputed hit or strip, by the cost of whole Kalman fits.
 
 The track that is selected first takes the strips that suit it best, though one may be its
 neighbour's. Here each track is refitted with each other hit that it could have: its alternatives.
 It takes a better one if that is free. If another track has it, the two change together, provided
-that the other has an alternative too and the sum of their χ² falls.
+that the other has an alternative too and the sum of their costs falls.
 
 The hits are numbered like the points of `all_points`, so one index serves for a hit and its point.
 """
@@ -12,9 +12,16 @@ from functools import partial
 
 import numpy as np
 
-from trackreco.finding.following.extension import CaWorkspace, next_hit_station, qop_prior
+from trackreco.finding.following.extension import (
+    DOWNSTREAM,
+    UPSTREAM,
+    CaWorkspace,
+    fit_points,
+    next_hit_station,
+    qop_prior,
+)
 from trackreco.finding.iterations.ca import CaIteration
-from trackreco.finding.methods.ca.refits import CaRefitter
+from trackreco.finding.methods.ca.refits import CaRefitter, change_in
 from trackreco.finding.seeding.simd_queue import (
     ALL_WANTED,
     FIRST,
@@ -32,7 +39,7 @@ from trackreco.finding.seeding.space_point_index import (
     SpacePointIndex,
     SpacePointLayer,
 )
-from trackreco.finding.seeding.space_points import SpacePointLanes, assign_strips
+from trackreco.finding.seeding.space_points import SpacePointLanes, assign_strips, is_free
 from trackreco.finding.seeding.triplet_fit import (
     ScatteringModel,
     doublet_between,
@@ -42,7 +49,7 @@ from trackreco.finding.seeding.triplet_fit import (
     third_point_window,
 )
 from trackreco.numerics.algebra import where
-from trackreco.numerics.arrays import BoolArray, IntArray, Real
+from trackreco.numerics.arrays import BoolArray, IntArray, Real, int64
 from trackreco.numerics.formula import append, formula, scratch
 from trackreco.numerics.gather_scatter import gather
 from trackreco.numerics.jagged import NONE, offsets_from_parents
@@ -59,7 +66,11 @@ from trackreco.numerics.records import (
 from trackreco.numerics.simd import FLOAT32_LANES, pop_lane, positive_lanes
 
 MAX_ROUNDS = 4  # A track changes at most one hit in each.
-HOLE_CHI2 = 20.0  # By how much a track's χ² may grow for a hit that fills a hole.
+HOLE_COST = 20.0  # By how much a track's cost may grow for a hit that fills a hole.
+DOUBT_COST = (
+    2.0  # A rival that is worse by less than this is the true hit in over one case in four.
+)
+IN_BETWEEN_FACTOR = 2.0  # On the χ² cut, for a second triplet, which is only to spare fits.
 MAX_STATION_DISTANCE = 2  # A track's hits predict no station that is further away than this.
 ALTERNATIVES_PER_TRACK = 8  # A first guess at the size of their list.
 
@@ -81,12 +92,15 @@ class HitAlternative(Record):
     track: int  # The index of the track.
     station: int  # The station of the hit.
     hit: int  # The index of the hit.
-    chi2_change: float  # What it would add to the track's χ², less HOLE_CHI2 if it fills a hole.
+    cost_change: float  # What it would add to the track's cost, less HOLE_COST if it fills a hole.
 
 
 @kernel
 def _list_doublets(
-    workspace: CaWorkspace, tracks: IntArray, doublets: RecordArray[_TrackDoublet]
+    workspace: CaWorkspace,
+    layers: RecordArray[SpacePointLayer],
+    tracks: IntArray,
+    doublets: RecordArray[_TrackDoublet],
 ) -> int:
     """Writes a doublet for each station of each of these tracks, and returns their number.
 
@@ -99,6 +113,9 @@ def _list_doublets(
         track_hits, ca_track = workspace.found.hits[track], workspace.found.tracks[track]
         station_count = len(track_hits)
         for station in range(station_count):
+            own_points = 0 if track_hits[station] == NONE else 1
+            if layers[ca_track.event * station_count + station].point_count == own_points:
+                continue  # There is nothing else to take.
             for propagation_direction in 1, -1:  # Downstream, and failing that upstream.
                 back = -propagation_direction  # From the station to the hits that predict it.
                 near_station, far_station = next_hit_station(track_hits, station, back), NONE
@@ -146,6 +163,23 @@ def _is_compatible(
 
 
 @routine
+def _fits_in_between(workspace: CaWorkspace, track: int, station: int, hit: int) -> bool:
+    """Returns whether a hit also passes the triplet with the track's hits to either side of it.
+
+    That is a tighter test than the one that found it, and spares many whole fits.
+    """
+    track_hits, points = workspace.found.hits[track], workspace.points
+    prior = qop_prior(workspace.found.tracks[track], DOWNSTREAM)
+    before = next_hit_station(track_hits, station, UPSTREAM)
+    after = next_hit_station(track_hits, station, DOWNSTREAM)
+    if before == NONE or after == NONE:
+        return True
+    earlier, later = points[track_hits[before]], points[track_hits[after]]
+    fit = fit_points(workspace, prior, earlier, points[hit], later)
+    return bool(fit.chi2 < IN_BETWEEN_FACTOR * workspace.iteration.max_chi2)
+
+
+@routine
 def _add_alternatives(
     workspace: CaWorkspace,
     batch: CombinationLanes,
@@ -155,8 +189,8 @@ def _add_alternatives(
 ) -> int:
     """Fits a batch of `size` triplets, and appends an alternative for each that passes the cut.
 
-    A track's own hit is no alternative. `chi2_change` is 0 until the whole fit. Returns the new
-    number of alternatives.
+    A track's own hit is no alternative, and neither is one whose strips two other tracks have.
+    `cost_change` is 0 until the whole fit. Returns the new number of alternatives.
     """
     points, found = workspace.points, workspace.found
     far, near, last = scratch(SpacePointLanes), scratch(SpacePointLanes), scratch(SpacePointLanes)
@@ -173,7 +207,10 @@ def _add_alternatives(
         track = found.strip_owners[points[batch.points[MIDDLE, lane]].strips[0]]
         hit = batch.points[LAST, lane]
         station = points[hit].layer - found.tracks[track].event * station_count
-        if hit != found.hits[track, station]:
+        front_owner, back_owner = _strip_owners_of(workspace, hit, track)
+        has_two_owners = NONE != front_owner != back_owner != NONE
+        is_other = hit != found.hits[track, station] and not has_two_owners
+        if is_other and _fits_in_between(workspace, track, station, hit):
             count = append(alternatives, count, HitAlternative(track, station, hit, 0.0))
     return count
 
@@ -236,7 +273,7 @@ def _strip_owners_of(workspace: CaWorkspace, hit: int, ignored_track: int) -> tu
 
 
 @routine
-def _set_hit(workspace: CaWorkspace, track: int, station: int, hit: int) -> None:
+def set_hit(workspace: CaWorkspace, track: int, station: int, hit: int) -> None:
     """Frees a track's hit on a station, and gives it this one, or a hole if that is NONE."""
     hits, strip_owners = workspace.found.hits, workspace.found.strip_owners
     if hits[track, station] != NONE:
@@ -247,33 +284,37 @@ def _set_hit(workspace: CaWorkspace, track: int, station: int, hit: int) -> None
 
 
 @routine
-def _try_exchange(
+def _best_exchange(
     workspace: CaWorkspace,
     wanted: HitAlternative,
-    owner: int,
-    owner_alternatives: RecordArray[HitAlternative],
-) -> bool:
-    """Gives a track a hit of which another owns a strip, and the owner its best free alternative.
+    alternatives: RecordArray[HitAlternative],
+    offsets: IntArray,
+) -> tuple[int, int, float]:
+    """Returns what it takes to give a track the hit that it wants. It changes nothing.
 
-    Returns whether that lowers the sum of their χ². If not, both keep the hits that they had.
+    That is the other track that has a strip of the hit, or NONE; the best free alternative that the
+    other then has; and the change in their summed cost. The change is ∞ if the other has no such
+    alternative, or if the strips belong to two other tracks.
     """
-    track, station = wanted.track, wanted.station
-    old_hit = workspace.found.hits[track, station]
-    owner_old_hit = workspace.found.hits[owner, station]
+    track, station, hits = wanted.track, wanted.station, workspace.found.hits
+    front_owner, back_owner = _strip_owners_of(workspace, wanted.hit, track)
+    owner = int64(back_owner if front_owner == NONE else front_owner)
+    if owner == NONE:
+        return owner, int64(NONE), wanted.cost_change
+    if back_owner != NONE and back_owner != owner:
+        return owner, int64(NONE), np.inf
+    old_hit, owner_old_hit = hits[track, station], hits[owner, station]
     # The change is made on trial, since it decides which strips are free for the owner.
-    _set_hit(workspace, owner, station, NONE)
-    _set_hit(workspace, track, station, wanted.hit)
-    # The sum falls if the owner's χ² grows by less than the track's falls.
-    best, lowest_change = NONE, -wanted.chi2_change
-    for alternative in owner_alternatives:
-        front_owner, back_owner = _strip_owners_of(workspace, alternative.hit, NONE)
-        is_free = front_owner == NONE and back_owner == NONE
-        if alternative.station == station and is_free and alternative.chi2_change < lowest_change:
-            best, lowest_change = alternative.hit, alternative.chi2_change
-    if best == NONE:
-        _set_hit(workspace, track, station, old_hit)
-    _set_hit(workspace, owner, station, owner_old_hit if best == NONE else best)
-    return best != NONE
+    set_hit(workspace, owner, station, NONE)
+    set_hit(workspace, track, station, wanted.hit)
+    best, lowest_change = int64(NONE), np.inf
+    for alternative in alternatives[offsets[owner] : offsets[owner + 1]]:
+        is_better = alternative.station == station and alternative.cost_change < lowest_change
+        if is_better and is_free(workspace.points[alternative.hit], workspace.found.strip_owners):
+            best, lowest_change = alternative.hit, alternative.cost_change
+    set_hit(workspace, track, station, old_hit)
+    set_hit(workspace, owner, station, owner_old_hit)
+    return owner, best, wanted.cost_change + lowest_change
 
 
 @kernel
@@ -287,32 +328,50 @@ def _apply_alternatives(
     """Tries the `ranked` alternatives in turn, and marks the tracks that change.
 
     `alternatives` are sorted by track, and `offsets` are those of each track's. `ranked` holds the
-    indices of those that lower a χ², best first. A track changes only once, because that outdates
-    its other alternatives. A hit whose strips belong to two other tracks is left alone.
+    indices of those that lower a cost, best first. A track changes only once, because that outdates
+    its other alternatives.
     """
     for index in ranked:
         wanted = alternatives[index]
-        front_owner, back_owner = _strip_owners_of(workspace, wanted.hit, wanted.track)
-        owner = back_owner if front_owner == NONE else front_owner
-        has_two_owners = back_owner != NONE and back_owner != owner
-        if has_changed[wanted.track] or has_two_owners:
+        if has_changed[wanted.track]:
             continue
-        if owner == NONE:
-            _set_hit(workspace, wanted.track, wanted.station, wanted.hit)
+        owner, owner_hit, change = _best_exchange(workspace, wanted, alternatives, offsets)
+        if change < 0 and (owner == NONE or not has_changed[owner]):
+            if owner != NONE:
+                set_hit(workspace, owner, wanted.station, NONE)
+            set_hit(workspace, wanted.track, wanted.station, wanted.hit)
             has_changed[wanted.track] = True
-        elif not has_changed[owner]:
-            owner_alternatives = alternatives[offsets[owner] : offsets[owner + 1]]
-            is_exchanged = _try_exchange(workspace, wanted, owner, owner_alternatives)
-            has_changed[wanted.track] = has_changed[owner] = is_exchanged
+            if owner != NONE:
+                set_hit(workspace, owner, wanted.station, owner_hit)
+                has_changed[owner] = True
+
+
+@kernel
+def _mark_doubtful(
+    workspace: CaWorkspace,
+    alternatives: RecordArray[HitAlternative],
+    offsets: IntArray,
+    tracks: IntArray,
+    max_change: float,
+    is_doubtful: BoolArray,
+) -> None:
+    """Marks those of these tracks that could as well have another point on one of their strips."""
+    strip_owners = workspace.found.strip_owners
+    for track in tracks:
+        for rival in alternatives[offsets[track] : offsets[track + 1]]:
+            strips = workspace.points[rival.hit].strips
+            if strip_owners[strips[0]] == track or strip_owners[strips[1]] == track:
+                _, _, change = _best_exchange(workspace, rival, alternatives, offsets)
+                is_doubtful[track] |= change < max_change
 
 
 def _find_alternatives(
     workspace: CaWorkspace, all_points: SpacePointIndex, refitter: CaRefitter, tracks: IntArray
 ) -> RecordArray[HitAlternative]:
-    """Returns the alternatives of these tracks, each with the change of χ² from a whole fit."""
+    """Returns the alternatives of these tracks, each with the change of cost from a whole fit."""
     hits = workspace.found.hits
     doublets = as_records(_TrackDoublet, np.empty(len(tracks) * hits.shape[1], _TrackDoublet.dtype))
-    doublets = doublets[: _list_doublets(workspace, tracks, doublets)]
+    doublets = doublets[: _list_doublets(workspace, all_points.layers, tracks, doublets)]
     # Sorting by layer and then by the nearer hit puts windows that are close into one SIMD batch.
     order = np.argsort((doublets["layer"].astype(np.int64) << 32) + doublets["near"])
     doublets = as_records(_TrackDoublet, doublets.take(order))
@@ -325,17 +384,18 @@ def _find_alternatives(
     places = np.arange(len(alternatives)), alternatives["station"]
     fills_hole = variants[places] == NONE
     variants[places] = alternatives["hit"]
-    chi2_change = refitter.chi2_change(hits, alternatives["track"], variants)
-    alternatives["chi2_change"] = chi2_change - HOLE_CHI2 * fills_hole
+    cost_change = change_in(refitter.cost, hits, alternatives["track"], variants)
+    alternatives["cost_change"] = cost_change - HOLE_COST * fills_hole
     return alternatives
 
 
 def reassign_hits(
     workspace: CaWorkspace, all_points: SpacePointIndex, refitter: CaRefitter, chosen: BoolArray
-) -> None:
+) -> BoolArray:
     """Lets the `chosen` tracks take better hits, until none changes or MAX_ROUNDS are done.
 
-    A track keeps its alternatives for as long as it keeps its hits.
+    A track keeps its alternatives for as long as it keeps its hits. Returns which tracks are
+    triplets with a strip in doubt, and so are likely to hold a ghost hit.
     """
     track_count = len(workspace.found.tracks)
     has_changed, alternatives = chosen.copy(), records(HitAlternative, 0)
@@ -345,10 +405,14 @@ def reassign_hits(
         unsorted = np.concatenate([kept, new])
         by_track = np.argsort(unsorted["track"], kind="stable")
         alternatives = as_records(HitAlternative, unsorted.take(by_track))
-        better = np.flatnonzero(alternatives["chi2_change"] < 0)
-        ranked = better[np.argsort(alternatives["chi2_change"][better], kind="stable")]
+        better = np.flatnonzero(alternatives["cost_change"] < 0)
+        ranked = better[np.argsort(alternatives["cost_change"][better], kind="stable")]
         offsets = offsets_from_parents(alternatives["track"], track_count)
         has_changed[:] = False
         _apply_alternatives(workspace, alternatives, offsets, ranked, has_changed)
         if not has_changed.any():
             break
+    is_triplet = np.count_nonzero(workspace.found.hits != NONE, axis=1) == 3
+    triplets, is_doubtful = np.flatnonzero(is_triplet & ~has_changed), np.zeros(track_count, bool)
+    _mark_doubtful(workspace, alternatives, offsets, triplets, DOUBT_COST, is_doubtful)
+    return is_doubtful

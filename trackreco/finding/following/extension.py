@@ -245,9 +245,12 @@ def _list_incomplete(
 
 
 def complete_tracks(
-    workspace: CaWorkspace, free_points: SpacePointIndex, station_areas: FloatArray
+    workspace: CaWorkspace, free_points: SpacePointIndex, station_areas: FloatArray, first: int
 ) -> None:
-    """Merges clones, and then adds free points. A wrong hit at a joint would prevent a merge."""
+    """Merges clones, and then adds free points. A wrong hit at a joint would prevent a merge.
+
+    Only the tracks from the index `first` on look for free points.
+    """
     tracks, late_first_hits = np.empty((2, len(workspace.found.tracks)), np.int64)
     track_count, late_count = _list_incomplete(workspace.found.hits, tracks, late_first_hits)
     tracks, late_first_hits = tracks[:track_count], late_first_hits[:late_count]
@@ -255,5 +258,6 @@ def complete_tracks(
         workspace.points, late_first_hits, len(free_points.layers), station_areas
     )
     _extend_tracks(workspace, late_starts, tracks, DOWNSTREAM, merging=True)
+    tracks = tracks[np.searchsorted(tracks, first) :]
     _extend_tracks(workspace, free_points, tracks, DOWNSTREAM, merging=False)
     _extend_tracks(workspace, free_points, tracks, UPSTREAM, merging=False)

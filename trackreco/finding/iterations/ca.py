@@ -27,6 +27,7 @@ from trackreco.propagation.material.interactions import highland_factor
 PION_MASS = 0.1396  # [GeV] The pion's mass.
 PROTON_MASS = 0.9383  # [GeV] The proton's mass.
 MAX_STATIONS = 128  # The table of material grows as the cube of their number.
+MAX_GAP = 4  # The most stations that any triplet skips. The work grows as the square of this.
 SAME_Z = 1e-9  # [mm] A slab that is nearer than this to a point lies at that point.
 MAX_FRACTION = 1 - 1e-9  # A slab further along the way to the middle point lies at that point.
 LOOSE_CHI2_FACTOR = 4.0  # On the χ² cut, in iterations that let the tails of scattering through.
@@ -64,6 +65,7 @@ class CaPlan(NamedTuple):
     iterations: list[CaIteration]  # In the order in which they run.
     # For whole fits, or None if the vector engine cannot make them.
     hypothesis: ParticleHypothesis | None
+    wants_triplets: bool  # Whether three hits make an ordinary track, and not just a last resort.
 
 
 class _IterationRow(NamedTuple):
@@ -109,6 +111,7 @@ def make_ca_plan(geometry: Geometry, settings: FindSettings) -> CaPlan:
         targets,
         _make_iterations(geometry, stack, settings),
         None if station_table.unsupported_reason(geometry) else settings.pion_hypothesis(geometry),
+        _fewest_hits(len(stations), settings) == 3,
     )
 
 
@@ -147,11 +150,16 @@ def _kink_material(geometry: Geometry, stack: Stack, z: FloatArray) -> FloatArra
     return np.ascontiguousarray(between[:, :, None] + at_middle[None, :, None] + between.T[None])
 
 
+def _fewest_hits(station_count: int, settings: FindSettings) -> int:
+    """Returns the fewest hits of an ordinary track."""
+    return settings.lowest_min_hits or min(4, max(3, station_count - 1))
+
+
 def _make_iterations(geometry: Geometry, stack: Stack, settings: FindSettings) -> list[CaIteration]:
     """Returns the iterations in their order. Their numbers are empirical."""
     z = stack.z[stack.coordinates == 2]
     # The fewest hits of short and of long tracks.
-    short = settings.lowest_min_hits or min(4, max(3, len(z) - 1))
+    short = _fewest_hits(len(z), settings)
     long = max(short, min(6, len(z)))
     # The largest |q/p| of fast, of slow and of the softest tracks.
     if settings.momentum:
@@ -160,6 +168,9 @@ def _make_iterations(geometry: Geometry, stack: Stack, settings: FindSettings) -
         soft = 1 / (settings.min_momentum or _lowest_momentum(geometry, stack, z))
         fast, slow = soft / 5, soft / 3
     chi2, loose_chi2 = settings.chi2_cut, settings.chi2_cut * LOOSE_CHI2_FACTOR
+    # A track may leave through a beam hole and bend back, or cross several dead stations.
+    gap = min(MAX_GAP, len(z) - short)
+    across_gap = _IterationRow(fast, PION_MASS, chi2, bool(geometry.target), gap, short, -6)
     rows = [
         # max_qop, mass, max_chi2, from_target, max_holes, min_hits, hit_cost
         _IterationRow(fast / 3, PION_MASS, chi2, True, 0, long, -11),
@@ -172,6 +183,7 @@ def _make_iterations(geometry: Geometry, stack: Stack, settings: FindSettings) -
         _IterationRow(soft, PION_MASS, chi2, True, 1, short, -7),
         _IterationRow(slow, PROTON_MASS, chi2, False, 1, short, -7),
         _IterationRow(soft, PION_MASS, chi2, False, 1, short, -6),
+        *([across_gap] if gap > 1 else []),
         _IterationRow(slow, PION_MASS, chi2, True, 1, settings.lowest_min_hits or 3, -14),
         _IterationRow(slow, PION_MASS, loose_chi2, False, 1, short, -6),
     ]

@@ -69,7 +69,9 @@ from trackreco.numerics.simd import FLOAT32_LANES, pop_lane, positive_lanes
 
 MAX_CELLS = 5_000_000  # In one event and iteration. An event with more is too dense.
 CELLS_PER_POINT, SPARE_CELLS = 10, 50_000  # A first guess at the size of the output.
-SKIP_COST = 8.0  # The cost of a hole: a station that a track crosses without a hit.
+# The cost of a hole: a station that a track crosses without a hit. Several in a row have one cause,
+# such as a beam hole, and cost a triplet no more than one.
+SKIP_COST = 8.0
 SLOPE_AREA = 0.3  # The area in (dx/dz, dy/dz) that most tracks lie in.
 
 
@@ -114,6 +116,7 @@ class _CellSearch(NamedTuple):
     iteration: CaIteration  # The cuts.
     doublets: RecordArray[CombinationLanes]  # The queue of doublets.
     triplets: RecordArray[CombinationLanes]  # The queue of triplets.
+    is_middle: BoolArray  # For each point, whether it is the middle one of a cell so far.
     cells: RecordArray[Cell]  # The output.
 
 
@@ -164,7 +167,7 @@ def _fit_doublet_from_target(
     scattering = ScatteringModel(x_over_x0, iteration.mass, iteration.max_qop)
     doublet = doublet_from_target(target, first)
     fit = fit_triplet(doublet, middle, _unknown_qop(iteration), scattering)
-    cost = last_point_cost(fit, middle) + SKIP_COST * holes
+    cost = last_point_cost(fit, middle) + SKIP_COST * minimum(holes, 1.0)
     return _DoubletFit(*fit.estimate, where(_passes_cuts(fit, iteration), cost, np.inf))
 
 
@@ -179,10 +182,12 @@ def _fit_doublet_without_target(
     """Returns what two points tell without the target, which is nothing about q/p.
 
     The cost is 2 ln of the number of points that could as well be the middle one: those within the
-    usual range of slopes, and at most all of its layer. Each hole between the two adds SKIP_COST.
+    usual range of slopes, and at most all of its layer. Holes between the two add SKIP_COST.
     """
     area = SLOPE_AREA * (middle.position[Z] - first.position[Z]) ** 2
-    cost = 2 * np.log(minimum(area * middle.density, layer.point_count)) + SKIP_COST * holes
+    cost = 2 * np.log(minimum(area * middle.density, layer.point_count)) + SKIP_COST * minimum(
+        holes, 1.0
+    )
     return _DoubletFit(*_unknown_qop(iteration), cost)
 
 
@@ -257,10 +262,11 @@ def _add_cells(search: _CellSearch, batch: CombinationLanes, size: int, cell_cou
             last_index,
             fits.qop[lane],
             fits.variance[lane],
-            fits.cost[lane] + SKIP_COST * holes,
+            fits.cost[lane] + SKIP_COST * min(holes, 1),
             fits.start_cost[lane],
         )
         cell_count = append(search.cells, cell_count, cell)
+        search.is_middle[middle_index] = True
     return cell_count
 
 
@@ -315,6 +321,14 @@ def _extend_doublets(
 
 
 @routine
+def _next_first_point(search: _CellSearch, index: int, stop: int, may_start: bool) -> int:
+    """Returns the first point from `index` on at which a useful cell can begin, or else `stop`."""
+    while index < stop and not (may_start or search.is_middle[index]):
+        index += 1
+    return index
+
+
+@routine
 def _search_station_pair(
     search: _CellSearch, stations: _StationPair, cell_count: int, max_cells: int, work_left: int
 ) -> tuple[int, int]:
@@ -333,9 +347,19 @@ def _search_station_pair(
         point_index, point_index.layers[stations.layer_offset + stations.first_station]
     )
     doublet_count = triplet_count = 0  # The lengths of the two queues.
-    for batch_start in range(start, stop, FLOAT32_LANES):
-        for lane in range(FLOAT32_LANES):  # Spare lanes repeat the layer's last point.
-            batch.points[FIRST, lane] = min(batch_start + lane, stop - 1)
+    # A cell that lies too far downstream to start a track can only continue an earlier cell.
+    may_start = stations.first_station + iteration.min_hits <= len(search.x_over_x0)
+    index = _next_first_point(search, start, stop, may_start)
+    while index < stop:
+        used_lanes = 0
+        while index < stop and used_lanes < FLOAT32_LANES:
+            batch.points[FIRST, used_lanes] = index
+            index, used_lanes = (
+                _next_first_point(search, index + 1, stop, may_start),
+                used_lanes + 1,
+            )
+        for lane in range(used_lanes, FLOAT32_LANES):  # Spare lanes repeat the last point.
+            batch.points[FIRST, lane] = batch.points[FIRST, used_lanes - 1]
         gather(first_points, point_index.points, batch.points[FIRST])
         # These windows limit only the slope. A search from the target replaces them by its own.
         windows = second_point_window(first_points, layer, iteration.max_slope)
@@ -343,11 +367,10 @@ def _search_station_pair(
             target = search.targets[0]
             x_over_x0 = search.target_x_over_x0[stations.first_station, stations.middle_station]
             windows = _middle_window_from_target(target, first_points, layer, x_over_x0, iteration)
-        remaining = stop - batch_start  # No more lanes than this are in use.
         doublet_count, tested = queue_extensions(
-            point_index, layer, windows, ALL_WANTED, batch, remaining, MIDDLE, queue, doublet_count
+            point_index, layer, windows, ALL_WANTED, batch, used_lanes, MIDDLE, queue, doublet_count
         )
-        work_left, flush = work_left - tested, remaining <= FLOAT32_LANES
+        work_left, flush = work_left - tested, index == stop
         batch_count = len(ready_batches(doublet_count, flush))
         if flush and triplet_count > 0:  # Even an empty batch of doublets flushes the triplets.
             batch_count = max(batch_count, 1)
@@ -374,6 +397,11 @@ def _make_cells(search: _CellSearch, too_dense: BoolArray) -> int:
     iteration, cell_count = search.iteration, 0
     station_count = len(search.x_over_x0)  # Each axis of this table runs over the stations.
     for event in range(len(too_dense)):
+        stations_with_points = 0
+        for layer in search.point_index.layers[event * station_count : (event + 1) * station_count]:
+            stations_with_points += 1 if layer.point_count > 0 else 0
+        if stations_with_points < iteration.min_hits:
+            continue
         cells_before, work_left = cell_count, iteration.max_work
         max_cells = cells_before + MAX_CELLS
         for first_station in range(station_count - 2):  # Two more stations must follow.
@@ -400,12 +428,13 @@ def make_cells(
     An event that is marked in `too_dense` gets none, and one that is past the limits is marked.
     """
     doublets, triplets = make_queue(point_index), make_queue(point_index)
+    is_middle = np.zeros(len(point_index.points), bool)
 
     def fill(cells: RecordArray[Cell]) -> int:
         """Runs the search with this output."""
         material = plan.x_over_x0, plan.target_x_over_x0
         search = _CellSearch(
-            point_index, *material, plan.targets, iteration, doublets, triplets, cells
+            point_index, *material, plan.targets, iteration, doublets, triplets, is_middle, cells
         )
         return _make_cells(search, too_dense)
 

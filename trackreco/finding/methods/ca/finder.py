@@ -15,7 +15,8 @@ from trackreco.finding.ambiguity.hit_reassignment import reassign_hits
 from trackreco.finding.following.extension import CaWorkspace, complete_tracks
 from trackreco.finding.iterations.ca import CaPlan, make_ca_plan
 from trackreco.finding.methods.ca.evolution import CaTrack, CaTracks, select_tracks
-from trackreco.finding.methods.ca.refits import CaRefitter
+from trackreco.finding.methods.ca.refits import CaRefitter, TargetPointing
+from trackreco.finding.methods.ca.side_swaps import swap_sides
 from trackreco.finding.methods.ca.strip_ends import (
     events_within_reach,
     make_strip_end_model,
@@ -35,9 +36,13 @@ from trackreco.finding.seeding.triplet_building import make_cells
 from trackreco.finding.settings import FindSettings
 from trackreco.fitting.fitters.vector.station_table import make_station_table
 from trackreco.geometry.detector import Geometry
+from trackreco.geometry.sensors.kinds import SensorKind
 from trackreco.numerics.arrays import BoolArray, IntArray
 from trackreco.numerics.jagged import NONE
 from trackreco.numerics.records import as_records
+
+# The hits that predict an alternative may be wrong themselves, so its cut is wider by this.
+ALTERNATIVE_CHI2_FACTOR = 1.7
 
 
 def find_with_automaton(
@@ -53,16 +58,10 @@ def find_with_automaton(
     found = _run_iterations(plan, all_points, too_dense)
     strip_ends = geometry.derived(make_strip_end_model, settings) if len(hits.t) else None
     if plan.hypothesis is not None:
-        softest = max(plan.iterations, key=lambda iteration: iteration.max_qop)
-        workspace = CaWorkspace(all_points.points, plan.x_over_x0, softest, found)
-        refitter = CaRefitter(
-            geometry.derived(make_station_table), hits.select(original_hits), plan.hypothesis
-        )
-        merge_clones(workspace, refitter)
         is_open = np.ones(len(too_dense), bool)
         if strip_ends is not None:  # That search settles the disputes of its events itself.
             is_open = ~events_within_reach(all_points, len(plan.station_areas))
-        reassign_hits(workspace, all_points, refitter, is_open[found.tracks["event"]])
+        _refine(geometry, plan, hits.select(original_hits), all_points, found, is_open)
     if strip_ends is not None:
         found = resolve_merged_hits(strip_ends, all_points, hits.plane[original_hits], found)
     return _as_proto_tracks(found, original_hits, too_dense)
@@ -90,16 +89,46 @@ def _run_iterations(plan: CaPlan, all_points: SpacePointIndex, too_dense: BoolAr
         np.empty((max_tracks, len(areas)), np.int64),
         np.full(2 * len(points), NONE, np.int32),
     )
-    free_points, track_count = all_points, 0
+    free_points, track_count, completed = all_points, 0, 0
     for iteration in plan.iterations:
         cells = make_cells(free_points, plan, iteration, too_dense)
         track_count = select_tracks(free_points.points, cells, iteration, found, track_count)
         free_points = index_of_free_points(free_points, found.strip_owners, areas)
         if iteration.max_holes > 0:
             workspace = CaWorkspace(points, plan.x_over_x0, iteration, found.truncated(track_count))
-            complete_tracks(workspace, free_points, areas)
+            # Earlier tracks seldom find a point that they did not find before, so they wait.
+            is_last = iteration is plan.iterations[-1]
+            complete_tracks(workspace, free_points, areas, 0 if is_last else completed)
+            completed = track_count
             free_points = index_of_free_points(free_points, found.strip_owners, areas)
     return found.truncated(track_count)
+
+
+def _refine(
+    geometry: Geometry,
+    plan: CaPlan,
+    hits: Hits,
+    all_points: SpacePointIndex,
+    found: CaTracks,
+    is_open: BoolArray,
+) -> None:
+    """Merges clones by whole fits, and settles the disputed hits of each event that `is_open`."""
+    assert geometry.stack is not None and plan.hypothesis is not None
+    softest = max(plan.iterations, key=lambda iteration: iteration.max_qop)
+    cuts = softest._replace(max_chi2=ALTERNATIVE_CHI2_FACTOR * softest.max_chi2)
+    workspace = CaWorkspace(all_points.points, plan.x_over_x0, cuts, found)
+    pointing = None
+    if geometry.target:
+        # A fit includes the scattering at its first station.
+        upstream = plan.target_x_over_x0.diagonal() - np.einsum("iii->i", plan.x_over_x0)
+        pointing = TargetPointing(plan.targets, geometry.stack.planes, all_points.points, upstream)
+    refitter = CaRefitter(geometry.derived(make_station_table), hits, plan.hypothesis, pointing)
+    merge_clones(workspace, refitter)
+    if geometry.has(SensorKind.DOUBLE_STRIP):
+        swap_sides(workspace, refitter)
+    is_doubtful = reassign_hits(workspace, all_points, refitter, is_open[found.tracks["event"]])
+    if not plan.wants_triplets:
+        found.hits[is_doubtful] = NONE
 
 
 def _as_proto_tracks(found: CaTracks, original_hits: IntArray, too_dense: BoolArray) -> ProtoTracks:

@@ -499,7 +499,8 @@ def resolve_merged_hits(
     count = _search_events(search, events, new_hits, new_events)
     new_tracks = records(CaTrack, count)
     new_tracks["event"] = new_events[:count]
-    stays = ~np.append(search.owned_ends, NEITHER)[found.hits].any(axis=1)  # NONE reads the last.
+    owned_ends = np.append(search.owned_ends, NEITHER)[found.hits]  # NONE reads the last.
+    stays = np.flatnonzero(~owned_ends.any(axis=1))
     return CaTracks(
         as_records(CaTrack, np.concatenate([found.tracks[stays], new_tracks], dtype=CaTrack.dtype)),
         np.vstack([found.hits[stays], new_hits[:count]]),
