@@ -15,6 +15,7 @@ PARTS = SPEED | {
     "finders": ["finders.py"],
     "general": ["general_finder.py"],
     "detectors": ["random_detectors.py"],
+    "hard": ["hard_workloads.py"],
     "decays": ["decays.py"],
     "alignment": ["aligning.py"],
     "times": ["clocks.py"],
