@@ -287,5 +287,5 @@ def test_a_wrong_wire_is_refused(text, cause):
 
 
 def test_what_needs_planes_refuses_wires(collisions):
-    with pytest.raises(InputError, match="no finder takes the wires"):
-        trackreco.find(collisions[:1])
+    with pytest.raises(InputError, match=r"cannot take .* single wires"):
+        trackreco.find(collisions[:1], method="ckf")

@@ -54,11 +54,11 @@ def compose_in_stack(
     has_failed = complete < MIN_COMPLETE_SHARE * used
     if (is_suspect := used < MIN_USED_SHARE * (used + loose)).any():
         has_failed |= is_suspect & (used < MIN_USED_SHARE * _crossings(geometry, hits, offsets))
-    has_failed = (has_failed & ~is_quiet) | tracks.too_dense
     is_inspected, is_open = ~is_complete & is_quiet[tracks.event], np.zeros(len(is_complete), bool)
     is_open[is_inspected], may_hold = inspect_leftovers(
-        geometry, hits, tracks.select(is_inspected), is_loose & is_quiet[events], events
+        geometry, hits, tracks.select(is_inspected), is_loose & is_quiet[events], events, has_failed
     )
+    has_failed = (has_failed & ~is_quiet) | tracks.too_dense
     is_open |= ~is_complete & has_failed[tracks.event]
     is_redone = has_failed | may_hold | (np.bincount(tracks.event, is_open, event_count) > 0)
     return _find_again(geometry, settings, _Part(hits, offsets, is_redone), tracks, is_open)

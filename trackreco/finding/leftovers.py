@@ -33,12 +33,18 @@ class _Points(NamedTuple):
 
 
 def inspect_leftovers(
-    geometry: Geometry, hits: Hits, tracks: ProtoTracks, is_loose: BoolArray, events: IntArray
+    geometry: Geometry,
+    hits: Hits,
+    tracks: ProtoTracks,
+    is_loose: BoolArray,
+    events: IntArray,
+    has_failed: BoolArray,
 ) -> tuple[BoolArray, BoolArray]:
     """Returns whether each track may lack a hit, and whether each event may hold a further track.
 
     The hits that are `is_loose` are free, and `events` has the event of each hit. Two tracks may
-    also be parts of one, so their first hits are tried on each other too.
+    also be parts of one, so their ends are tried on each other too. `has_failed` marks the events
+    in which few tracks are complete.
     """
     assert geometry.stack is not None
     stack, event_count = geometry.stack, len(tracks.too_dense)
@@ -57,7 +63,7 @@ def inspect_leftovers(
     may_lack, may_hold = np.zeros(len(tracks.event), bool), np.zeros(event_count, bool)
     needed = min(LINED_UP_HITS, max(int(np.count_nonzero(stack.coordinates)) - 1, 3))
     track_offsets = offsets_from_parents(tracks.event, event_count)
-    _inspect(loose, members, track_offsets, needed, may_lack, may_hold)
+    _inspect(loose, members, track_offsets, needed, has_failed, may_lack, may_hold)
     return may_lack, may_hold
 
 
@@ -108,6 +114,7 @@ def _inspect(
     members: _Points,
     track_offsets: IntArray,
     needed: int,
+    has_failed: BoolArray,
     may_lack: BoolArray,
     may_hold: BoolArray,
 ) -> None:
@@ -120,9 +127,9 @@ def _inspect(
                 may_lack[track] |= _suits_track(members, track, loose, hit)
             for other in range(track_offsets[event], track_offsets[event + 1]):
                 start, end = members.offsets[other], members.offsets[track + 1] - 1
-                # The fast method has seen a kink between tracks that end in neighbouring stations.
+                # Between tracks that end in neighbouring stations, the fast method has seen a kink.
                 if (
-                    members.stations[start] != members.stations[end] + 1
+                    (has_failed[event] or members.stations[start] != members.stations[end] + 1)
                     and _suits_track(members, track, members, start)
                     and _suits_track(members, other, members, end)
                 ):

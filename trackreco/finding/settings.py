@@ -227,7 +227,8 @@ class FindSettings(TrackModel, GeneralSettings, CombinatorialSettings):
     """Sets the fewest hits that a track must have. For `ckf` it may be a list, with a value for
     each iteration, and Johnson calls it minHits.
 
-    The default of `ca` is 4, or 3 for tracks from the target or with fewer than five stations. That
+    The default of `ca` is 4, or 3 for tracks from the target or with fewer than five stations, or 2
+    beside a strip that two particles have hit. That
     of `tpc` is 12 % of the rows, and at least 10. The other methods ask for one coordinate more
     than a fit needs.
     """

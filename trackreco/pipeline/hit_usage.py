@@ -71,7 +71,7 @@ def causes_in_words(counts: Counter[str], geometry: Geometry, alignment_error: f
         return "".join(f"; {hint}" for hint in hints)
     is_tracking = _is_tracking(geometry)
     is_silent = (hits == 0) & is_tracking[: len(hits)]
-    if is_silent.any() and np.median(hits[is_tracking[: len(hits)]]) >= MIN_PLANE_HITS:
+    if is_silent.any() and np.median(hits[hits > 0].tolist() or [0]) >= MIN_PLANE_HITS:
         hints.append(f"there are no hits on {_listed(ids[: len(hits)][is_silent])}")
     if alignment_error > LARGE_ALIGNMENT_ERROR * geometry.planes["sigma"][is_tracking, 0].min():
         hints.append("an --alignment-error so large cannot tell close hits apart: run 'align'")

@@ -48,7 +48,7 @@ def test_a_strip_is_drawn_across_its_ring():
 
 
 def test_what_cannot_take_a_fan_says_so():
-    with pytest.raises(InputError, match="no finder takes the strips that fan out"):
-        trackreco.find(trackreco.simulate(DISCS, 1))
+    with pytest.raises(InputError, match=r"cannot take .* strips that fan out"):
+        trackreco.find(trackreco.simulate(DISCS, 1), method="ckf")
     with pytest.raises(InputError, match="strips fan out only on a plane"):
         geometry(f"{SOLENOID}cylinders: [{{id: 0, sensor: fan, radius: 50, length: 90}}]")

@@ -24,6 +24,7 @@ from trackreco.finding.following.road_transport import (
 )
 from trackreco.finding.following.roads import (
     CORE,
+    FREE_HITS,
     HARD_SCATTER,
     RADIATION,
     BeamLimits,
@@ -54,6 +55,9 @@ MAX_SCORE_DROP = 10.0  # It ends when its score has fallen so far below the best
 FLOOR_RISE = 1.2  # The least that a true track gains with each further coordinate, on average.
 MAX_QOP = 50.0  # [e/GeV] A softer branch scatters so much that it could pass through any hits.
 MAX_LAST_STRETCHES = 1.5  # From so many stretches before a hit, a transport heads for its surface.
+# A track has many single wires to start from, so a search from one may allow only so many holes for
+# each hit that it has. Noise then costs little.
+FIRST_WIRE_HOLES = 0.6
 MIN_CHORD_CELLS = 2.0  # A shorter step passes no wire.
 MIN_TAIL_COORDINATES = 5  # Only a branch that is determined can tell that it has scattered hard.
 
@@ -186,6 +190,9 @@ def follow(
     no_cost.holes = no_cost.forgone = 0.0
     cursor.depth, cursor.child_count, cursor.best_rank = -1, 0, -np.inf
     _set_limits(cursor.limits, limits, root)
+    is_seeking = (
+        cursor.reach == FREE_HITS and limits.max_holes < search.rules[0].following.max_holes
+    )
     unused, is_established = scratch(RoadEstimate), False
     first_gain = branch_on_hit(search, workspace, root, NONE, unused, prior, hit, no_cost, CORE)
     for child in workspace.generations[0][: cursor.child_count]:
@@ -227,6 +234,9 @@ def follow(
                 )  # DBG
         is_established = is_established or leader.score > ESTABLISHED_SCORE
         _set_limits(cursor.limits, search.rules[0].following if is_established else limits, leader)
+        if is_seeking and not is_established and faces_track(search.detector.planes[leader.plane]):
+            most = FIRST_WIRE_HOLES * (cursor.depth + 1)
+            cursor.limits.max_holes = min(cursor.limits.max_holes, most)
         for slot in workspace.order[: min(count, cursor.limits.width)]:
             branch = branches[slot]
             if branch.rank < leader.rank - cursor.limits.gap:

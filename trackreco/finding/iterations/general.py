@@ -97,7 +97,9 @@ def make_general_plan(geometry: Geometry, settings: FindSettings) -> GeneralPlan
     rules["edge_tolerance"] = (
         MAX_EDGE_TOLERANCE if settings.edge_tolerance is None else settings.edge_tolerance
     )
-    stretches = STRETCHES_AMONG_WIRES if face_tracks(geometry.planes).any() else STRETCHES_PER_WORLD
+    # Single wires end no stretch, and a helix step back to one needs a field that is about uniform.
+    is_limited = face_tracks(geometry.planes).any() and not geometry.magnet.is_uniform
+    stretches = STRETCHES_AMONG_WIRES if is_limited else STRETCHES_PER_WORLD
     rules["max_stretch"] = geometry.detector.volumes["radius"][0] / stretches
     store(rules[0].following, FOLLOWING_LIMITS)
     rules["sees_dip"] = geometry.derived(unmeasured_axis) is None

@@ -41,6 +41,7 @@ from trackreco.finding.methods.general.searches import (
 from trackreco.finding.settings import FindSettings
 from trackreco.finding.timing.event_t0 import estimate_event_t0
 from trackreco.geometry.detector import Geometry
+from trackreco.geometry.surfaces.planes import NO_DRIFT_TABLE
 from trackreco.geometry.surfaces.shapes import within_one_turn
 from trackreco.measurements.hit_readings import channels_of
 from trackreco.numerics.arrays import BoolArray, FloatArray, IntArray
@@ -56,7 +57,7 @@ from trackreco.numerics.records import RecordArray, as_records, records
 NEIGHBOURS = 64  # So many sensors to either side give the density of chance hits on a small one.
 CROWDED_OCCUPANCY = 100.0  # Starts are ordered by powers of this many hits per sensor, locally.
 # [hits tried] The work that an iteration may spend on an event without finding anything.
-FRUITLESS_WORK, FRUITLESS_WORK_PER_HIT = 5_000_000, 5000
+FRUITLESS_WORK, FRUITLESS_WORK_PER_HIT = 5_000_000, 30_000
 WORK_CUT_AFTER_FAILURE = 5  # An event that has used that up gets so much less in later iterations.
 # The error of an event's start over the longest drift time, if it is 0, estimated, or unknown.
 KNOWN_START_ERROR, ESTIMATED_START_ERROR, UNKNOWN_START_ERROR = 0.001, 0.05, 0.25
@@ -124,11 +125,11 @@ class GeneralFinder:
         self.is_shared = (self.channels[:, 0] != self.channels[:, 1]) & (users > 1).any(axis=1)
         self.coordinates = plan.coordinates[index.hits.plane]
         self.event_t0: FloatArray = np.zeros(len(offsets) - 1)
-        if len(geometry.drift_tables) and settings.start_time != "zero":
+        self.has_drift_times = bool((geometry.planes["drift_table"] != NO_DRIFT_TABLE).any())
+        if self.has_drift_times and settings.start_time != "zero":
             is_unknown = settings.start_time == "unknown"
             self.event_t0 = estimate_event_t0(geometry, index.hits, offsets, is_unknown)
         self.found = TrackRows(records(ListedTrack, 0), np.zeros((0, 1), int))
-        self.has_stated_work = settings.max_work != FindSettings.model_fields["max_work"].default
         self.is_skipped = np.diff(offsets) > (settings.max_hits or np.inf)
 
     def rows_of(self, tracks: ProtoTracks) -> TrackRows:
@@ -152,24 +153,31 @@ class GeneralFinder:
         self._complete(~self.found.tracks["is_golden"])
         return is_cut_short
 
-    def _start_order(self) -> IntArray:
-        """Returns the hits of each event in the order in which searches start from them.
-
-        Hits near the source come first. But those in a place that is far more crowded than most
-        come last, so that a shower cannot use up the work of its event.
-        """
+    def _crowding(self) -> IntArray:
+        """Returns 0 for each hit in an ordinary place, and more for one in a shower or a jet."""
         index = self.search.hit_index
-        points = global_positions(index.hits, self.geometry.planes)
-        distances = np.linalg.norm(points - self.plan.source["position"][0], axis=1)
         sizes = 2 * self.geometry.planes["half_size"][index.hits.plane]
         occupancy = index.density * sizes[:, U] * np.where(self.coordinates == 2, sizes[:, V], 1)
-        crowding = np.log(np.maximum(occupancy, CROWDED_OCCUPANCY)) // np.log(CROWDED_OCCUPANCY)
+        return np.asarray(np.log(np.maximum(occupancy, 1)) / np.log(CROWDED_OCCUPANCY), int)
+
+    def _start_order(self, crowding: IntArray) -> IntArray:
+        """Returns the hits of each event in the order in which searches start from them.
+
+        Hits near the source come first. But crowded ones come last, so that a shower cannot use up
+        the work of its event.
+        """
+        points = global_positions(self.search.hit_index.hits, self.geometry.planes)
+        distances = np.linalg.norm(points - self.plan.source["position"][0], axis=1)
         return np.lexsort((distances, crowding, self.events))
 
     def _seek(self) -> BoolArray:
         """Runs the iterations. Returns which events have run out of work in any of them."""
         self._mark_taken_hits()
-        starts, waiting = self._start_order(), self.found.select(np.zeros(0, int))
+        crowding, waiting = self._crowding(), self.found.select(np.zeros(0, int))
+        starts, ordinary = self._start_order(crowding), self.events[crowding == 0]
+        work = FRUITLESS_WORK + FRUITLESS_WORK_PER_HIT * np.bincount(
+            ordinary, minlength=len(self.is_skipped)
+        )
         is_cut_short, marked = self.is_skipped.copy(), len(self.found.tracks)
         for iteration, species in zip(self.plan.iterations, self.plan.species):
             if marked < len(self.found.tracks):
@@ -178,8 +186,9 @@ class GeneralFinder:
             found = records(ListedTrack, len(starts) + 1)
             members = np.empty((ROOM_PER_HIT + 1) * len(starts), np.int64)
             queue, may_start = self._queue(iteration), self.coordinates > 0
-            if not self.has_stated_work:
-                queue.work_left[is_cut_short] //= WORK_CUT_AFTER_FAILURE
+            if self.settings.max_work == FindSettings.model_fields["max_work"].default:
+                queue.work_left[:] = np.where(is_cut_short, work // WORK_CUT_AFTER_FAILURE, work)
+            queue.work_left[self.is_skipped] = 0
             search = self.search._replace(species=species)
             count = seek_tracks(
                 search, self.workspace, iteration, queue, starts, may_start, found, members
@@ -212,7 +221,6 @@ class GeneralFinder:
         chosen = np.lexsort((first_hits, -counts, events))
         queue, shared = self._queue(iteration), np.zeros(len(tracks), np.int64)
         chosen = chosen[is_doubtful[chosen]]
-        queue.work_left[:] = self.settings.max_work
         complete_tracks(
             self.search, self.workspace, iteration, queue, chosen, events, tracks, members, shared
         )
@@ -259,15 +267,13 @@ class GeneralFinder:
     def _queue(self, iteration: GeneralIteration) -> EventQueue:
         """Returns what the searches of an iteration need to know of the events."""
         errors: FloatArray = np.full(len(self.event_t0), np.inf)
-        if len(self.geometry.drift_tables):
+        if self.has_drift_times:
             errors = np.where(self.event_t0 == 0, KNOWN_START_ERROR, ESTIMATED_START_ERROR)
             errors[:] = errors if iteration.trusts_start_time else UNKNOWN_START_ERROR
             errors *= self.geometry.drift_tables["times"].max()
         start_times = np.column_stack([self.event_t0, errors])
-        work = (FRUITLESS_WORK + FRUITLESS_WORK_PER_HIT * np.diff(self.offsets)) * ~self.is_skipped
         limit = self.settings.max_work
-        if self.has_stated_work:
-            work = limit * ~self.is_skipped
+        work = np.full(len(start_times), limit)
         return EventQueue(
             self.offsets, start_times, work, np.zeros_like(work), limit, self.is_shared
         )
