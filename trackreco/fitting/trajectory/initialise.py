@@ -18,7 +18,7 @@ from trackreco.measurements.alternatives import (
 from trackreco.measurements.projection import face_direction, join_crossing, read_hit, read_origin
 from trackreco.numerics.arrays import FloatArray, IntArray, Vector
 from trackreco.numerics.formula import load, store
-from trackreco.numerics.jit import kernel, routine
+from trackreco.numerics.jit import kernel, routine, subroutine
 from trackreco.numerics.records import RecordArray
 from trackreco.propagation.parameters import FreeParameters, free_to_bound
 
@@ -70,7 +70,7 @@ def _read_hits(
     return int(coordinates + origin_states)
 
 
-@routine
+@subroutine  # It then rounds alike in the fused kernel and in the driver's.
 def initialise_fit(
     detector: Detector,
     tracks: TracksToFit,

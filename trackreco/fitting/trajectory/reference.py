@@ -29,7 +29,7 @@ from trackreco.measurements.projection import (
 from trackreco.numerics.algebra import add_scaled, maximum, minimum, vector, where
 from trackreco.numerics.arrays import Matrix, Real, Vector, int64
 from trackreco.numerics.formula import formula, load, store
-from trackreco.numerics.jit import kernel, routine
+from trackreco.numerics.jit import kernel, routine, subroutine
 from trackreco.numerics.records import RecordArray
 from trackreco.propagation.homing import propagate_towards
 from trackreco.propagation.material import interactions
@@ -282,7 +282,7 @@ def _linearise_hits(
             linearise_hit(detector, species, state, fit.iteration.is_coarse != 0, length)
 
 
-@routine
+@subroutine  # It then rounds alike in the fused kernel and in the driver's.
 def linearise_fit(
     detector: Detector,
     species: Species,
