@@ -33,7 +33,7 @@ Finder: TypeAlias = Callable[[Geometry, FindSettings, Hits, IntArray], ProtoTrac
 # The numbers below are empirical.
 MAX_QUIET_CROSSINGS = 400  # An event with more is busy.
 MAX_INSPECTED_HITS = 100  # Among more free hits, some are always in line.
-# A fast method has failed in a busy event if it has put less than this share of the crossings on
+# A fast method has failed in an event if it has put less than this share of the crossings on
 # tracks, or if less than the second share of the hits on its tracks are on complete ones.
 MIN_USED_SHARE, MIN_COMPLETE_SHARE = 0.4, 0.2
 
@@ -56,9 +56,11 @@ def compose_in_stack(
         has_failed |= is_suspect & (used < MIN_USED_SHARE * _crossings(geometry, hits, offsets))
     is_inspected, is_open = ~is_complete & is_quiet[tracks.event], np.zeros(len(is_complete), bool)
     is_open[is_inspected], may_hold = inspect_leftovers(
-        geometry, hits, tracks.select(is_inspected), is_loose & is_quiet[events], events, has_failed
+        geometry, hits, tracks.select(is_inspected), is_loose & is_quiet[events], events
     )
-    has_failed = (has_failed & ~is_quiet) | tracks.too_dense
+    # One short track says nothing against the method, since it may well leave the acceptance.
+    has_failed &= ~is_quiet | (np.bincount(tracks.event, minlength=event_count) > 1)
+    has_failed |= tracks.too_dense
     is_open |= ~is_complete & has_failed[tracks.event]
     is_redone = has_failed | may_hold | (np.bincount(tracks.event, is_open, event_count) > 0)
     return _find_again(geometry, settings, _Part(hits, offsets, is_redone), tracks, is_open)

@@ -38,13 +38,11 @@ def inspect_leftovers(
     tracks: ProtoTracks,
     is_loose: BoolArray,
     events: IntArray,
-    has_failed: BoolArray,
 ) -> tuple[BoolArray, BoolArray]:
     """Returns whether each track may lack a hit, and whether each event may hold a further track.
 
     The hits that are `is_loose` are free, and `events` has the event of each hit. Two tracks may
-    also be parts of one, so their ends are tried on each other too. `has_failed` marks the events
-    in which few tracks are complete.
+    also be parts of one, so their ends are tried on each other too.
     """
     assert geometry.stack is not None
     stack, event_count = geometry.stack, len(tracks.too_dense)
@@ -63,7 +61,7 @@ def inspect_leftovers(
     may_lack, may_hold = np.zeros(len(tracks.event), bool), np.zeros(event_count, bool)
     needed = min(LINED_UP_HITS, max(int(np.count_nonzero(stack.coordinates)) - 1, 3))
     track_offsets = offsets_from_parents(tracks.event, event_count)
-    _inspect(loose, members, track_offsets, needed, has_failed, may_lack, may_hold)
+    _inspect(loose, members, track_offsets, needed, may_lack, may_hold)
     return may_lack, may_hold
 
 
@@ -114,7 +112,6 @@ def _inspect(
     members: _Points,
     track_offsets: IntArray,
     needed: int,
-    has_failed: BoolArray,
     may_lack: BoolArray,
     may_hold: BoolArray,
 ) -> None:
@@ -129,7 +126,7 @@ def _inspect(
                 start, end = members.offsets[other], members.offsets[track + 1] - 1
                 # Between tracks that end in neighbouring stations, the fast method has seen a kink.
                 if (
-                    (has_failed[event] or members.stations[start] != members.stations[end] + 1)
+                    members.stations[start] != members.stations[end] + 1
                     and _suits_track(members, track, members, start)
                     and _suits_track(members, other, members, end)
                 ):

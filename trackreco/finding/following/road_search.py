@@ -304,11 +304,9 @@ def _try_hits(
     best_gain, in_window = 0.0, 0
     for column in columns_near(patch, prediction.state[U], reach_u):
         in_window += len(hits_near(hit_index, patch, column, prediction.state[V], reach_v))
-    is_owned_only = cursor.reach == OWN_HITS
-    if (
-        in_window * patch.free_share > MAX_HITS_PER_BRANCH * cursor.limits.width + MIN_HOPELESS_HITS
-        and not is_owned_only
-    ):
+    most = MAX_HITS_PER_BRANCH * cursor.limits.width + MIN_HOPELESS_HITS
+    if in_window * patch.free_share > most and cursor.reach != OWN_HITS:
+        cursor.has_given_up = True
         return
     for column in columns_near(patch, prediction.state[U], reach_u):
         for hit in hits_near(hit_index, patch, column, prediction.state[V], reach_v):

@@ -136,6 +136,7 @@ class RoadCursor(Record):
     best_gain: float  # The most that a hit has added to one of them.
     obstacle_count: int  # How many obstacles there are on the present road.
     road: int  # A serial number of that road.
+    has_given_up: Flag  # Whether it has left out a window for having too many hits.
     work: int  # [hits tried] All the work so far.
 
 

@@ -179,7 +179,7 @@ class GeneralFinder:
             ordinary, minlength=len(self.is_skipped)
         )
         is_cut_short, marked = self.is_skipped.copy(), len(self.found.tracks)
-        for iteration, species in zip(self.plan.iterations, self.plan.species):
+        for number, iteration in enumerate(self.plan.iterations):
             if marked < len(self.found.tracks):
                 self._mark_taken_hits()
                 marked = len(self.found.tracks)
@@ -189,11 +189,12 @@ class GeneralFinder:
             if self.settings.max_work == FindSettings.model_fields["max_work"].default:
                 queue.work_left[:] = np.where(is_cut_short, work // WORK_CUT_AFTER_FAILURE, work)
             queue.work_left[self.is_skipped] = 0
-            search = self.search._replace(species=species)
+            search = self.search._replace(species=self.plan.species[number])
             count = seek_tracks(
                 search, self.workspace, iteration, queue, starts, may_start, found, members
             )
             is_cut_short |= (queue.work_left <= 0) & (np.diff(self.offsets) > 0)
+            is_cut_short |= queue.is_crowded & (number == 0)  # Later windows are meant to be wide.
             new = rows_from_lists(found[:count], members)
             self.found = _joined(self.found, new.select(new.tracks["is_golden"]))
             winners = self._resolve(
@@ -274,9 +275,8 @@ class GeneralFinder:
         start_times = np.column_stack([self.event_t0, errors])
         limit = self.settings.max_work
         work = np.full(len(start_times), limit)
-        return EventQueue(
-            self.offsets, start_times, work, np.zeros_like(work), limit, self.is_shared
-        )
+        done, is_crowded = np.zeros_like(work), np.zeros(len(work), bool)
+        return EventQueue(self.offsets, start_times, work, done, is_crowded, limit, self.is_shared)
 
     def _resolve(self, candidates: TrackRows, iteration: GeneralIteration) -> TrackRows:
         """Returns the candidates that win the competition for channels, with the hits they keep."""

@@ -44,6 +44,7 @@ class EventQueue(NamedTuple):
     start_times: FloatArray  # [ns] For each event, its start and the error of that.
     work_left: IntArray  # For each event, how much more may be spent on it.
     work_done: IntArray  # For each event, how much has been.
+    is_crowded: BoolArray  # For each event, whether a window has had too many hits to be searched.
     max_work: int  # The limit on that, whatever it has earned.
     is_shared: BoolArray  # For each hit, whether it shares a strip with another.
 
@@ -76,9 +77,11 @@ def _grow(
         _enter_event(search, workspace, event, track)
         cursor.first_hit = queue.offsets[event]
     start_time, cursor.work = (queue.start_times[event, 0], queue.start_times[event, 1]), 0
+    cursor.has_given_up = False
     grow_candidate(search, workspace, iteration, hit, start_time, track, candidate)
     queue.work_left[event] -= cursor.work
     queue.work_done[event] += cursor.work
+    queue.is_crowded[event] |= cursor.has_given_up != 0
 
 
 @routine
