@@ -158,7 +158,10 @@ def test_truth_groups_by_label_in_the_order_of_the_stack():
 def test_a_detector_that_the_automaton_cannot_take_is_refused():
     strips = telescope(sensor="strip")
     with pytest.raises(InputError, match="measure both u and v"):
-        trackreco.find(trackreco.simulate(strips, 1))
+        trackreco.find(trackreco.simulate(strips, 1), method="ca")
+    assert (
+        trackreco.find(trackreco.simulate(strips, 3, ideal=True)).track_nhits.tolist() == [[8]] * 3
+    )
 
 
 @pytest.mark.parametrize("resolution", [0.1, 0.5, 1])

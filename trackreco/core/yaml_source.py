@@ -25,6 +25,7 @@ MAX_DEPTH = 32  # The most levels of nesting.
 NAME_KEYS = frozenset(
     (
         *("name", "description", "sensor", "material", "medium", "preset", "file", "hepmc"),
+        *("dead", "efficiency"),
         *("tree", "column", "at", "fix", "group", "planes", "required", "stations", "strategies"),
         "table",
     )

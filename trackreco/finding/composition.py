@@ -58,8 +58,9 @@ def compose_in_stack(
     is_open[is_inspected], may_hold = inspect_leftovers(
         geometry, hits, tracks.select(is_inspected), is_loose & is_quiet[events], events
     )
-    # One short track says nothing against the method, since it may well leave the acceptance.
-    has_failed &= ~is_quiet | (np.bincount(tracks.event, minlength=event_count) > 1)
+    # A few short tracks may well leave the acceptance or decay, but they would not all have gaps.
+    gapped = np.bincount(tracks.event, _have_gaps(geometry, hits, tracks), event_count)
+    has_failed &= ~is_quiet | (gapped > 1)
     has_failed |= tracks.too_dense
     is_open |= ~is_complete & has_failed[tracks.event]
     is_redone = has_failed | may_hold | (np.bincount(tracks.event, is_open, event_count) > 0)
@@ -104,6 +105,15 @@ def _find_again(
     found = part.from_own(finder.proto_tracks(too_dense))
     too_dense = np.where(part.is_chosen, found.too_dense, tracks.too_dense)
     return _merged(tracks.select(~is_given), found, too_dense)
+
+
+def _have_gaps(geometry: Geometry, hits: Hits, tracks: ProtoTracks) -> BoolArray:
+    """Returns whether each track lacks a measuring station between its first hit and its last."""
+    assert geometry.stack is not None
+    rank = np.cumsum(geometry.stack.coordinates > 0)[geometry.stack.station_of]
+    offsets = offsets_from_counts(tracks.hit_counts)
+    first, last = (rank[hits.plane[tracks.track_hits[k]]] for k in (offsets[:-1], offsets[1:] - 1))
+    return np.asarray(np.abs(last - first) >= tracks.hit_counts)
 
 
 def _live_station_count(geometry: Geometry, settings: FindSettings) -> int:
@@ -156,7 +166,7 @@ class _Part:
         self.hits = hits.select(self.rows)
 
     def to_own(self, tracks: ProtoTracks) -> ProtoTracks:
-        """Returns tracks of these events, with the events and the hits as they are numbered here."""
+        """Returns tracks of these events, with events and hits as they are numbered here."""
         hits = tracks.track_hits
         if not isinstance(self.rows, slice):
             hits = np.searchsorted(self.rows, hits)

@@ -147,9 +147,9 @@ class SearchIteration(StrictModel):
     """How loose one iteration of the general finder is, in terms that suit any detector."""
 
     pointing: Positive[Angle] | None = None
-    """The error by which a track may point past the source. Without it, it may come from anywhere."""
+    """The error by which a track may point past the source. By default it comes from anywhere."""
     turn: Positive[Angle] = 1.0
-    """The root mean square of the angle by which the field turns a track."""
+    """The root mean square of the angle by which the field turns a track. The default is in rad."""
     momentum: Positive[Momentum] = 0.2
     """In a weak field, the root mean square of q/p is at most one over this."""
     branches: Annotated[int, Field(ge=1, le=1000)] = 24

@@ -93,6 +93,7 @@ def _linearise_again(search: RoadSearch, workspace: RoadWorkspace, child: RoadBr
     if is_there or is_abreast:
         b_field = field_at(search.detector.magnet, free.position).b_field
         predict_on(start, waypoint, goal, is_there, b_field, prediction)
+        prediction.path = child.step
         reading = read_near(
             search.detector, search.hit_index.hits, child.hit, load(prediction.state)
         )
@@ -105,7 +106,7 @@ def _linearise_again(search: RoadSearch, workspace: RoadWorkspace, child: RoadBr
 
 @routine
 def _add_holes_on_chord(search: RoadSearch, workspace: RoadWorkspace, child: RoadBranch) -> None:
-    """Makes a child pay for the single wires that it has passed, and that its parent's road did not.
+    """Makes a child pay for the single wires that it has passed, and its parent's road has not.
 
     An uncertain road may run outside a chamber, while the way to a hit on it leads through.
     """

@@ -16,9 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from trackreco.core.indices import DU, DV, QOP, STATE_DIMENSION, TIME, U, V
-from trackreco.core.units import CURVATURE_CONSTANT
+from trackreco.core.units import CURVATURE_CONSTANT, SPEED_OF_LIGHT
 from trackreco.finding.following.context import SECOND_COORDINATE_CHI2
-from trackreco.finding.following.measurement_selection import MAX_TIME_PENALTY
 from trackreco.finding.following.roads import (
     Obstacle,
     RoadBranch,
@@ -42,7 +41,8 @@ V_ROW, TIME_ROW = (0.0, 1.0, 0.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
 DRIFT_SIGMAS = 4.0  # A drift distance may lie so far below zero, or beyond its cell.
 MIN_SIDE_SIGMAS = 1.3  # The sides of a wire are told apart if each is further from it than this.
 MIN_LENGTH_PROBABILITY = 1e-3  # That a track passes within the length of a strip that it has hit.
-SLOW_TIME_FACTOR, SLOW_TIME_PENALTY = 25.0, 3.0  # The tail of a time, for a slow particle.
+SLOW_DELAY, SLOW_PENALTY = 3.0, 3.0  # The σ of a time's tail over that of light, and its cost.
+MAX_TIME_CHI2 = 25.0  # That of a hit's time.
 # The scale of the process noise follows each χ², as if the last scale rested on so many residuals.
 NOISE_MEMORY = 4.0
 NOISE_GROWTHS = 1.0, 2.0, 1.0  # It also grows by these after each component of the process noise.
@@ -97,23 +97,22 @@ def _probability_within(half_length: float, offset: float, error: float) -> floa
 
 @routine
 def _update_time(
-    estimate: Estimate, t: float, variance: float, duration: float
+    estimate: Estimate, t: float, variance: float, duration: float, path: float
 ) -> tuple[Estimate, float]:
     """Returns the estimate after a hit's time, and what that adds to the score.
 
     Chance hits are spread evenly over the event's duration T. For a residual r with variance S, the
-    score is ½ [ln(1 + T²/2πS) − r²/S]. A time that fits no tail is left out, for MAX_TIME_PENALTY.
+    score is ½ [ln(1 + T²/2πS) − r²/S]. A tail allows for a slow particle on the `path` from the
+    last hit. The score is −∞ if the time fits neither.
     """
     residual, predicted = t - estimate.state[TIME], estimate.covariance[TIME][TIME]
-    best, best_variance = -MAX_TIME_PENALTY, np.inf
-    for factor, penalty in (1.0, 0.0), (SLOW_TIME_FACTOR, SLOW_TIME_PENALTY):
-        total = (predicted + variance) * factor
-        score = (np.log1p(duration**2 / (2 * np.pi * total)) - residual**2 / total) / 2 - penalty
-        if score > best:
-            best, best_variance = score, variance
-    if best_variance == np.inf:
-        return estimate, best
-    return _update(estimate, TIME_ROW, residual, best_variance)[0], best
+    best = -np.inf
+    for delay, penalty in (0.0, 0.0), (SLOW_DELAY * path / SPEED_OF_LIGHT, SLOW_PENALTY):
+        total = predicted + variance + delay**2
+        if residual**2 < MAX_TIME_CHI2 * total:
+            chance = np.log1p(duration**2 / (2 * np.pi * total))
+            best = max(best, (chance - residual**2 / total) / 2 - penalty)
+    return _update(estimate, TIME_ROW, residual, variance)[0], best
 
 
 @subroutine
@@ -159,7 +158,8 @@ def filter_hit(
     gain = -(chi2 + np.log(determinant * density**2)) / 2
     if np.isfinite(reading.t):
         sigma_t = search.detector.planes[prediction.plane].sigma_t
-        estimate, time_gain = _update_time(estimate, reading.t, sigma_t**2, search.durations[event])
+        duration, path = search.durations[event], prediction.path
+        estimate, time_gain = _update_time(estimate, reading.t, sigma_t**2, duration, path)
         gain += time_gain
     return FilteredHit(estimate, gain, chi2)
 

@@ -186,8 +186,8 @@ def _add_wire_holes(
 ) -> None:
     """Makes obstacles of the single wires that the reference passes between these two paths.
 
-    `free` is the reference at the `last`. Cells are often drawn to overlap, so only the core of each
-    counts, and a wire does not count against the hits that are abreast of it.
+    `free` is the reference at the `last`. Cells are often drawn to overlap, so only their cores
+    count, and a wire does not count against the hits that are abreast of it.
     """
     direction = workspace.cursor[0].direction
     count = sensors_on_road(search.tree, road, search.lines_before, workspace.sensors)

@@ -72,8 +72,8 @@ def _loosened(
 ) -> Estimate:
     """Returns a branch's estimate with the errors that its linear transport would lack.
 
-    They are a kink in unlisted material, and an error of the curvature. The latter comes from
-    the `radiated` fraction, and from the dip and the field along the track while those are uncertain.
+    They are a kink in unlisted material, and an error of the curvature. The latter is the
+    `radiated` fraction, and more while the dip or the field along the track is uncertain.
     """
     slopes, qop, variances = branch.state[SLOPES], branch.state[QOP], np.diag(branch.covariance)
     secant2, qop2 = 1 + slopes @ slopes, qop**2 + variances[QOP]

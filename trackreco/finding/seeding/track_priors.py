@@ -193,7 +193,7 @@ def write_prior(
 def _pointing_chi2(
     track: RoadEstimate, slopes: Vector, jacobian: Matrix, covariance: Matrix, angle_error: Real
 ) -> tuple[Real, Real]:
-    """Returns the χ² between a track's slopes and the expected ones, and det 2πS of the residual."""
+    """Returns the χ² between a track's slopes and the expected ones, and det 2πS for it."""
     rows = np.zeros((2, TIME + 1), dtype=object)
     rows[:, SLOPES], rows[:, [U, V, QOP]] = np.eye(2), -jacobian
     total = covariance + transform_covariance(rows, track.covariance)

@@ -3,8 +3,8 @@
 Each iteration grows a candidate from every free hit, starting with those nearest to the source. A
 flawless candidate takes its hits at once, and the others compete at the end of the iteration. A
 winner that has many holes or an open end still waits, since a looser iteration may find the whole
-of it. At last every doubtful track is followed again, to gain the hits that it lacks and to join its
-other parts.
+of it. At last every doubtful track is followed again, to gain the hits that it lacks and to join
+its other parts.
 
 It can also start from the tracks of another method, which is how `auto` uses it.
 """
@@ -248,7 +248,7 @@ class GeneralFinder:
         self._pool_densities()
 
     def _pool_densities(self) -> None:
-        """Lowers the density on small sensors, where one hit says little, by that on their neighbours.
+        """Lowers the density on small sensors, where one hit says little, by their neighbours'.
 
         A hit does not count towards the chance of its own place. So a sensor with n free hits has
         n − 1 for each of them, plus the mean number on its neighbours if that is below 1.

@@ -103,7 +103,7 @@ def _reversed(track: RoadBranch, has_field: Real) -> Estimate:
 def _runs_backward(
     search: RoadSearch, first: RoadBranch, last: RoadPrediction, last_hit: int
 ) -> bool:
-    """Returns whether a particle has more likely gone from the `last` end of a track to the `first`.
+    """Returns whether a particle has more likely gone from the `last` end to the `first`.
 
     Times decide if they can. Otherwise it runs along the beam, or away from the source, or downward
     if it goes in at one side of the detector and out at the other.

@@ -114,7 +114,7 @@ def seek_tracks(
 ) -> int:
     """Grows a candidate from each free hit. Writes those that pass, and returns their number.
 
-    `starts` has the hits of each event in the order in which they are tried. The hits of a candidate
+    `starts` has the hits of each event in the order in which they are tried. A candidate's hits
     are put in `members`, and may no longer start one. A flawless candidate takes them too.
     """
     candidate, count, used = scratch(Candidate), 0, 0
@@ -186,9 +186,9 @@ def complete_tracks(
 ) -> None:
     """Follows the `chosen` tracks again, and replaces each that gains hits or joins other tracks.
 
-    `events` has the event of each track, and `search.owners` must name the tracks. New lists of hits
-    are added to `members`, and a track that is joined is left without hits. `shared` is a workspace
-    of zeros, with one for each track.
+    `events` has the event of each track, and `search.owners` must name the tracks. New lists of
+    hits are added to `members`, and a track that is joined is left without hits. `shared` is a
+    workspace of zeros, with one for each track.
     """
     candidate, owners, used = scratch(Candidate), search.owners, 0
     workspace.roads.cursor[0].event = NONE
