@@ -104,7 +104,7 @@ def make_case(seed: int, index: int) -> Case:
     place = _draw_place(dice, plan, states_target)
     ids = np.arange(len(plan.surfaces)) * dice.pick([1, 1, 10]) + dice.pick([0, 1, 100])
     ids = dice.pick([ids, ids, ids, ids[::-1], dice.rng.permutation(ids)])
-    beam = {"beam": _numbers(place.axes[2])} if plan.can_state_beam else {}
+    beam = {"beam": _numbers(place.axes[2])}
     sigma = np.sqrt(np.square(plan.target_sigma) @ np.square(place.axes))
     target = {"target": {"centre": _numbers(place.centre), "sigma": _numbers(sigma)}}
 

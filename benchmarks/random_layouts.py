@@ -110,7 +110,6 @@ class Blueprint:
     magnet: Entry = field(default_factory=lambda: {"kind": "none"})  # In the blueprint's frame.
     target_sigma: tuple[float, float, float] = (0.0, 0.0, 0.0)  # [mm]
     has_target: bool = True  # False for a wide beam and for cosmic rays.
-    can_state_beam: bool = True  # A geometry with a `beam` is refused if its arms face each other.
     aims: list[Entry] = field(default_factory=list)  # The keys that aim each source of particles.
     lowest_momentum: float = 0.3  # [GeV]
     momentum_span: float = 10.0  # The highest momentum over the lowest.
@@ -550,7 +549,7 @@ def _spectrometer(dice: Dice, plan: Blueprint) -> None:
 def _two_arms(dice: Dice, plan: Blueprint) -> None:
     """Draws two like arms that look at one target from either side of the beam."""
     angles = np.radians(dice.between(12, 70)) * np.array([1, -dice.pick([1, 1, 0.7])])
-    width, plan.can_state_beam = dice.scale(40, 1200), bool(angles[0] - angles[1] < np.pi / 2)
+    width = dice.scale(40, 1200)
     opening = min(dice.between(0.08, 0.3), 0.5 * abs(angles[1]))
     stop, kinds = width / 2 / opening, _draw_kinds(dice, width)
     start = stop * dice.between(0.25, 0.55)

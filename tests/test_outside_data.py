@@ -6,6 +6,7 @@ The limits are the figures of docs/performance.md, to the digits that it gives.
 import numpy as np
 import pytest
 from chambers import barrel_comparison, chamber_figures
+from general_finder import chamber_tracks_found, geant4_particles
 
 import trackreco
 
@@ -72,3 +73,17 @@ def test_a_kaon_peak_in_real_collisions(settings, signal, background):
     assert peak.mass == pytest.approx(0.497611, abs=peak.mass_err)
     assert peak.signal >= signal
     assert peak.background <= background
+
+
+@pytest.mark.filterwarnings("ignore:.*left out the column")
+def test_the_tracks_of_a_cylindrical_drift_chamber_are_found_among_all_fired_wires(tmp_path):
+    matched, theirs, _ = chamber_tracks_found(reference_data("bes3"), tmp_path)
+    assert theirs == 29 and matched >= 27
+
+
+@pytest.mark.parametrize(
+    ("name", "whole"), [("testbeam2", 0.98), ("water150-planes", 0.95), ("water150-volumes", 0.95)]
+)
+def test_tracks_of_geant4_are_found_whole_behind_absorbers(name, whole):
+    particles = geant4_particles(reference_data("geant4"), name, 500)
+    assert particles.whole[particles.is_primary].mean() > whole and particles.clones < 0.01

@@ -69,7 +69,7 @@ def _true_parameters(states: Collection, matching: TrackMatching, is_good: BoolA
     is_at_start = np.append(particles.integers("parent") < 0, False)[particle]
     if "origin" in tracks:
         is_at_start |= (tracks.integers("origin")[track] >= 0) & (particle >= 0)
-    rows = np.flatnonzero(is_good & (plane_id < 0) & is_at_start)
+    rows = np.flatnonzero(is_good & (plane_id < 0) & is_at_start & matching.first_leg[track])
     true[rows] = _parameters_of_starts(states, rows, particles, particle[rows])
     return true
 

@@ -33,6 +33,7 @@ from trackreco.geometry.fields.evaluation import field_values
 from trackreco.geometry.fields.kinds import Magnet
 from trackreco.geometry.fields.maps import FieldMap
 from trackreco.geometry.layers.stations import (
+    MIN_BEAM_COSINE,
     Stack,
     find_stack,
 )
@@ -63,7 +64,6 @@ from trackreco.numerics.result_cache import cached_result
 T = TypeVar("T")
 WORLD_RADIUS_PER_DIAGONAL = 0.6  # The world is a little larger than the box around the planes.
 OPEN_WORLD_RADIUS = 5000.0  # [mm] The least radius of a world in which no sensor marks the end.
-MIN_BEAM_COSINE = 0.1  # The least cosine between the beam and the axis of a stack.
 # The sections on which the nominal surfaces do not depend.
 _NOT_SURFACES = "name", "description", "field", "target", "corrections", "presets", "defaults"
 

@@ -218,3 +218,26 @@ def test_nearly_empty_events_keep_their_columns(hits, count):
     events = trackreco.simulate(geometry(DETECTORS["cylinders"]), 3, seed=15)
     empty = trackreco.find(with_hits(events, (slice(None), slice(hits)))[:count])
     assert empty.fields == trackreco.find(events).fields and ak.count(empty.track_nhits) == 0
+
+
+@pytest.mark.parametrize("head", ["", "beam: [0, 0, 1]\n"])
+def test_two_wide_arms_without_a_target_are_no_stack_across_the_beam(head):
+    arms = "".join(
+        f"- {{id: {10 * k}, sensor: pix, centre: [{260 * sign}, 0, 150], u: [0, 1, 0], size: 400, "
+        f"v: [-0.5, 0, {0.866 * sign}], repeat: {{count: 4, shift: [{87 * sign}, 0, 50]}}}}\n"
+        for k, sign in enumerate((-1, 1))
+    )
+    sources = [
+        f"{{particles: mu, count: 2, momentum: 2, angle: [0, 9 deg], direction: [{x}, 0, 1]}}"
+        for x in (-1.7, 1.7)
+    ]
+    true = geometry(
+        f"{TARGET}planes:\n{arms}presets: {{gun: {{sources: [{', '.join(sources)}]}}}}\n"
+    )
+    found = trackreco.find(
+        trackreco.simulate(true, 10, ideal=True),
+        geometry(f"{head}planes:\n{arms}"),
+        method="general",
+    )
+    assert found.track_nhits.tolist() == [[4] * 4] * 10
+    assert ak.all(found.hit_plane[found.trackhit_hit][:, ::4] % 10 == 0)  # They run outward.

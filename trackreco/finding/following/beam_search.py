@@ -37,6 +37,7 @@ from trackreco.finding.following.roads import (
     free_parameters_of,
 )
 from trackreco.finding.following.track_following import EARLY_END_PENALTY
+from trackreco.finding.seeding.track_priors import log_prior_density
 from trackreco.geometry.fields.evaluation import field_at
 from trackreco.geometry.surfaces.shapes import faces_track
 from trackreco.measurements.hit_readings import read_near
@@ -46,7 +47,7 @@ from trackreco.numerics.formula import load, scratch
 from trackreco.numerics.jagged import NONE
 from trackreco.numerics.jit import routine, subroutine
 from trackreco.numerics.records import RecordArray
-from trackreco.propagation.parameters import surface_near
+from trackreco.propagation.parameters import AGAINST_MOMENTUM, surface_near
 
 MAX_SURFACES_BETWEEN = 100  # Between two hits of a branch whose transport is done again.
 # The numbers below are empirical.
@@ -182,7 +183,9 @@ def follow(
 
     Writes the best branch to `end[0]`, and its `hits` in the order in which it met them. Returns
     their number, which is 0 if the prior excludes that hit, and what the first hit has gained. That
-    gain is not in the branch's score, which does include a penalty if the track ends early.
+    gain is not in the branch's score, which does include a penalty if the track ends early. Against
+    the momentum, it also includes the prior density of tracks at the end, which helps to choose the
+    crowded hits near the source.
     """
     cursor, root, no_cost = workspace.cursor[0], scratch(RoadBranch), scratch(Obstacle)
     root.score = root.rank = root.penalty = root.chi2 = root.holes = root.side = 0.0
@@ -198,7 +201,7 @@ def follow(
     first_gain = branch_on_hit(search, workspace, root, NONE, unused, prior, hit, no_cost, CORE)
     for child in workspace.generations[0][: cursor.child_count]:
         child.score = child.rank = child.score - first_gain
-    best_score, best_depth, best_slot = -np.inf, -1, 0
+    best_score, best_end_score, best_depth, best_slot = -np.inf, -np.inf, -1, 0
     while cursor.child_count > 0 and cursor.depth + 1 < cursor.max_hits:
         count = _next_generation(search, workspace)
         if count == 0:
@@ -248,11 +251,13 @@ def follow(
             if may_scatter and cursor.best_rank < branch.rank:
                 for tail in range(HARD_SCATTER, RADIATION + search.source[0].has_field):
                     search_road(search, workspace, slot, tail)
-            penalty = min(holes, EARLY_END_PENALTY)
-            if branch.score - penalty > best_score:
-                best_score, best_depth, best_slot = branch.score - penalty, cursor.depth, slot
-                end[0] = branch
-                end[0].score, end[0].penalty = best_score, branch.penalty + penalty
+            penalty, prior_score = min(holes, EARLY_END_PENALTY), 0.0
+            if cursor.direction == AGAINST_MOMENTUM:
+                prior_score = log_prior_density(search, branch, branch.hit)
+            if branch.score - penalty + prior_score > best_end_score:
+                best_end_score, best_score = branch.score - penalty + prior_score, branch.score
+                end[0], best_depth, best_slot = branch, cursor.depth, slot
+                end[0].score, end[0].penalty = best_end_score, branch.penalty + penalty
                 end[0].early_end = penalty
     for depth in range(best_depth, -1, -1):
         hits[depth] = workspace.ancestors[depth, best_slot].hit

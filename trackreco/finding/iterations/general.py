@@ -68,6 +68,7 @@ FOLLOWING_LIMITS = BeamLimits(width=10, gap=5.0, floor=-12.0, max_holes=5.5, hol
 MIN_GAP, GAP_PER_LOSS = 4.0, 0.33  # The `gap` of a search grows with its `max_loss`.
 HOLES_PER_HIT = 0.1  # A young branch may gain this, times one more than `max_holes`, with each hit.
 ANY_ANGLE_ERROR = 0.7  # [rad] The error of the angle of incidence, for a track from anywhere.
+UNKNOWN_MOMENTUM_SCATTERING = 3.0  # Iterations that scatter more do so by this too, without a q/p.
 FIRST_SCORE_MARGIN = 7.0  # The first pass may score so much less than the track has to.
 TRUSTING_ITERATIONS = 2  # So many take the start of an event as it has been estimated.
 MAX_TARGET_POINTING = 0.07  # [rad] Iterations up to this also try the second source.
@@ -113,6 +114,8 @@ def make_general_plan(geometry: Geometry, settings: FindSettings) -> GeneralPlan
     for (number, search, index), iteration in zip(searches, iterations):
         _fill_iteration(search, settings, field_integral, iteration)
         iteration.prior.source = index
+        if not (geometry.has_field or settings.momentum) and search.scattering > 1:
+            iteration.noise_scale *= UNKNOWN_MOMENTUM_SCATTERING
         iteration.trusts_start_time = number < TRUSTING_ITERATIONS or settings.start_time == "zero"
         iteration.lets_wait = (
             bool(search.pointing) and number < len(settings.searches or DEFAULT_SEARCHES) - 1

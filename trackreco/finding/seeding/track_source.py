@@ -14,6 +14,7 @@ from trackreco.geometry.surfaces.shapes import are_flat, middle_points
 from trackreco.numerics.arrays import FloatArray, IntArray
 from trackreco.numerics.records import RecordArray, records
 
+MIN_DISTANCE = 1e-9  # [mm] It keeps the direction finite for a sensor at the point itself.
 # The numbers below are empirical.
 # The σ of a target that is not stated, over the distance to the hit: across the beam, and along it.
 UNKNOWN_TARGET_WIDTH, UNKNOWN_TARGET_LENGTH = 0.03, 0.5
@@ -21,7 +22,8 @@ MIDDLE_WEIGHT = 1e-3  # That of the detector's middle, against the normals, in p
 ORIGIN_TOLERANCE = 0.1  # The origin is the source within this share of the way to the first sensor.
 MIN_PARALLEL_SHARE = 0.8  # Sensors are a telescope if the mean cos² to one axis is higher.
 FRONT_SHARE = 0.3  # The sensors in this share of a telescope's length say where its axis is.
-MAX_FACING_SINE = 0.3  # Arms face a point if their normals miss it by less than this, on average.
+MAX_MISS_PER_SPREAD = 0.8  # Arms face a point if their normals miss it by less, over their spread.
+MAX_ORIGIN_SLOPE = 0.3  # The origin is in front of a telescope if it is nearer to its axis.
 
 
 def track_source(
@@ -43,7 +45,7 @@ def track_source(
     source["position"] = point
     source["relative_covariance"] = UNKNOWN_TARGET_WIDTH**2 * np.eye(3)
     source["relative_covariance"] += UNKNOWN_TARGET_LENGTH**2 * np.outer(axis, axis)
-    if beam is None or _are_arms_around(planes, point, beam):
+    if beam is None or _are_arms_around(geometry, planes, point, beam):
         return source
     both = records(TrackSource, 2)
     both[:], both["position"] = source, [geometry.source, _point_in_front(planes, beam)]
@@ -56,7 +58,7 @@ def _point_in_front(planes: RecordArray[Plane], beam: FloatArray) -> FloatArray:
     depths = planes["centre"] @ beam
     is_front = depths <= depths.min() + FRONT_SHARE * np.ptp(depths)
     front = planes["centre"][is_front].mean(axis=0)
-    if depths.min() > 0 and np.linalg.norm(np.cross(front, beam)) < MAX_FACING_SINE * depths.min():
+    if depths.min() > 0 and np.linalg.norm(np.cross(front, beam)) < MAX_ORIGIN_SLOPE * depths.min():
         return np.zeros(3)
     return np.asarray(front - beam * (front @ beam - depths.min() + np.ptp(depths) / 2))
 
@@ -93,12 +95,17 @@ def _beam_direction(geometry: Geometry, planes: RecordArray[Plane]) -> FloatArra
     return np.asarray(axis * np.copysign(1.0, sense))
 
 
-def _are_arms_around(planes: RecordArray[Plane], point: FloatArray, beam: FloatArray) -> bool:
-    """Returns whether all sensors face a point from downstream, and not all from the same side."""
-    offsets = planes["centre"] - point
-    if (offsets @ beam).min() <= 0:
+def _are_arms_around(
+    geometry: Geometry, planes: RecordArray[Plane], point: FloatArray, beam: FloatArray
+) -> bool:
+    """Returns whether the sensors face a point from several sides, and tracks cannot pass it.
+
+    Arms before and behind the point are one spectrometer if there is a magnet between them.
+    """
+    offsets, normals = planes["centre"] - point, planes["axes"][:, W]
+    if (offsets @ beam).min() <= 0 and geometry.field(point).any():
         return False
-    directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
-    missed = np.linalg.norm(np.cross(directions, planes["axes"][:, W]), axis=1).mean()
-    spread = np.linalg.norm(directions - directions.mean(axis=0), axis=1).mean()
-    return bool(missed < min(MAX_FACING_SINE, spread))
+    directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(MIN_DISTANCE)
+    missed = np.linalg.norm(np.cross(directions, normals), axis=1).mean()
+    spread = np.linalg.norm(np.cross(normals, beam), axis=1).mean()
+    return bool(missed < MAX_MISS_PER_SPREAD * spread)

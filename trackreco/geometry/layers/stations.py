@@ -20,6 +20,8 @@ from trackreco.numerics.records import RecordArray
 
 MIN_SHARE_IN_LINE = 0.75  # The axis of a telescope crosses at least this share of its sensors.
 MIN_STACK_COSINE = 0.75  # The least cosine between a plane's normal and the axis of its stack.
+MIN_BEAM_COSINE = 0.1  # The least cosine between the beam and the axis of a stack.
+MAX_ARM_COSINE = 0.995  # Planes that lean less to that axis are parallel, and are no two arms.
 MAX_STATION_DEPTH = 0.02  # The planes of a station differ in z by at most this share of the stack.
 MAX_STATION_OVERLAP = 0.3  # They cover at most this share of each other.
 DEPTH_ROUNDING = 1e-6  # [mm] Positions along an axis that differ by less are the same.
@@ -87,6 +89,10 @@ def find_stack(
     depths = sensors["centre"] @ axis
     min_cosine = np.abs(planes["axes"][:, W] @ axis).min()
     if min_cosine < MIN_STACK_COSINE or np.ptp(depths) < DEPTH_ROUNDING:
+        return None
+    # Two arms far to either side of the beam look like one stack across it.
+    is_across = beam is not None and abs(beam @ axis) < MIN_BEAM_COSINE * np.linalg.norm(beam)
+    if is_across and min_cosine < MAX_ARM_COSINE:
         return None
     if beam is None and target is not None and depths.min() < target @ axis < depths.max():
         return None

@@ -24,7 +24,7 @@ from trackreco.finding.following.roads import (
     free_parameters_of,
 )
 from trackreco.finding.iterations.general import GeneralIteration
-from trackreco.finding.seeding.track_priors import log_prior_density, write_prior
+from trackreco.finding.seeding.track_priors import write_prior
 from trackreco.kalman.gain_matrix import Estimate, inflate_covariance
 from trackreco.numerics.algebra import difference, dot, log_determinant, norm, vector, where
 from trackreco.numerics.arrays import IntArray, Real, Vector
@@ -193,7 +193,6 @@ def _follow_both_ways(
         cursor.reach = FREE_HITS if cursor.track == NONE else ALL_HITS
         cursor.max_hits = MAX_TRACK_HITS
     candidate.score = end.score + first_gain - far_penalty + _log_volume(start, has_field)
-    candidate.score += log_prior_density(search, end, end.hit)
     candidate.penalty, candidate.chi2 = end.penalty + far_penalty, end.chi2
     candidate.coordinates, candidate.hit_count = end.coordinates, count
     is_unbent = end.covariance[QOP, QOP] > (MAX_QOP_SHARE * iteration.prior.qop_error) ** 2
