@@ -127,6 +127,7 @@ def _inspect(
                 # Between tracks that end in neighbouring stations, the fast method has seen a kink.
                 if (
                     members.stations[start] != members.stations[end] + 1
+                    and members.stations[start] > members.stations[members.offsets[track]]
                     and _suits_track(members, track, members, start)
                     and _suits_track(members, other, members, end)
                 ):
