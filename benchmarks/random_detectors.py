@@ -51,7 +51,7 @@ from random_layouts import (
     draw_blueprint,
 )
 
-SEED = 20261224
+SEED = 20261226  # It is used for nothing else, so that nothing is tuned to it.
 FINDABLE_PARTICLES = 200  # About so many are simulated for each detector.
 MIN_LAYERS = 3
 MIN_HIT_PERCENT = 80

@@ -40,6 +40,8 @@ from trackreco.numerics.jagged import NONE, offsets_from_counts, offsets_from_pa
 
 MIN_BEAM_COSINE = 0.85  # Between the beam and the stack's axis, for `auto` to take the automaton.
 MAX_OVERLAP = 1e-3  # The share of each other that sensors may cover, for the same.
+MIN_FIELD_SHARE = 0.5  # Of the strongest field, that at a typical station, for the same.
+FIELD_SAMPLES = 9  # From one station to the next.
 PLANES_PER_HIT = 20  # In each event, so many planes take about the memory of one hit.
 
 
@@ -64,16 +66,31 @@ def _has_overlaps(geometry: Geometry) -> bool:
     return any(count_without_overlap(planes, MAX_OVERLAP) < len(planes) for planes in stations)
 
 
+def _has_magnet_between_stations(geometry: Geometry) -> bool:
+    """Returns whether most stations of a stack lie outside its field, as in a spectrometer."""
+    stack = geometry.stack
+    assert stack is not None
+    stations = [stack.station_planes[k] for k in np.flatnonzero(stack.coordinates)]
+    centres = np.array([geometry.planes["centre"][planes].mean(axis=0) for planes in stations])
+    strengths = np.linalg.norm(
+        geometry.field(np.linspace(centres[:-1], centres[1:], FIELD_SAMPLES)), axis=-1
+    )
+    at_stations = np.append(strengths[0], strengths[-1, -1:])
+    return bool(np.median(at_stations) < MIN_FIELD_SHARE * strengths.max(initial=0))
+
+
 def _suits_automaton(geometry: Geometry, settings: FindSettings) -> bool:
     """Returns whether the cellular automaton is a good choice.
 
     It leaves out single-sided strips, takes one hit in each station, and takes tracks to run near
-    the normal of the planes. Any setting of the combinatorial Kalman finder speaks for that method
-    instead.
+    the normal of the planes. Its triplets need the field to act all along them. Any setting of the
+    combinatorial Kalman finder speaks for that method instead.
     """
     if not (stack := geometry.stack) or geometry.has(SensorKind.STRIP) or settings.wants_ckf:
         return False
     if len(geometry.thick_planes) or geometry.derived(_has_overlaps):
+        return False
+    if geometry.derived(_has_magnet_between_stations):
         return False
     beam = np.array(geometry.beam or stack.centre - geometry.source, float)
     return bool(beam @ stack.axes[Z] > MIN_BEAM_COSINE * np.linalg.norm(beam))
