@@ -64,7 +64,9 @@ def compose_in_stack(
     has_failed |= tracks.too_dense
     is_open |= ~is_complete & has_failed[tracks.event]
     is_redone = has_failed | may_hold | (np.bincount(tracks.event, is_open, event_count) > 0)
-    return _find_again(geometry, settings, _Part(hits, offsets, is_redone), tracks, is_open)
+    # A track that the fast method has ended at a kink is not to be led on round it.
+    part = _Part(hits, offsets, is_redone)
+    return _find_again(geometry, settings, part, tracks, is_open, tries_tails=False)
 
 
 def compose_when_busy(
@@ -81,7 +83,9 @@ def compose_when_busy(
     )
     used = np.bincount(tracks.event, tracks.hit_counts, len(crossings))
     rest = _Part(hits, offsets, tracks.too_dense | (used < MIN_USED_SHARE * crossings))
-    return _find_again(geometry, settings, rest, tracks, np.ones(len(tracks.event), bool))
+    return _find_again(
+        geometry, settings, rest, tracks, np.ones(len(tracks.event), bool), tries_tails=True
+    )
 
 
 def _find_again(
@@ -90,12 +94,13 @@ def _find_again(
     part: "_Part",
     tracks: ProtoTracks,
     is_open: BoolArray,
+    tries_tails: bool,
 ) -> ProtoTracks:
     """Runs the general finder in some events, on the free hits and those of the open tracks."""
     if len(part.events) == 0:
         return tracks
     finder, is_given = (
-        GeneralFinder(geometry, settings, part.hits, part.offsets),
+        GeneralFinder(geometry, settings, part.hits, part.offsets, tries_tails),
         part.is_chosen[tracks.event],
     )
     given = finder.rows_of(part.to_own(tracks.select(is_given)))

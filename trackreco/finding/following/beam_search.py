@@ -210,32 +210,6 @@ def follow(
         leader = branches[workspace.order[0]]
         if leader.score < best_score - MAX_SCORE_DROP and best_score > 0:
             break
-        if search.rules[0].chi2_cut == 12.0001:  # DBG
-            for slot in workspace.order[: min(count, 3)]:  # DBG
-                b = branches[slot]  # DBG
-                print(
-                    "B",
-                    cursor.direction,
-                    cursor.depth,
-                    count,
-                    b.hit,
-                    b.plane,
-                    b.side,
-                    b.score,
-                    b.gain,
-                    b.penalty,
-                    b.step,
-                    b.noise_scale,
-                    b.is_nonlinear,
-                    b.state[1],
-                    b.state[2],
-                    b.state[3],
-                    b.state[4],
-                    np.sqrt(b.covariance[1, 1]),
-                    np.sqrt(b.covariance[2, 2]),
-                    np.sqrt(b.covariance[3, 3]),
-                    np.sqrt(b.covariance[4, 4]),
-                )  # DBG
         is_established = is_established or leader.score > ESTABLISHED_SCORE
         _set_limits(cursor.limits, search.rules[0].following if is_established else limits, leader)
         if is_seeking and not is_established and faces_track(search.detector.planes[leader.plane]):
@@ -248,7 +222,7 @@ def follow(
             holes = search_road(search, workspace, slot, CORE)
             may_scatter = slot == workspace.order[0] and branch.coordinates >= MIN_TAIL_COORDINATES
             may_scatter &= branch.noise_component == CORE and holes > 0 and branch.score > 0
-            if may_scatter and cursor.best_rank < branch.rank:
+            if may_scatter and cursor.best_rank < branch.rank and search.rules[0].tries_tails:
                 for tail in range(HARD_SCATTER, RADIATION + search.source[0].has_field):
                     search_road(search, workspace, slot, tail)
             penalty, prior_score = min(holes, EARLY_END_PENALTY), 0.0

@@ -266,7 +266,9 @@ def branch_on_hit(
     cut = search.rules[0].chi2_cut + SECOND_COORDINATE_CHI2
     if not (miss**2 < 2 * cut * (spread + time_spread) and _is_possible_drift(prediction, reading)):
         return best_gain
-    has_sides = reading.sides > 1 and reading.drift > MIN_SIDE_SIGMAS * np.sqrt(spread)
+    # While the time is uncertain, so is the distance, and only a side can measure them.
+    drift2 = min(max(reading.drift, 0.0) ** 2 + time_spread, reading.max_drift**2)
+    has_sides = reading.sides > 1 and drift2 > MIN_SIDE_SIGMAS**2 * spread
     penalty = cost.penalty + NOISE_PENALTIES[component]
     for k in range(2 if has_sides else 1):
         side = 2.0 * k - 1 if has_sides else 0.0

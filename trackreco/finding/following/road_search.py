@@ -86,6 +86,7 @@ SOURCE_CHI2 = 12.0  # A track that passes the source within this χ² starts the
 UNSTATED_SOURCE_SHARE = 0.5  # For that, a target that is not stated has this share of its size.
 # A window is hopeless if it has more free hits than this many for each branch, and this many more.
 MAX_HITS_PER_BRANCH, MIN_HOPELESS_HITS = 2, 40
+SOURCE_BLUR = 0.01  # [rad] A real track misses its vertex by this, for all that no geometry lists.
 CELL_CORE = 0.6  # A wire counts as a hole if the track passes within this share of its radius.
 FIRST_STRETCH_CELLS = 1.6  # After a single wire, a stretch starts at this many cells, and doubles.
 RECENT_HITS, MIN_RETURN_PATH = 3, 10.0  # The sensors of so many hits give no other within this, mm.
@@ -339,7 +340,8 @@ def _approach_to_source(
     distance2 = (branch - source.position) @ (branch - source.position)
     spot = source.covariance + source.relative_covariance * (distance2 * UNSTATED_SOURCE_SHARE**2)
     spot = spot + waypoint.axes[:W].T @ covariance @ waypoint.axes[:W]
-    weight, path = invert(spot + np.eye(3) * PATH_ROUNDING**2)[0], 0.0
+    blur = PATH_ROUNDING**2 + SOURCE_BLUR**2 * distance2
+    weight, path = invert(spot + np.eye(3) * blur)[0], 0.0
     for _ in range(2):  # These are Newton's steps along the parabola.
         offset = along_parabola(free.position, free.direction, curvature, path) - source.position
         tangent = free.direction + curvature * path

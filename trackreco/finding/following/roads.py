@@ -148,6 +148,7 @@ class RoadRules(Record):
     max_field: float  # [T] The strongest field.
     max_stretch: float  # [mm] The longest piece of a road that is searched at once.
     following: BeamLimits  # The limits once a search has found a track.
+    tries_tails: Flag  # Whether a branch without a good hit tries the tails of the process noise.
     sees_dip: Flag  # Whether any sensor measures the slope along the strips or wires of another.
 
 

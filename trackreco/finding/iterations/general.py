@@ -40,7 +40,6 @@ class GeneralIteration(Record):
     noise_scale: float  # The factor on the process noise at the start, for slow particles.
     min_score: float  # The lowest score of a track.
     min_first_score: float  # The lowest with which the first pass is followed back.
-    trusts_start_time: Flag  # Whether drift times count from the event's estimated start.
     lets_wait: Flag  # Whether a doubtful track waits for the looser iterations.
     min_hits: int  # The fewest hits of a track.
     min_coordinates: int  # The fewest coordinates that those measure.
@@ -116,7 +115,9 @@ def make_general_plan(geometry: Geometry, settings: FindSettings) -> GeneralPlan
         iteration.prior.source = index
         if not (geometry.has_field or settings.momentum) and search.scattering > 1:
             iteration.noise_scale *= UNKNOWN_MOMENTUM_SCATTERING
-        iteration.trusts_start_time = number < TRUSTING_ITERATIONS or settings.start_time == "zero"
+        iteration.prior.trusts_start_time = (
+            number < TRUSTING_ITERATIONS or settings.start_time == "zero"
+        )
         iteration.lets_wait = (
             bool(search.pointing) and number < len(settings.searches or DEFAULT_SEARCHES) - 1
         )
@@ -155,7 +156,7 @@ def _fill_iteration(
     by_turn = search.turn / (CURVATURE_CONSTANT * field_integral) if field_integral else np.inf
     momentum = max(search.momentum, LIMIT_SIGMAS * (settings.min_momentum or 0))
     angle_error, qop_error = search.pointing or ANY_ANGLE_ERROR, min(by_turn, 1 / momentum)
-    store(iteration.prior, TrackPrior(bool(search.pointing), 0, angle_error, qop_error))
+    store(iteration.prior, TrackPrior(bool(search.pointing), 0, angle_error, qop_error, True))
     gap, holes = MIN_GAP + GAP_PER_LOSS * search.max_loss, search.max_holes
     limits = BeamLimits(
         search.branches, gap, -search.max_loss, holes + 0.5, HOLES_PER_HIT * (holes + 1)

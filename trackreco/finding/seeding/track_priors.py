@@ -12,6 +12,7 @@ from trackreco.core.units import CURVATURE_CONSTANT, SPEED_OF_LIGHT
 from trackreco.finding.ambiguity.scoring import TYPICAL_QOP
 from trackreco.finding.following.roads import RoadEstimate, RoadPrediction, RoadSearch, TrackSource
 from trackreco.geometry.fields.evaluation import field_at
+from trackreco.geometry.sensors.traits import DRIFTS
 from trackreco.geometry.surfaces.planes import to_global
 from trackreco.geometry.surfaces.shapes import faces_track
 from trackreco.kalman.gain_matrix import Estimate, predicted_chi2
@@ -39,6 +40,7 @@ FIXED_QOP_ERROR = 1e-3  # The relative error of a q/p that no field measures.
 BEND_ERROR = 0.1  # The relative error of the bend between the source and a hit.
 UPSTREAM_SCATTERING = 1.5e-3  # [rad GeV] The scattering on that way, in about 1 % of X0.
 FLIGHT_TIME_ERROR = 0.3  # The relative error of the time of flight from the source.
+MAX_START_SIGMAS = 1.5  # A start that is not trusted is put at most so far before a drift time.
 UNKNOWN_TIME_ERROR = 1e6  # [ns] That of a time which only the hits tell.
 # [rad] By how much tracks may point past the source or leave the beam, and the share of each kind.
 POINTING_ERRORS, POINTING_SHARES = (0.002, 0.02, 0.2), (0.5, 0.2, 0.2)
@@ -52,6 +54,7 @@ class TrackPrior(Record):
     source: int  # The index of that source.
     angle_error: float  # [rad] By how much its direction may differ from that.
     qop_error: float  # [e/GeV] The root mean square of its q/p.
+    trusts_start_time: Flag  # Whether its drift times count from the event's estimated start.
 
 
 @routine
@@ -167,6 +170,9 @@ def write_prior(
     )
     flight = norm(difference(point, load(source.position))) / SPEED_OF_LIGHT
     time = start_time[0] + flight, np.hypot(start_time[1], FLIGHT_TIME_ERROR * flight)
+    if not prior.trusts_start_time and DRIFTS[plane.kind] and np.isnan(hits.drift[hit]):
+        # The track passed shortly before this hit, however far from that the event's start is.
+        time = min(max(time[0], hits.t[hit] - MAX_START_SIGMAS * time[1]), hits.t[hit]), time[1]
     if start_time[1] == np.inf:
         has_time = len(hits.t) > 0 and np.isfinite(hits.t[hit])
         time = hits.t[hit] if has_time else 0.0, UNKNOWN_TIME_ERROR

@@ -15,12 +15,13 @@ from trackreco.event_model.hits import Hits, global_positions
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.surfaces.planes import NO_DRIFT_TABLE
 from trackreco.numerics.arrays import FloatArray, IntArray
-from trackreco.numerics.jagged import offsets_from_parents, parents_from_offsets
+from trackreco.numerics.jagged import lexicographic_keys, offsets_from_parents, parents_from_offsets
 
 EARLY, LATER = 0.05, 0.3  # The quantiles through which the line is drawn.
 TYPICAL_SLOWNESS = 1.3 / SPEED_OF_LIGHT  # [ns/mm] It is assumed for the times of flight.
 MIN_T0_ERROR = 1.0  # [ns] Slow particles and long wires smear the edge by so much.
 MIN_DRIFT_TIMES = 6  # An event with fewer starts at 0.
+RISE_WINDOW = 0.3  # The window of `steepest_rise`, over the longest drift time.
 SIGNIFICANCE = 3.0  # [errors] An edge that is so far from 0 is clearly not there.
 
 
@@ -52,6 +53,28 @@ def estimate_event_t0(
     width = (latest - early) / (1 - LATER - EARLY)
     error = np.hypot(width * np.sqrt(EARLY / counts), MIN_T0_ERROR)
     event_t0[events] = edge * (is_unknown | (np.abs(edge) > SIGNIFICANCE * error))
+    return event_t0
+
+
+def steepest_rise(geometry: Geometry, hits: Hits, offsets: IntArray) -> FloatArray:
+    """Returns the time at which the rate of each event's drift times rises most, or 0 without any.
+
+    That is a rougher t0 than the edge. But it holds among background hits at all times, which hide
+    the edge. The rise at a hit is the number of hits in a window after it, less that before it.
+    """
+    times, offsets = _sorted_drift_times(geometry, hits, offsets)
+    event, window = (
+        parents_from_offsets(offsets),
+        RISE_WINDOW * geometry.drift_tables["times"].max(),
+    )
+    keys = lexicographic_keys(event, times)
+    before, after = (
+        np.searchsorted(keys, lexicographic_keys(event, times + shift))
+        for shift in (-window, window)
+    )
+    order = np.lexsort((2 * np.arange(len(times)) - before - after, event))
+    event_t0, has_times = np.zeros(len(offsets) - 1), np.diff(offsets) > 0
+    event_t0[has_times] = times[order[offsets[:-1][has_times]]]
     return event_t0
 
 

@@ -39,7 +39,7 @@ from trackreco.finding.methods.general.searches import (
     seek_tracks,
 )
 from trackreco.finding.settings import FindSettings
-from trackreco.finding.timing.event_t0 import estimate_event_t0
+from trackreco.finding.timing.event_t0 import estimate_event_t0, steepest_rise
 from trackreco.geometry.detector import Geometry
 from trackreco.geometry.surfaces.planes import NO_DRIFT_TABLE
 from trackreco.geometry.surfaces.shapes import within_one_turn
@@ -57,7 +57,7 @@ from trackreco.numerics.records import RecordArray, as_records, records
 NEIGHBOURS = 64  # So many sensors to either side give the density of chance hits on a small one.
 CROWDED_OCCUPANCY = 100.0  # Starts are ordered by powers of this many hits per sensor, locally.
 # [hits tried] The work that an iteration may spend on an event without finding anything.
-FRUITLESS_WORK, FRUITLESS_WORK_PER_HIT = 5_000_000, 30_000
+FRUITLESS_WORK, FRUITLESS_WORK_PER_HIT = 5_000_000, 100_000
 WORK_CUT_AFTER_FAILURE = 5  # An event that has used that up gets so much less in later iterations.
 # The error of an event's start over the longest drift time, if it is 0, estimated, or unknown.
 KNOWN_START_ERROR, ESTIMATED_START_ERROR, UNKNOWN_START_ERROR = 0.001, 0.05, 0.25
@@ -97,21 +97,31 @@ class GeneralFinder:
     """The search in some events. Its hits are numbered as in its hit index."""
 
     def __init__(
-        self, geometry: Geometry, settings: FindSettings, hits: Hits, offsets: IntArray
+        self,
+        geometry: Geometry,
+        settings: FindSettings,
+        hits: Hits,
+        offsets: IntArray,
+        tries_tails: bool = True,
     ) -> None:
-        """Indexes the hits, whose events have these `offsets`."""
+        """Indexes the hits, whose events have these `offsets`.
+
+        Unless it `tries_tails`, a track ends at a hard scatter or a large loss of momentum.
+        """
         self.geometry, self.settings, self.offsets = geometry, settings, offsets
         self.plan = plan = geometry.derived(make_general_plan, settings)
         self.events = parents_from_offsets(offsets)
         hits = hits._replace(u=within_one_turn(geometry.planes, hits.plane, hits.u))
         index, self.order = make_hit_index(geometry.planes, hits, offsets)
+        rules = plan.rules.copy()
+        rules["tries_tails"] = tries_tails
         self.search = RoadSearch(
             geometry.detector,
             plan.tree,
             plan.hole_penalties,
             plan.lines_before,
             plan.species[-1],
-            plan.rules,
+            rules,
             plan.source,
             index,
             np.full(len(self.order), NONE),
@@ -128,7 +138,8 @@ class GeneralFinder:
         self.has_drift_times = bool((geometry.planes["drift_table"] != NO_DRIFT_TABLE).any())
         if self.has_drift_times and settings.start_time != "zero":
             is_unknown = settings.start_time == "unknown"
-            self.event_t0 = estimate_event_t0(geometry, index.hits, offsets, is_unknown)
+            is_late = estimate_event_t0(geometry, index.hits, offsets, is_unknown) != 0
+            self.event_t0 = steepest_rise(geometry, index.hits, offsets) * is_late
         self.found = TrackRows(records(ListedTrack, 0), np.zeros((0, 1), int))
         self.is_skipped = np.diff(offsets) > (settings.max_hits or np.inf)
 
@@ -270,7 +281,7 @@ class GeneralFinder:
         errors: FloatArray = np.full(len(self.event_t0), np.inf)
         if self.has_drift_times:
             errors = np.where(self.event_t0 == 0, KNOWN_START_ERROR, ESTIMATED_START_ERROR)
-            errors[:] = errors if iteration.trusts_start_time else UNKNOWN_START_ERROR
+            errors[:] = errors if iteration.prior.trusts_start_time else UNKNOWN_START_ERROR
             errors *= self.geometry.drift_tables["times"].max()
         start_times = np.column_stack([self.event_t0, errors])
         limit = self.settings.max_work
