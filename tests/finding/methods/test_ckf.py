@@ -83,7 +83,7 @@ def test_other_detectors_need_no_settings(name):
 
 @pytest.mark.parametrize("first", [-75, 0])
 @pytest.mark.parametrize(
-    "slopes", [(0, 0, 0, 1.7, 0, 0), (1, -1) * 3, (1.7,) * 6, (1, -1, 1)], ids=str
+    "slopes", [(0, 0, 0, 1.7, 0, 0), (1, -1) * 3, (1.7,) * 6, (1, -1, 1), (0.7, -0.7) * 3], ids=str
 )
 def test_a_beam_along_z_crosses_all_of_a_telescope_however_it_leans(first, slopes):
     """The hits are those of straight lines, made here."""

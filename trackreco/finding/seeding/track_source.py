@@ -23,6 +23,7 @@ ORIGIN_TOLERANCE = 0.1  # The origin is the source within this share of the way 
 MIN_PARALLEL_SHARE = 0.8  # Sensors are a telescope if the mean cos² to one axis is higher.
 FRONT_SHARE = 0.3  # The sensors in this share of a telescope's length say where its axis is.
 MAX_MISS_PER_SPREAD = 0.8  # Arms face a point if their normals miss it by less, over their spread.
+MIN_ARM_OFFSET = 0.15  # The sensors of arms are further from one line, over their half width.
 MAX_ORIGIN_SLOPE = 0.3  # The origin is in front of a telescope if it is nearer to its axis.
 
 
@@ -103,8 +104,11 @@ def _are_arms_around(
     Arms before and behind the point are one spectrometer if there is a magnet between them.
     """
     offsets, normals = planes["centre"] - point, planes["axes"][:, W]
-    if (offsets @ beam).min() <= 0 and geometry.field(point).any():
+    if (offsets @ beam).min() <= 0 and (geometry.field(point).any() or not geometry.stack):
         return False
+    off_axis = np.linalg.norm(np.cross(offsets - offsets.mean(axis=0), beam), axis=1).mean()
+    if off_axis < MIN_ARM_OFFSET * np.median(planes["half_size"]):
+        return False  # They stand in one line, however they lean.
     directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(MIN_DISTANCE)
     missed = np.linalg.norm(np.cross(directions, normals), axis=1).mean()
     spread = np.linalg.norm(np.cross(normals, beam), axis=1).mean()
